@@ -1,0 +1,1 @@
+"""Estimators on plain arrays: kernels, losses, the solver, local fits, bandwidths."""

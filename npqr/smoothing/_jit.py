@@ -1,0 +1,42 @@
+"""How npqr compiles its loops."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_CALLEES = ("_jit", "simplex", "squares", "vectors")
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    # Reassociation lets sums vectorise; NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Callers pass all scratch space in. Without reference counting, compiling is far faster.
+    "_nrt": False,
+}
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache on disk where possible."""
+    # numba watches only the function's own file; the name makes it watch the callees' too.
+    folder = Path(__file__).parent
+    sources = b"".join(
+        path.read_bytes() for path in sorted(folder.glob("*.py")) if path.stem in _CALLEES
+    )
+    function.__qualname__ += f"_{zlib.crc32(sources):x}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable folder for the cache
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

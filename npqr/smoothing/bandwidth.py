@@ -1,0 +1,176 @@
+"""Choosing one bandwidth per variable."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from ._jit import Array
+from .curve import Curve
+from .kernels import GAUSSIAN
+from .local import Smoother
+from .losses import Loss, Mean
+from .sample import Sample, order_statistic, thin
+from .scale import noise_scale
+
+_WIDEST = 2.0  # times the range: the fit is then all but a global polynomial
+_RUNG = 0.28  # in log bandwidth
+_WARMTH = 2.0  # risks are on the scale of a chi-square, so the weights are a likelihood
+_PENALTY = 2.5  # Mallows' 2 follows the noise into small bandwidths too often
+_MOST_PASSES = 6
+
+
+def rule_of_thumb(sample: Sample, loss: Loss, smoother: Smoother) -> Array:
+    """The corridor paper's undersmoothing rule, carried over to the kernel in use."""
+    n, q = sample.n, loss.q
+    h = 1.06 * sample.x.std(axis=1, ddof=1) * n ** (-1 / (5 + sample.d) - 0.05)
+    if loss.piecewise_linear:
+        h *= (q * (1 - q) / GAUSSIAN(ndtri(q)) ** 2) ** 0.2
+    return h * smoother.kernel.relative_width
+
+
+def reference(sample: Sample, smoother: Smoother) -> Array:
+    """A bandwidth of the right order that does not look at the response."""
+    h = 2.78 * sample.spreads * sample.size ** (-1 / (4 + sample.d))
+    return np.maximum(h * smoother.kernel.relative_width, narrowest(sample, smoother))
+
+
+def narrowest(sample: Sample, smoother: Smoother) -> Array:
+    """The smallest bandwidths at which central windows span enough distinct values."""
+    span, out = max(smoother.degree, 1), []
+    for column, whole in zip(sample.x, sample.ranges, strict=True):
+        ordered = np.sort(thin(column))
+        levels = np.unique(ordered)
+        low, high = ordered[[len(ordered) // 10, -1 - len(ordered) // 10]]
+        central = levels[(levels >= low) & (levels <= high)]
+        levels = central if len(central) > span else levels
+        gaps = levels[span:] - levels[:-span]
+        out.append(1.25 * order_statistic(gaps, 0.75) if len(gaps) else whole)
+    return np.array(out) * smoother.kernel.relative_width
+
+
+def _central(sample: Sample, points: Array) -> Array:
+    """Which points lie in the box that the default corridor covers."""
+    low, high = ([order_statistic(x, level) for x in sample.x] for level in (0.04, 0.96))
+    slack = 1e-9 * sample.ranges
+    inside = ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+    return inside if inside.sum() > 3 else np.ones(len(points), bool)
+
+
+def _sweep(risk: Callable[[Array], float], h: Array, low: Array, high: Array) -> Array:
+    """Update each variable's bandwidth in turn along a geometric ladder.
+
+    The new value is the mean of log h weighted by exp(-risk / _WARMTH): unlike the
+    minimiser, it does not jump between values that the data cannot tell apart.
+    """
+    h = h.copy()
+    for a in range(len(h)):
+        rungs, risks, widths = [], [], []
+        for way in (1, -1):
+            trial = h.copy()
+            while True:
+                width = _RUNG * (1 if trial[a] < high[a] / 5 else 2)  # wide fits differ little
+                trial[a] *= np.exp(way * width) if rungs else 1
+                if not low[a] / 1.001 <= trial[a] <= high[a] * 1.001:
+                    break
+                rungs.append(np.log(trial[a]))
+                risks.append(risk(trial))
+                widths.append(width)
+                if risks[-1] > min(risks) + 4 * _WARMTH:
+                    break
+        finite = np.isfinite(risks)
+        if finite.any():
+            found = np.array(risks)[finite]
+            belief = np.exp(-(found - found.min()) / _WARMTH) * np.array(widths)[finite]
+            h[a] = np.exp(np.average(np.array(rungs)[finite], weights=belief))
+    return h
+
+
+def _limits(sample: Sample, smoother: Smoother) -> tuple[Array, Array]:
+    high = _WIDEST * sample.ranges * smoother.kernel.relative_width
+    return np.minimum(narrowest(sample, smoother), high), high
+
+
+def automatic(
+    sample: Sample, loss: Loss, smoother: Smoother,
+    design_effect: Callable[[Curve], float] | None = None,
+) -> Array:  # fmt: skip
+    """Minimise an estimate of the standardised error, robustly.
+
+    Each pass turns a pilot's residuals into bounded pseudo-responses whose mean is the
+    curve, and applies Mallows' criterion to their linear smooth. `design_effect` is the
+    factor by which dependence between rows inflates a pilot's variance.
+    """
+    tail = max(0.01, 1 / sample.n)
+    low_y, high_y = (order_statistic(sample.y, level) for level in (tail, 1 - tail))
+    fence = 3 * (high_y - low_y) or np.inf
+    sample = sample.with_response(np.clip(sample.y, low_y - fence, high_y + fence))
+    # A local constant fit takes the linear one's bandwidth, as its corridor does.
+    smoother = Smoother(smoother.kernel, max(smoother.degree, 1))
+    low, high = _limits(sample, smoother)
+    fewest = 0.5 * loss.rows_needed(smoother.coefficients(sample.d))
+    h, ratio = np.clip(reference(sample, smoother), low, high), 1.0
+    for done in range(_MOST_PASSES):
+        pilot = Curve(sample, loss, smoother, h)
+        residuals = pilot.pilot[0]
+        if not residuals.any():
+            break
+        bins = pilot.coarse_bins
+        inside = _central(sample, bins.points)
+        points, mass = bins.points[inside], bins.sample.w[inside]
+        floor = np.clip(1.5 * bins.spacing * smoother.kernel.relative_width, low, h)
+        scale = noise_scale(pilot).values
+        noise, ratio = loss.working_noise(residuals / scale, sample.w)
+        pseudo = bins.mean(sample.y - sample.standardised[1] - residuals + scale * noise)
+        binned = bins.sample.with_response(pseudo)
+        variance = bins.variance_of_mean(scale**2 * np.average(noise**2, weights=sample.w**2))
+        variance = variance[inside] * (design_effect(pilot) if design_effect else 1.0)
+        precision = mass / bins.mean(scale)[inside] ** 2
+        precision /= max(np.mean(precision * variance), 1e-300)
+
+        def risk(trial: Array) -> float:
+            fit, leverage = smoother.fit(binned, Mean(0.5), points, trial)
+            if np.mean(leverage > 1.3 / fewest) > 0.5:
+                return np.inf
+            misfit = (pseudo[inside] - fit[:, 0]) ** 2
+            return float(precision @ (misfit + _PENALTY * leverage * mass * variance))
+
+        before, h = h, _sweep(risk, h, floor, high)
+        moved = np.log(np.minimum(h, high / 3) / np.minimum(before, high / 3))
+        if np.abs(moved).max() < 0.25 and (done or sample.d == 1):
+            break
+    # A more precise estimator earns a narrower window; a noisier one, hardly a wider one.
+    order = 2 * (smoother.degree // 2) + 2
+    return np.clip(h * min(ratio, 1.3) ** (1 / (2 * order + sample.d)), low, high)
+
+
+def _held_out_loss(sample: Sample, loss: Loss, smoother: Smoother, cost: Array, h: Array) -> float:
+    """The leave-one-out loss over the central rows; `cost` is score^2 / curvature."""
+    residuals, leverage = Curve(sample, loss, smoother, h).pilot
+    held_out = loss.value(residuals * (1 - leverage)) + leverage * cost
+    return float((sample.w * held_out)[_central(sample, sample.x.T)].sum())
+
+
+def cross_validated(sample: Sample, loss: Loss, smoother: Smoother) -> Array:
+    """Minimise the leave-one-out loss, one variable at a time."""
+    low, high = _limits(sample, smoother)
+    h = np.clip(reference(sample, smoother), low, high)
+    for rung in (1.4, 1.4, 1.12)[sample.d == 1 :]:
+        pilot = Curve(sample, loss, smoother, h)
+        residuals, scale = pilot.pilot[0], noise_scale(pilot).values
+        standard = residuals / scale
+        slope = np.average(loss.curvature(standard, sample.w, np.inf).values, weights=sample.w)
+        cost = loss.score(residuals) * loss.score(standard) * scale / slope
+        risk = partial(_held_out_loss, sample, loss, smoother, cost)
+        for a in range(sample.d):
+            best, start = risk(h), h
+            for way in (rung, 1 / rung):
+                trial, worse = start.copy(), 0
+                while worse < (3 if rung > 1.2 else 1) and low[a] <= trial[a] * way <= high[a]:
+                    trial = trial.copy()
+                    trial[a] *= way
+                    value = risk(trial)
+                    better = value < best * (1 - 1e-9)
+                    best, h, worse = (value, trial, 0) if better else (best, h, worse + 1)
+    return h

@@ -1,0 +1,49 @@
+"""Kernels and their constants."""
+
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import numpy as np
+
+from ._jit import Array
+from .windows import GAUSSIAN_REACH
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A kernel proportional to (1 - u^2)^power, or the Gaussian for power 0."""
+
+    name: str
+    power: int
+    peak: float  # k(0)
+    roughness: float  # integral of k^2
+    wiggle: float  # integral of k'^2 over that of k^2
+    variance: float
+
+    @property
+    def reach(self) -> float:
+        """Bandwidths beyond which the weight is zero."""
+        return GAUSSIAN_REACH if self.power == 0 else 1.0
+
+    @property
+    def relative_width(self) -> float:
+        """The bandwidth that smooths as much as a quartic half-width of one."""
+        return float((self.roughness / self.variance**2 / 35) ** 0.2)
+
+    def __call__(self, u: Array) -> Array:
+        """The kernel's density."""
+        if self.power == 0:
+            return self.peak * np.exp(-0.5 * u * u)
+        return self.peak * np.maximum(1 - u * u, 0) ** self.power
+
+
+KERNELS = {
+    kernel.name: kernel
+    for kernel in (
+        Kernel("quartic", 2, 15 / 16, 5 / 7, 3.0, 1 / 7),
+        Kernel("epanechnikov", 1, 3 / 4, 3 / 5, 2.5, 1 / 5),
+        Kernel("triweight", 3, 35 / 32, 350 / 429, 3.9, 1 / 9),
+        Kernel("gaussian", 0, 1 / sqrt(2 * pi), 0.5 / sqrt(pi), 0.5, 1.0),
+    )
+}
+QUARTIC, GAUSSIAN = KERNELS["quartic"], KERNELS["gaussian"]

@@ -1,0 +1,62 @@
+"""Global linear fits on the local solver."""
+
+import numpy as np
+
+from ._jit import Array, compiled
+from .losses import Loss
+from .sample import spread
+from .simplex import scratch, solve_quantile
+from .squares import factor, solve_expectile
+
+
+@compiled
+def _solve_each(
+    z: Array, responses: Array, w: Array, q: float, check: bool, scale: float, warm: bool,
+    out: Array, lower: Array, near: Array, work: Array, places: Array, inverse: Array,
+) -> None:  # fmt: skip
+    p, m = z.shape
+    band = 0.0
+    for k in range(len(responses)):
+        if check:
+            band = solve_quantile(
+                z, responses[k], w, m, p, q, scale, band if warm else 0.0, out[k], near, work,
+                places, inverse,
+            )  # fmt: skip
+        else:
+            factor(z, w, m, p, -1.0, lower, places[0], work[0])
+            solve_expectile(z, responses[k], w, m, p, q, lower, out[k], work, places)
+
+
+class LinearFit:
+    """Fits of any response on one design of full rank."""
+
+    def __init__(self, design: Array, w: Array, loss: Loss) -> None:
+        self.design, self.w, self.loss = design, w / w.mean(), loss
+        self._size = np.abs(design).max(axis=0)
+        basis, self._triangle = np.linalg.qr(design / self._size)
+        self._root_n = np.sqrt(len(design))
+        self.basis = np.ascontiguousarray(basis.T) * self._root_n
+
+    def _solve(self, responses: Array, warm: bool) -> Array:
+        p, n = self.basis.shape
+        out = np.zeros((len(responses), p))
+        _solve_each(
+            self.basis, np.require(responses, float, "CW"), self.w, self.loss.q,
+            self.loss.piecewise_linear, spread(responses[0]) or 1.0, warm, out, np.empty((p, p)),
+            *scratch(p, n),
+        )  # fmt: skip
+        return out
+
+    def coefficients(self, y: Array) -> Array:
+        found = self._solve(y[None], False)[0]
+        found += self._solve((y - found @ self.basis)[None], False)[0]  # in the residuals' scale
+        return np.linalg.solve(self._triangle, found * self._root_n) / self._size
+
+    def residuals(self, errors: Array) -> Array:
+        """Refit each row of `errors`, whose true fit is zero, starting from zero."""
+        return snap(errors - self._solve(errors, True) @ self.basis, spread(errors[0]))
+
+
+def snap(residuals: Array, scale: float) -> Array:
+    """Zero the residuals that a quantile fit interpolates, which come out as rounding error."""
+    return np.where(np.abs(residuals) <= 1e-9 * scale, 0.0, residuals)

@@ -1,0 +1,176 @@
+"""The three losses. Nothing else needs to know which one is in use."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ._jit import Array
+from .kernels import GAUSSIAN
+from .sample import effective_size, spread, weighted_quantiles
+
+
+class Curvature(NamedTuple):
+    """How fast the expected score falls as the fit rises."""
+
+    values: Array  # per row; their mean is the estimate
+    doubt: float  # the estimate's relative variance
+    lean: float  # the Cornish-Fisher coefficient of one row's error, shrunk by half
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """A loss at level q. An estimate errs by about mean(score) / mean(curvature)."""
+
+    q: float
+    name: ClassVar[str]
+    piecewise_linear: ClassVar[bool]
+
+    @property
+    def tail(self) -> float:
+        return min(self.q, 1 - self.q)
+
+    @property
+    def words(self) -> str:
+        return self.name if self.name == "mean" else f"{self.q:g} {self.name}"
+
+    @abstractmethod
+    def value(self, residuals: Array) -> Array:
+        """The loss of each residual."""
+
+    @abstractmethod
+    def score(self, residuals: Array) -> Array:
+        """The loss's derivative, positive for a residual above zero."""
+
+    @abstractmethod
+    def curvature(self, residuals: Array, weights: Array, window: float) -> Curvature:
+        """Estimate the curvature from residuals of one scale.
+
+        `window` is the effective number of rows behind the estimate in question.
+        """
+
+    def rows_needed(self, coefficients: int) -> float:
+        """The smallest effective window on which inference is attempted."""
+        return max(3 * coefficients, (coefficients + 2) / (1.5 * self.tail))
+
+    @abstractmethod
+    def working_noise(self, residuals: Array, weights: Array) -> tuple[Array, float]:
+        """Bounded errors that move one for one with the curve, for choosing bandwidths.
+
+        Also returns the estimator's variance relative to that of their mean.
+        """
+
+    @abstractmethod
+    def wild_errors(self, rng: np.random.Generator, residuals: Array, reps: int) -> Array:
+        """Bootstrap errors, one draw per row, at which this loss is centred."""
+
+
+class Quantile(Loss):
+    """The check loss."""
+
+    name = "quantile"
+    piecewise_linear = True
+
+    def value(self, residuals: Array) -> Array:
+        return residuals * self.score(residuals)
+
+    def score(self, residuals: Array) -> Array:
+        return self.q - (residuals <= 0)
+
+    def _bracket(
+        self, residuals: Array, weights: Array, below: float, above: float
+    ) -> tuple[float, float, float]:
+        """Quantiles either side of q, moved apart until they differ, and the mass between."""
+        tolerance = 0.02 * spread(residuals)
+        while True:
+            levels = np.clip([self.q - below, self.q + above], 0, 1)
+            low, high = weighted_quantiles(residuals, weights, levels)
+            mass = float(levels[1] - levels[0])
+            if high - low > tolerance * mass or mass == 1:
+                return low, high, mass
+            below, above = 1.5 * below, 1.5 * above
+
+    def curvature(self, residuals: Array, weights: Array, window: float) -> Curvature:
+        # On the normal-score axis the quantile function is nearly straight, so a long
+        # secant has little bias. It spans the ranks over which the estimate strays.
+        n, z, q = effective_size(weights), ndtri(self.q), self.q
+        height = float(GAUSSIAN(z))
+        stray = np.sqrt(q * (1 - q)) / height
+        step = max(stray * n**-0.2, 2 * stray / np.sqrt(window))
+        step = min(step, max(-ndtri(min(5 / n, 0.3 * self.tail)) - abs(z), 0.3))
+        offsets, tolerance = np.linspace(-1, 1, 13), 0.02 * spread(residuals)
+        while True:  # ties can make the secant flat: lengthen it
+            levels = ndtr(z + step * offsets)
+            values = weighted_quantiles(residuals, weights, levels)
+            if values[-1] - values[0] > tolerance * step or step > 8:
+                break
+            step *= 1.4
+        bend, slope, _ = np.polyfit(step * offsets, values, 2)
+        slope = slope if slope > 0 else 1.0
+        inside = (residuals >= values[0]) & (residuals <= values[-1])
+        share = max(np.average(inside, weights=weights), 1e-12)
+        mass = levels[-1] - levels[0]
+        doubt = max(2 * (1 - mass) / mass, 0.5) / n  # twice the variance, for the bias
+        return Curvature(inside * (height / slope / share), doubt, 0.5 * stray * bend / slope)
+
+    def working_noise(self, residuals: Array, weights: Array) -> tuple[Array, float]:
+        # Winsorising about the level keeps its curve, with less noise than signs alone have.
+        outer, inner = 0.7 * self.tail, max(0.7 * self.tail, 0.25)
+        steps = (outer, inner) if self.q < 0.5 else (inner, outer)
+        low, high, mass = self._bracket(residuals, weights, *steps)
+        noise = np.clip(residuals, low, high) / mass
+        noise -= np.average(noise, weights=weights)
+        density = np.average(self.curvature(residuals, weights, np.inf).values, weights=weights)
+        variance = max(np.average(noise**2, weights=weights), 1e-12)
+        return noise, self.q * (1 - self.q) / max(density, 1e-6) ** 2 / variance
+
+    def wild_errors(self, rng: np.random.Generator, residuals: Array, reps: int) -> Array:
+        below = rng.random((reps, len(residuals)), dtype=np.float32) < self.q
+        return 2 * (1 - self.q - below) * np.abs(residuals)
+
+
+class Expectile(Loss):
+    """The asymmetric squared loss."""
+
+    name = "expectile"
+    piecewise_linear = False
+
+    def _slope(self, residuals: Array) -> Array:
+        return np.where(residuals > 0, 2 * self.q, 2 * (1 - self.q))
+
+    def value(self, residuals: Array) -> Array:
+        return 0.5 * self._slope(residuals) * residuals**2
+
+    def score(self, residuals: Array) -> Array:
+        return self._slope(residuals) * residuals
+
+    def curvature(self, residuals: Array, weights: Array, window: float) -> Curvature:
+        slope = self._slope(residuals)
+        return Curvature(slope, slope.var() / slope.mean() ** 2 / effective_size(weights), 0.0)
+
+    def working_noise(self, residuals: Array, weights: Array) -> tuple[Array, float]:
+        influence = self.score(residuals) / np.average(self._slope(residuals), weights=weights)
+        limit = 5 * np.average(np.abs(influence), weights=weights)
+        kept = np.abs(influence) <= limit
+        slope = self._slope(residuals)
+        noise = np.clip(influence, -limit, limit) * (slope @ weights) / (slope @ (weights * kept))
+        noise -= np.average(noise, weights=weights)
+        ratio = (weights @ influence**2) / max(weights @ noise**2, 1e-12)
+        return noise, float(ratio)
+
+    def wild_errors(self, rng: np.random.Generator, residuals: Array, reps: int) -> Array:
+        # Flip the sign of the score, then map back to a residual.
+        signs = 2.0 * rng.integers(2, size=(reps, len(residuals)), dtype=np.int8) - 1
+        scores = signs * self.score(residuals)
+        return scores / self._slope(scores)
+
+
+class Mean(Expectile):
+    """The squared loss: the expectile at one half."""
+
+    name = "mean"
+
+
+LOSSES: dict[str, type[Loss]] = {kind.name: kind for kind in (Quantile, Expectile, Mean)}

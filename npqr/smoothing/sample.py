@@ -1,0 +1,207 @@
+"""Rows in the order that the solver wants, and their reduction to bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ._jit import Array
+
+_SKETCH_ROWS = 20_000
+
+
+def thin(values: Array) -> Array:
+    """An evenly spaced subset, large enough for a spread or a bin edge."""
+    return values[:: max(len(values) // _SKETCH_ROWS, 1)]
+
+
+def order_statistic(values: Array, level: float) -> float:
+    """A quick, rough quantile."""
+    part = thin(values)
+    place = round(level * (len(part) - 1))
+    return float(np.partition(part, place)[place])
+
+
+def spread(values: Array) -> float:
+    """A robust standard deviation, zero only if all the values are equal."""
+    for part in (thin(values), values):
+        ordered, n = np.sort(part), len(part)
+        for tail, normal in ((0.25, 1.349), (0.1, 2.563), (0.02, 4.107), (0.0, 5.0)):
+            cut = int(tail * (n - 1))
+            width = float(ordered[n - 1 - cut] - ordered[cut])
+            if width > 1e-12 * max(abs(ordered[cut]), abs(ordered[n - 1 - cut])) or (
+                tail == 0 and width > 0
+            ):
+                return width / normal
+    return 0.0
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array | list[float]) -> Array:
+    """Interpolated quantiles of a weighted sample."""
+    if weights.min() == weights.max():
+        return np.interp(
+            np.asarray(levels) * len(values) - 0.5, np.arange(len(values)), np.sort(values)
+        )
+    order = np.argsort(values)
+    mass = weights[order]
+    return np.interp(levels, (np.cumsum(mass) - 0.5 * mass) / mass.sum(), values[order])
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective number of observations."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def distinct(codes: Array) -> tuple[Array, Array]:
+    """The sorted distinct values of non-negative integers, and each one's place."""
+    if codes.max() > 4 * len(codes) + 100_000:
+        return np.unique(codes, return_inverse=True)
+    present = np.bincount(codes) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Observations sorted by the first covariate; `x` has one variable per row."""
+
+    x: Array
+    y: Array
+    w: Array
+    rows: Array  # where each observation stands in the model's data
+    mass: float = 1.0  # the mean weight there; here it is one
+
+    @classmethod
+    def build(cls, x: Array, y: Array, w: Array, rows: Array) -> "Sample":
+        """Take `rows` of the data, in an order that does not depend on theirs."""
+        first = x[rows, 0]
+        order = np.argsort(first)
+        if (np.diff(first[order]) == 0).any():
+            order = np.lexsort((w[rows], y[rows], *x[rows].T[::-1]))
+        rows = rows[order]
+        weights = w[rows]
+        mass = float(weights.mean())
+        return cls(np.ascontiguousarray(x[rows].T), y[rows], weights / mass, rows, mass)
+
+    def with_response(self, y: Array) -> "Sample":
+        """The same rows with another response, sharing what depends on x alone."""
+        other = Sample(self.x, y, self.w, self.rows, self.mass)
+        other.__dict__.update(spreads=self.spreads, ranges=self.ranges, memo=self.memo)
+        return other
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def d(self) -> int:
+        return len(self.x)
+
+    @cached_property
+    def size(self) -> float:
+        return effective_size(self.w)
+
+    @cached_property
+    def spreads(self) -> Array:
+        return np.array([spread(column) or 1.0 for column in self.x])
+
+    @cached_property
+    def ranges(self) -> Array:
+        return np.array([np.ptp(column) or 1.0 for column in self.x])
+
+    @cached_property
+    def probes(self) -> Array:
+        """A few typical points, spread over the rows."""
+        return np.ascontiguousarray(self.x.T[(np.arange(25) * 2 + 1) * self.n // 50])
+
+    @cached_property
+    def standardised(self) -> tuple[Array, float, float]:
+        """The response less its median, that median, and the response's spread."""
+        middle = float(np.median(thin(self.y)))
+        centred = self.y - middle
+        return centred, middle, spread(centred) or 1.0
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Results that depend on x and the weights alone."""
+        return {}
+
+    def bins(self, most: int, h: Array | None = None) -> "Bins":
+        """About `most` bins or fewer, finer along variables with a small bandwidth."""
+        h = h if self.d > 1 else None
+        key = (0,) if self.n <= most else (most, *(() if h is None else h))
+        if key not in self.memo:
+            for stale in [k for k in self.memo if isinstance(k, tuple) and len(k) > 1][:-2]:
+                del self.memo[stale]
+            whole = np.arange(self.n), np.zeros(self.d)
+            self.memo[key] = Bins.build(self, *(whole if self.n <= most else self._cut(most, h)))
+        return self.memo[key]
+
+    def _cut(self, most: int, h: Array | None) -> tuple[Array, Array]:
+        wanted = np.ones(self.d) if h is None else np.maximum(4 * self.spreads / h, 1.0) ** 0.75
+        columns = [np.sort(thin(column)) for column in self.x]
+        levels = [np.unique(column) for column in columns]
+        codes, room = np.zeros(self.n, np.int64), float(most)
+        spacing = np.zeros(self.d)
+        waiting = sorted(range(self.d), key=lambda a: len(levels[a]) / wanted[a])
+        while waiting:  # variables with few values go first and leave room to the rest
+            share = (room / wanted[waiting].prod()) ** (1 / len(waiting))
+            a = waiting.pop(0)
+            count = max(int(share * wanted[a] + 1e-6), 2)
+            if len(levels[a]) <= count:
+                count, edges = len(levels[a]), 0.5 * (levels[a][1:] + levels[a][:-1])
+            else:
+                edges, spacing[a] = _edges(columns[a], count), 3 * self.spreads[a] / count
+            codes = codes * count + np.searchsorted(edges, self.x[a])
+            room /= count
+        return distinct(codes)[1], spacing
+
+
+def _edges(ordered: Array, count: int) -> Array:
+    """Cuts halfway between equal counts and equal widths, so that tails get bins too."""
+    n = len(ordered)
+    low, high = ordered[n // 200], ordered[-1 - n // 200]
+    position = np.arange(n) / (n - 1)
+    if high > low:
+        position = position + np.clip((ordered - low) / (high - low), 0, 1)
+    at = np.searchsorted(position, (np.arange(1, count) + 1e-7) / count * position[-1])
+    below = ordered[np.clip(at - 1, 0, n - 1)]
+    above = ordered[np.minimum(np.searchsorted(ordered, below, side="right"), n - 1)]
+    return np.where(above > below, 0.5 * (below + above), np.inf)
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Groups of neighbouring rows, each standing at its centre of mass."""
+
+    sample: Sample  # one row per bin, with the summed weight
+    index: Array  # each row's bin
+    share: Array  # each row's part of its bin's weight
+    inverse_size: Array  # one over each bin's effective number of rows
+    spacing: Array  # about the width of a central bin; 0 where no values are merged
+
+    @classmethod
+    def build(cls, rows: Sample, index: Array, spacing: Array) -> "Bins":
+        w = np.bincount(index, rows.w)
+        share = rows.w / w[index]
+        x = np.array([np.bincount(index, share * column) for column in rows.x])
+        order = np.argsort(x[0], kind="stable")
+        if rows.d > 1 and len(w) < rows.n:  # rounding must not reorder bins that tie in x
+            order = np.argsort(np.round(x[0] / rows.ranges[0], 11), kind="stable")
+        index = np.argsort(order)[index]
+        x = np.ascontiguousarray(x[:, order])
+        x[0] = np.maximum.accumulate(x[0])
+        sample = Sample(x, np.zeros(len(w)), w[order], order)
+        return cls(sample, index, share, np.bincount(index, share**2), spacing)
+
+    @cached_property
+    def points(self) -> Array:
+        return np.ascontiguousarray(self.sample.x.T)
+
+    def mean(self, values: Array) -> Array:
+        """Weighted means of a value per row."""
+        return np.bincount(self.index, self.share * values)
+
+    def variance_of_mean(self, variances: Array) -> Array:
+        """Variances of those means, for independent rows."""
+        return np.bincount(self.index, self.share**2 * variances)

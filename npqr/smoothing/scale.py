@@ -1,0 +1,88 @@
+"""Smooth positive functions of the covariates, such as the scale of the noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._jit import Array
+from .curve import Curve
+from .kernels import QUARTIC
+from .local import Smoother
+from .losses import Mean
+from .sample import Sample, order_statistic, thin
+
+_LEVEL = Smoother(QUARTIC, 0)
+_FEWEST_ROWS = 25.0
+_WINDOWS = (8.0, 2.0, 1.2, 0.75, 0.45, 0.27)  # times 5 s n^(-1/(4+d))
+
+
+class PositiveSmoother:
+    """Local averages over a window that is as wide as the values allow."""
+
+    @classmethod
+    def on(cls, sample: Sample) -> "PositiveSmoother":
+        if cls not in sample.memo:
+            sample.memo[cls] = cls(sample)
+        return sample.memo[cls]
+
+    def __init__(self, sample: Sample) -> None:
+        self._bins = bins = sample.bins(
+            (64 if sample.n < 3000 else 128) if sample.d == 1 else 81 if sample.n < 1000 else 400
+        )
+        base = 5 * sample.spreads * sample.size ** (-1 / (4 + sample.d))
+        count = len(bins.points)
+        points = np.tile(bins.points, (len(_WINDOWS), 1))
+        h = _LEVEL.widen(bins, points, np.outer(np.repeat(_WINDOWS, count), base), _FEWEST_ROWS)[0]
+        self._matrices = m = _LEVEL.weights(bins.sample, points, h).reshape(-1, count, count)
+        leverage = 2 * np.einsum("kii->ki", m) - np.einsum("kij,kji->ki", m, m)
+        self._freedom = leverage @ (bins.sample.w * bins.inverse_size)
+
+    def __call__(self, values: Array, pull: float = 0.0) -> tuple[Array, float]:
+        """The local mean of `values` at each row, and its typical relative variance.
+
+        `pull` raises the evidence needed before the mean is allowed to vary.
+        """
+        bins, w = self._bins, self._bins.sample.w
+        means = bins.mean(values)
+        overall = np.average(means, weights=w)
+        if not overall > 0:
+            return np.ones(len(values)), 0.0
+        means = means + 1e-3 * overall * bins.inverse_size  # keeps every average positive
+        fits = self._matrices @ means
+        fits *= (self._matrices @ (means / fits)[:, :, None])[:, :, 0]  # removes most of the bias
+        misfit, freedom = 2 * (means / fits + np.log(fits)) @ w, self._freedom
+        noise = float(np.mean((thin(values) / fits[3][thin(bins.index)] - 1) ** 2)) + 1e-12
+        risk = misfit / noise + (3.0 + pull) * freedom
+        belief = np.exp(-0.5 * (risk - risk.min()))
+        belief /= belief.sum()
+        fit = np.exp(belief @ np.log(fits))
+        return fit[bins.index], noise * float(belief @ freedom) / w.sum()
+
+
+class Scale(NamedTuple):
+    values: Array  # at each row
+    doubt: float  # their typical relative variance
+    sizes: Array  # each row's capped absolute deviation, over its scale
+
+
+def noise_scale(curve: Curve) -> Scale:
+    """The local mean absolute deviation of the noise.
+
+    Deviations are taken from the local centre, not from the curve: an outer curve that
+    errs inwards would otherwise shrink the very scale that should expose the error.
+    """
+    positive, residuals = PositiveSmoother.on(curve.sample), curve.pilot[0]
+    size = np.abs(residuals)
+    rough = positive(np.minimum(size, 2 * order_statistic(size, 0.95) or np.inf))[0]
+    cap = (2 * order_statistic(size / rough, 0.95) or np.inf) * rough
+    bins = curve.coarse_bins
+    linear = Smoother(curve.smoother.kernel, min(curve.smoother.degree, 1))
+    h = curve.widened(bins.points, linear, bins)
+    means = bins.sample.with_response(bins.mean(np.clip(residuals, -cap, cap)))
+    centre, leverage = linear.fit(means, Mean(0.5), bins.points, h)
+    own = np.minimum(leverage[bins.index] * curve.sample.w, 0.5)
+    size = np.abs(residuals - centre[bins.index, 0]) / np.sqrt(1 - own)
+    cap = 1.2 * order_statistic(size / rough, 0.95) or np.inf
+    size = np.minimum(size, cap * rough)
+    values, doubt = positive(size)
+    return Scale(values, doubt, size / values)
