@@ -1,0 +1,1 @@
+"""Inference on plain arrays: noise, simulated suprema, corridors, test statistics."""

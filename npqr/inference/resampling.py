@@ -1,0 +1,75 @@
+"""A parametric model's scores, and bootstrap draws of them under the null."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..smoothing._jit import Array
+from ..smoothing.linear import LinearFit
+from ..smoothing.sample import spread
+from .dependence import Dependence
+
+BOOTSTRAPS = ("wild", "residual", "uniform")
+
+
+@dataclass(frozen=True, eq=False)
+class NullScores:
+    """Draws of the residuals that a fit of the null would leave, were the null true."""
+
+    fit: LinearFit  # on the null's gradient
+    residuals: Array
+    dependence: Dependence | None = None
+    bootstrap: str = "wild"
+
+    @cached_property
+    def refits(self) -> bool:
+        """Weights may be related to the errors, and rows to each other; a refit would lose that."""
+        return self.dependence is None and not np.ptp(self.fit.w) > 0
+
+    @property
+    def work(self) -> float:
+        return 12.0 * self.fit.basis.size
+
+    def scores(self, residuals: Array, strict: bool = False) -> Array:
+        """Weighted scores. If `strict`, a residual of zero counts as above the fit."""
+        loss = self.fit.loss
+        if strict and loss.piecewise_linear:
+            return self.fit.w * (loss.q - (residuals < 0))
+        return self.fit.w * loss.score(residuals)
+
+    @cached_property
+    def variances(self) -> Array:
+        loss = self.fit.loss
+        if loss.piecewise_linear:
+            return self.fit.w**2 * loss.q * (1 - loss.q)
+        return self.scores(self.residuals) ** 2
+
+    @cached_property
+    def _absorbed(self) -> tuple[Array, float]:
+        """What estimating the null takes out of the scores, and a correction for few units."""
+        fit = self.fit
+        slope = fit.loss.curvature(self.residuals, fit.w, 30.0).values
+        tilted = fit.basis * (fit.w * (0.8 * slope + 0.2 * slope.mean()))
+        units = len(slope) if self.dependence is None else self.dependence.count
+        return np.linalg.solve(tilted @ fit.basis.T, tilted), np.sqrt(units / max(units - 1, 1))
+
+    def draw(self, rng: np.random.Generator, reps: int, strict: bool = False) -> Array:
+        """Bootstrap scores, a draw per row."""
+        n, loss = len(self.residuals), self.fit.loss
+        if not self.refits:
+            signs = (
+                2.0 * rng.integers(2, size=(reps, n)) - 1
+                if self.dependence is None
+                else self.dependence.multipliers(rng, reps)
+            )
+            absorbed, correction = self._absorbed
+            scores = signs * (correction * self.scores(self.residuals, strict))
+            return scores - (scores @ self.fit.basis.T) @ absorbed
+        if self.bootstrap == "wild":
+            errors = loss.wild_errors(rng, self.residuals, reps)
+        elif self.bootstrap == "residual":
+            errors = rng.choice(self.residuals, (reps, n))
+        else:
+            errors = (rng.random((reps, n)) - loss.q) * (spread(self.residuals) or 1.0)
+        return self.scores(self.fit.residuals(errors), strict)
