@@ -1,0 +1,1 @@
+"""Formulas, frames and arguments, turned into checked arrays."""

@@ -1,0 +1,217 @@
+"""Regions and grids, in the data's own columns."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..smoothing._jit import Array
+from ..smoothing.sample import thin
+from . import arguments, columns
+from .design import Design, Points
+
+# By number of variables: points per bandwidth, and the fewest and most per axis.
+_DENSITY = {1: (10, 101, 1001), 2: (6, 21, 71), 3: (4, 9, 19), 4: (3, 6, 9)}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """How a smoothing variable is shown: by its column where it is monotone in one."""
+
+    name: str
+    kind: str
+    shown: Array  # the column's sorted values, as numbers
+    term: Array  # the variable at those values
+
+    @classmethod
+    def of(cls, design: Design, a: int) -> "Axis":
+        expression, variable = design.expressions[a], design.variables[a]
+        others = [
+            c
+            for e in design.expressions[: len(design.variables)]
+            if e is not expression
+            for c in e.columns
+        ]
+        term = design.x[:, a]
+        name, kind, shown = expression.name, variable.kind, term + variable.origin
+        if len(expression.columns) == 1 and expression.columns[0] not in [name, *others]:
+            column = design.frame[expression.columns[0]]
+            if not columns.is_label(column):
+                raw = columns.numbers(column, name)
+                steps = np.diff(term[np.unique(raw, return_index=True)[1]])
+                if (steps > 0).all() or (steps < 0).all():
+                    name, kind, shown = expression.columns[0], columns.time_kind(column), raw
+        order = np.argsort(shown)
+        return cls(name, kind, shown[order], term[order])
+
+    def number(self, value: Any) -> float:
+        try:
+            if self.kind != "number":
+                value = pd.Timedelta(value) if self.kind == "span" else pd.Timestamp(value)
+                if self.kind.startswith("date ") and value.tzinfo is None:
+                    value = value.tz_localize(self.kind[5:])
+            return float(columns.numbers(columns.clean([value], self.name), self.name)[0])
+        except (TypeError, ValueError):
+            return np.nan
+
+
+def shown(axis: Axis, x: Array) -> Any:
+    """A smoothing variable's values in its axis's terms."""
+    way = 1 if axis.term[-1] > axis.term[0] else -1
+    return columns.from_numbers(np.interp(x, axis.term[::way], axis.shown[::way]), axis.kind)
+
+
+def axes(design: Design) -> list[Axis]:
+    if "axes" not in design.memo:
+        design.memo["axes"] = [Axis.of(design, a) for a in range(len(design.variables))]
+    return design.memo["axes"]
+
+
+def _limits(design: Design, found: list[Axis], region: Any, groups: Sequence[Array]) -> Array:
+    """Each axis's ends: from `region`, else where the groups' 5% to 95% ranges overlap."""
+    if region is not None and not isinstance(region, Mapping):
+        raise TypeError(f"region={region!r} must be a dict such as {{'age': (19, 31)}}.")
+    region = dict(region or {})
+    limits = np.empty((len(found), 2))
+    for a, axis in enumerate(found):
+        given = region.pop(axis.name, None)
+        if given is None:
+            ends = np.array([np.quantile(design.x[rows, a], [0.05, 0.95]) for rows in groups])
+            ends = np.array([ends[:, 0].max(), ends[:, 1].min()])
+            if ends[0] > ends[1]:
+                raise ValueError(
+                    f"The groups hardly overlap in {axis.name!r}: they have no common support."
+                )
+            if ends[0] == ends[1]:
+                ends = axis.term[[0, -1]]
+            way = 1 if axis.term[-1] > axis.term[0] else -1
+            limits[a] = np.sort(np.interp(ends, axis.term[::way], axis.shown[::way]))
+            continue
+        pair = isinstance(given, Collection) and not isinstance(given, str) and len(given) == 2
+        limits[a] = [axis.number(end) for end in given] if pair else np.nan
+        if not (np.isfinite(limits[a]).all() and limits[a, 0] <= limits[a, 1]):
+            raise ValueError(
+                f"region[{axis.name!r}]={given!r} must be a pair (low, high) with low <= high."
+            )
+    for name in region:
+        allowed = [axis.name for axis in found]
+        raise ValueError(
+            f"region names {name!r}, but its keys must be among {allowed}.{arguments.suggestion(name, allowed)}"
+        )
+    return limits
+
+
+def _counts(grid: Any, found: list[Axis]) -> list[int]:
+    if isinstance(grid, Mapping) and set(grid) == {axis.name for axis in found}:
+        grid = [grid[axis.name] for axis in found]
+    counts = list(grid) if isinstance(grid, list | tuple) else [grid] * len(found)
+    if len(counts) != len(found) or not found or not all(isinstance(c, Integral) for c in counts):
+        raise ValueError(
+            "grid must be a DataFrame of points, a count, or one count for each of "
+            f"{[axis.name for axis in found]}."
+        )
+    return [arguments.integer("grid", count, 2, 10**9) for count in counts]
+
+
+def _default_values(axis: Axis, ends: Array, reach: float, d: int, coarse: float) -> Array:
+    """Values evenly spaced in the term, or the observed ones if the variable is discrete."""
+    per_bandwidth, fewest, most = _DENSITY[d]
+    low, high = np.interp(ends, axis.shown, axis.term)
+    count = int(np.clip(per_bandwidth * abs(high - low) / reach + 2, fewest, most) / coarse + 0.5)
+    inside = np.unique(thin(axis.shown[(axis.shown >= ends[0]) & (axis.shown <= ends[1])]))
+    if (
+        1 < len(inside) <= 1.5 * count
+        and len(np.unique(thin(axis.shown))) < len(thin(axis.shown)) / 4
+    ):
+        return inside
+    if ends[0] < axis.shown[0] or ends[1] > axis.shown[-1] or ends[0] == ends[1]:
+        return np.unique(np.linspace(*ends, count))
+    way = 1 if high > low else -1
+    values = np.interp(np.linspace(low, high, max(count, 2)), axis.term[::way], axis.shown[::way])
+    return np.r_[ends[0], values[1:-1], ends[1]]
+
+
+def require_size(points: float, levels: int) -> None:
+    if points * levels > arguments.MOST_GRID_POINTS:
+        raise ValueError(
+            f"The grid has {points * levels:,.0f} points over all cells and levels; the limit is "
+            f"{arguments.MOST_GRID_POINTS:,}. Pass a smaller grid=, or fit fewer levels."
+        )
+
+
+def cross_with_cells(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Repeat the rows for each cell, unless they name their cells."""
+    expressions = design.expressions[len(design.variables) :]
+    names = [c for e in expressions if e.name not in frame.columns for c in e.columns]
+    names = [name for name in dict.fromkeys(names) if name not in frame.columns]
+    if not names:
+        return frame
+    cells = design.frame[names].iloc[np.unique(design.cell, return_index=True)[1]].drop_duplicates()
+    left = frame.iloc[np.tile(np.arange(len(frame)), len(cells))].reset_index(drop=True)
+    return left.join(
+        cells.iloc[np.repeat(np.arange(len(cells)), len(frame))].reset_index(drop=True)
+    )
+
+
+def product(design: Design, found: list[Axis], values: Sequence[Array]) -> Points:
+    """All combinations of the axes' values, in every cell."""
+    mesh = [m.ravel() for m in np.meshgrid(*values, indexing="ij")]
+    data = {
+        axis.name: columns.from_numbers(m, axis.kind) for axis, m in zip(found, mesh, strict=True)
+    }
+    frame = pd.DataFrame(data, index=pd.RangeIndex(len(mesh[0]) if mesh else 1))
+    return design.encode(cross_with_cells(design, frame))
+
+
+def quartiles(design: Design) -> Points:
+    """The points at which summaries report estimates: all variables move together."""
+    data = {
+        axis.name: columns.from_numbers(np.quantile(axis.shown, [0.25, 0.5, 0.75]), axis.kind)
+        for axis in axes(design)
+    }
+    frame = pd.DataFrame(data, index=pd.RangeIndex(3 if data else 1))
+    return design.encode(cross_with_cells(design, frame.drop_duplicates() if data else frame))
+
+
+def build_grid(
+    design: Design, reach: Array, region: Any = None, grid: Any = None, levels: int = 1,
+    groups: Sequence[Any] = (slice(None),), coarse: float = 1.0,
+) -> tuple[Points, bool]:  # fmt: skip
+    """A corridor's points, and whether they are the user's own."""
+    listed = isinstance(grid, Mapping) and any(np.ndim(v) for v in grid.values())
+    if listed or hasattr(grid, "columns") or isinstance(grid, pd.Series | np.ndarray):
+        arguments.unused("with a grid of points", region=region)
+        frame = design.new_frame(grid)
+        require_size(len(frame), levels)
+        used = {c for e in design.expressions for c in [e.name, *e.columns]} | set(
+            design.linear.columns
+        )
+        if not used.issuperset(frame.columns):
+            frame = frame[[c for c in frame.columns if c in used]]
+        frame = cross_with_cells(design, frame)
+        require_size(len(frame), levels)
+        if not len(frame):
+            raise ValueError("grid has no rows.")
+        points = design.encode(frame)
+        return replace(points, frame=points.frame.reset_index(drop=True)), True
+    found = axes(design)
+    limits = _limits(design, found, region, groups)
+    copies = levels * len(design.cells)
+    if grid is not None:
+        counts = _counts(grid, found)
+        require_size(np.prod(counts, dtype=float), copies)
+        return product(
+            design, found, [np.linspace(*e, c) for e, c in zip(limits, counts, strict=True)]
+        ), False
+    while True:  # many cells and levels leave room for fewer points each
+        values = [
+            _default_values(axis, ends, h, len(found), coarse)
+            for axis, ends, h in zip(found, limits, reach, strict=False)
+        ]
+        if np.prod([len(v) for v in values]) * copies <= 20_000 or coarse > 3:
+            require_size(np.prod([len(v) for v in values]), copies)
+            return product(design, found, values), False
+        coarse *= 1.15

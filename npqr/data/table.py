@@ -1,0 +1,197 @@
+"""The rows that a model uses: selected, complete and finite."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..smoothing._jit import Array
+from . import arguments, columns
+from .formula import Expression, Linear, Scope, resolve
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Evaluated terms on the rows that have no gap in any of them."""
+
+    frame: pd.DataFrame  # the columns used, on a fresh index
+    index: pd.Index
+    kept: Array  # the rows' positions in the data
+    dropped: int
+    scope: Scope
+    y: Array
+    values: list[pd.Series]  # of the nonparametric terms
+    linear: Array
+    linear_names: list[str]
+    extras: dict[str, pd.Series]  # weights, groups, treatment
+
+    def weights(self) -> Array | None:
+        if "weights" not in self.extras:
+            return None
+        w = columns.numbers(self.extras["weights"], "weights")
+        w = w / w.max()
+        return w / w.mean()
+
+    def groups(self) -> Array | None:
+        if "groups" not in self.extras:
+            return None
+        codes, found = columns.categories(self.extras["groups"])
+        if len(found) < 2:
+            raise ValueError(f"groups has one cluster, {found[0]!r}; at least two are needed.")
+        return codes
+
+
+def _subset(subset: Any, frame: pd.DataFrame) -> Array:
+    if subset is None:
+        return np.arange(len(frame))
+    if np.ndim(subset) == 1 and pd.api.types.is_bool_dtype(pd.Series(subset).dtype):
+        return np.flatnonzero(
+            columns.numbers(columns.per_row(subset, frame, "subset"), "subset") == 1
+        )
+    if np.ndim(subset) != 1 or not pd.Index(subset).isin(frame.index).all():
+        raise ValueError("subset must be one True or False per row, or labels of the data's index.")
+    return np.flatnonzero(frame.index.isin(subset))
+
+
+def _require_finite(values: Array, name: str) -> None:
+    if count := int(np.isinf(values).sum()):
+        raise ValueError(
+            f"{name!r} is infinite in {count} row{'s' * (count > 1)}. Drop them with subset=, or "
+            "use a transformation that stays finite."
+        )
+    if np.abs(values).max(initial=0) > 1e100:
+        raise ValueError(f"{name!r} has values beyond 1e100; rescale it.")
+
+
+def _positive_weights(column: pd.Series) -> Array:
+    w = columns.numbers(column, "weights")
+    _require_finite(w[~np.isnan(w)], "weights")
+    if (w < 0).any():
+        raise ValueError(f"weights has {(w < 0).sum()} negative values, such as {w[w < 0][0]:g}.")
+    if not (w > 0).any():
+        raise ValueError("weights are all zero or missing; some must be positive.")
+    return w != 0
+
+
+def read_table(
+    data: pd.DataFrame, response: str, terms: list[str], linear: list[list[str]],
+    caller: Mapping[str, Any], subset: Any, missing: str, **extras: Any,
+) -> Table:  # fmt: skip
+    """Evaluate the terms and drop incomplete rows jointly. Rows of weight zero go too."""
+    arguments.choice("missing", missing, ("drop", "raise"))
+    used, scope = resolve([response, *terms, *(c for term in linear for c in term)], data, caller)
+    rows = _subset(subset, data)
+
+    def select(column: Any, which: Array) -> Any:
+        return column if len(which) == len(column) else column.iloc[which].reset_index(drop=True)
+
+    frame = select(pd.DataFrame(used, index=pd.RangeIndex(len(data)), copy=False), rows)
+    given = {
+        k: select(columns.per_row(v, data, k), rows) for k, v in extras.items() if v is not None
+    }
+    gaps = {name: column.isna().to_numpy() for name, column in [*frame.items(), *given.items()]}
+    counted = (
+        _positive_weights(given["weights"]) if "weights" in given else np.ones(len(rows), bool)
+    )
+
+    def complete() -> Array:
+        for name, gap in gaps.items():
+            if missing == "raise" and gap.any():
+                raise ValueError(
+                    f"{name!r} is missing in {gap.sum()} rows; missing='drop' skips them."
+                )
+        keep = np.flatnonzero(counted & ~np.any([~counted, *gaps.values()], axis=0))
+        if not len(keep):
+            worst = max(gaps, key=lambda name: gaps[name].sum(), default="")
+            cause = (
+                f"{worst!r} is missing in {gaps[worst].sum()} rows" if len(rows) else "none given"
+            )
+            raise ValueError(f"No complete rows are left to fit: {cause}.")
+        return keep
+
+    keep = complete()
+    for _ in range(2):  # a term can add gaps, which changes what center() and C() learn
+        training = select(frame, keep)
+        expressions = [Expression(code, scope, training) for code in [response, *terms]]
+        values = [expression(frame) for expression in expressions]
+        gaps |= {e.name: v.isna().to_numpy() for e, v in zip(expressions, values, strict=True)}
+        matrix, names = np.zeros((len(keep), 0)), []
+        if linear:
+            builder = Linear(linear, scope, training)
+            matrix, names = builder(training), builder.names
+            gaps["a linear term"] = gaps.get("a linear term", np.zeros(len(rows), bool))
+            gaps["a linear term"][keep] |= np.isnan(matrix).any(axis=1)
+        before, keep = keep, complete()
+        matrix = matrix[np.isin(before, keep)] if len(keep) < len(before) else matrix
+        if len(keep) == len(before):
+            break
+    values = [select(value, keep) for value in values]
+    y = columns.numbers(values[0], expressions[0].name)
+    checked = [
+        (e.name, v.to_numpy())
+        for e, v in zip(expressions, values, strict=True)
+        if v.dtype.kind == "f"
+    ]
+    for name, column in [*checked, *zip(names, matrix.T, strict=True)]:
+        _require_finite(column, name)
+    return Table(
+        select(frame, keep), data.index[rows[keep]], rows[keep], len(rows) - len(keep), scope, y,
+        values[1:], matrix, names, {name: select(column, keep) for name, column in given.items()},
+    )  # fmt: skip
+
+
+def dependent_column(matrix: Array) -> int | None:
+    """The first column that is, to rounding, a combination of those before it."""
+    size = np.abs(matrix).max(axis=0, initial=0)
+    scaled = matrix / np.where(size > 0, size, 1)
+    diagonal = np.zeros(matrix.shape[1])
+    found = np.abs(np.diagonal(np.linalg.qr(scaled, mode="r")))
+    diagonal[: len(found)] = found
+    weak = np.flatnonzero(diagonal <= 1e-10 * np.linalg.norm(scaled, axis=0))
+    return int(weak[0]) if len(weak) else None
+
+
+def require_full_rank(matrix: Array, names: list[str]) -> None:
+    n, p = matrix.shape
+    if p == 0 or n < max(p + 2, 5):
+        raise ValueError(
+            f"A linear model with {p} columns cannot be fitted on only {n} complete rows."
+        )
+    if (bad := dependent_column(matrix)) is not None:
+        raise ValueError(
+            f"The linear term {names[bad]!r} is constant or collinear with those before it; drop it."
+        )
+
+
+def frame_from_arrays(endog: Any, exog: Any) -> tuple[pd.DataFrame, str]:
+    """A frame holding a response and covariates, and the formula that relates them."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame(exog.name if exog.name is not None else "x1")
+    indexed = isinstance(exog, pd.DataFrame)
+    if not (indexed or isinstance(exog, Mapping) or hasattr(exog, "get_columns")):
+        matrix = np.asarray(exog)
+        if matrix.ndim not in (1, 2):
+            raise ValueError(f"exog must have one row per observation, not shape {matrix.shape}.")
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        exog = {f"x{k + 1}": column for k, column in enumerate(matrix.T)}
+    frame = columns.as_frame(exog, "exog")
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if np.ndim(endog) == 0 or len(endog) != len(frame):
+        raise ValueError(f"endog must have one value for each of exog's {len(frame)} rows.")
+    if isinstance(endog, pd.Series) and not indexed:
+        frame.index = endog.index
+    name = getattr(endog, "name", None)
+    name = "y" if name is None else str(name)
+    while name in frame.columns:
+        name += "_"
+    right = " + ".join(f"Q({column!r})" for column in frame.columns) or "1"
+    response = columns.per_row(endog, frame, "endog").set_axis(frame.index)
+    frame.insert(
+        len(frame.columns),
+        name,
+        response.array if response.dtype != object else response.to_numpy(),
+    )
+    return frame, f"Q({name!r}) ~ {right}"
