@@ -1,0 +1,114 @@
+"""Plots over two dimensions: coloured maps, and surfaces between two sheets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..smoothing._jit import Array
+from .plots import COLOURS, Picture, add_legend, label_axes, panels, text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _sheets(picture: Picture) -> Iterator[tuple[str, Array, Array, dict[str, Array]]]:
+    """For each panel: its title, the two axes' values, and the values on their product."""
+    over_levels = len(picture.axes) == 1
+    for cell in np.unique(picture.cell[picture.cell >= 0]):
+        rows = np.flatnonzero(picture.cell == cell)
+        across, x = pd.factorize(picture.grid[picture.axes[0]].iloc[rows], sort=True)
+        if over_levels:
+            values = {
+                name: np.full((len(picture.levels), len(x)), np.nan) for name in picture.values
+            }
+            for name, sheet in values.items():
+                sheet[:, across] = picture.values[name][:, rows]
+            yield picture.cell_names[cell], x.to_numpy(), np.array(picture.levels), values
+            continue
+        up, y = pd.factorize(picture.grid[picture.axes[1]].iloc[rows], sort=True)
+        for k in range(len(picture.levels)):
+            values = {name: np.full((len(y), len(x)), np.nan) for name in picture.values}
+            for name, sheet in values.items():
+                sheet[up, across] = picture.values[name][k, rows]
+            title = ", ".join(filter(None, [picture.level_name(k), picture.cell_names[cell]]))
+            yield title, x.to_numpy(), y.to_numpy(), values
+
+
+def _layout(
+    picture: Picture, ax: Any, kind: str, **options: Any
+) -> tuple[Any, list[Any], list[Any]]:
+    if (
+        len(picture.axes) + (kind == "map" and len(picture.axes) == 1 and len(picture.levels) > 1)
+        != 2
+    ):
+        also = ", or one and several levels" if kind == "map" else ""
+        raise ValueError(f"kind={kind!r} needs two smoothing variables{also}.")
+    sheets = list(_sheets(picture))
+    if ax is not None and np.size(ax) != len(sheets):
+        raise ValueError(f"kind={kind!r} has {len(sheets)} panels here; pass that many axes.")
+    return *panels(ax, len(sheets), **options), sheets
+
+
+def draw_map(picture: Picture, ax: Any) -> Figure:
+    from matplotlib.lines import Line2D
+
+    figure, axes, sheets = _layout(picture, ax, "map", sharex=True, sharey=True)
+    estimate, signed = picture.values["estimate"], picture.data is None
+    low, high = np.nanmin(estimate), np.nanmax(estimate)
+    size = max(abs(low), abs(high)) or 1.0
+    colours = (
+        {"cmap": "RdBu", "vmin": -size, "vmax": size} if signed else {"vmin": low, "vmax": high}
+    )
+    for panel, (title, x, y, values) in zip(axes, sheets, strict=True):
+        mesh = panel.pcolormesh(x, y, values["estimate"], shading="nearest", **colours)
+        if "lower" in values:
+            up, across = np.nonzero((values["lower"] > 0) | (values["upper"] < 0))
+            panel.scatter(x[across], y[up], s=9, color="black", edgecolors="white", linewidths=0.4)
+        if len(picture.axes) == 1 and len(y) < 12:
+            panel.set_yticks(y)
+        label_axes(panel, picture.axes[0], [*picture.axes, "level q"][1], title, ax is None)
+    figure.colorbar(mesh, ax=axes, label=text(picture.quantity), shrink=0.85)
+    if picture.coverage is not None:
+        name = f"the {100 * picture.coverage:.4g}% corridor excludes 0 ({picture.scope})"
+        add_legend(
+            figure,
+            axes * 2,
+            {name: Line2D([], [], color="black", marker=".", linestyle="")},
+            ax is None,
+        )
+    return figure
+
+
+def draw_surface(picture: Picture, ax: Any) -> Figure:
+    from matplotlib.lines import Line2D
+
+    figure, axes, sheets = _layout(picture, ax, "surface", subplot_kw={"projection": "3d"})
+    if any(not hasattr(panel, "plot_surface") for panel in axes) or any(
+        a.dtype.kind not in "fi" for a in sheets[0][1:3]
+    ):
+        raise ValueError(
+            "kind='surface' needs axes with projection='3d' and no date variable; try kind='map'."
+        )
+    for panel, (title, x, y, values) in zip(axes, sheets, strict=True):
+        mesh = np.meshgrid(x, y)
+        panel.plot_surface(*mesh, values["estimate"], color=COLOURS[0], alpha=0.75, linewidth=0)
+        for name in ("lower", "upper"):
+            if name in values and np.isfinite(values[name]).any():
+                panel.plot_wireframe(
+                    *mesh, values[name], color="0.3", linewidth=0.4, rcount=14, ccount=14
+                )
+        panel.set(
+            xlabel=text(picture.axes[0]),
+            ylabel=text(picture.axes[1]),
+            zlabel=text(picture.quantity),
+        )
+        panel.set_title(text(title), fontsize="medium")
+        panel.set_box_aspect(None, zoom=0.9)
+    if picture.coverage is not None:
+        name = f"{100 * picture.coverage:.4g}% corridor, {picture.scope}"
+        add_legend(figure, axes * 2, {name: Line2D([], [], color="0.3", linewidth=0.6)}, ax is None)
+    return figure
