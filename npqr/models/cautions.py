@@ -1,0 +1,95 @@
+"""When a fit or a corridor should come with a warning."""
+
+import numpy as np
+
+from ..data.design import Design, Points
+from ..data.notes import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
+from ..smoothing._jit import Array
+from ..smoothing.losses import Loss
+from ..smoothing.sample import thin
+from .target import Target
+
+FEWEST_CLUSTERS = 30
+FEWEST_BEYOND = 10  # per smoothing variable, for a corridor
+FEWEST_ROWS = {1: 50, 2: 100, 3: 400, 4: 1000}
+
+
+def few_clusters(groups: Array | None) -> list[NpqrWarning]:
+    if groups is None or (count := len(np.unique(groups))) >= FEWEST_CLUSTERS:
+        return []
+    return [SmallSampleWarning(
+        f"There are only {count} clusters; with fewer than {FEWEST_CLUSTERS}, cluster-robust "
+        "corridors and tests can be far from their level."
+    )]  # fmt: skip
+
+
+def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) -> list[NpqrWarning]:
+    loss = min(losses, key=lambda loss: loss.tail)
+    if loss.tail == 0.5 or size * loss.tail >= fewest - 1e-9:
+        return []
+    return [SmallSampleWarning(
+        f"Only about {size * loss.tail:.3g} of {size:.0f} rows are expected beyond q={loss.q:g}; "
+        f"with fewer than {fewest:g}, the estimate and its corridor cannot be trusted."
+    )]  # fmt: skip
+
+
+def _mass_points(target: Target) -> list[NpqrWarning]:
+    found: dict[float, set[float]] = {}
+    for curve in target.curves:
+        if not curve.loss.piecewise_linear:
+            break
+        values, counts = np.unique(thin(curve.sample.y), return_counts=True)
+        heavy = values[counts >= max(0.025 * counts.sum(), 8)]
+        if len(heavy):
+            gaps = np.abs(curve.at(curve.sample.probes)[:, None] - heavy)
+            hits = (gaps <= 1e-9 * curve.sample.standardised[2]).sum(axis=0)
+            for value in heavy[hits >= 3]:
+                found.setdefault(float(value), set()).add(curve.loss.q)
+    if not found:
+        return []
+    levels = ", ".join(f"{q:g}" for q in sorted(set().union(*found.values())))
+    return [MassPointWarning(
+        f"The fit at q={levels} sits in places on a mass point of the response "
+        f"({', '.join(f'{v:g}' for v in list(found)[:3])}). A quantile is flat there and then "
+        "jumps, so its corridor is approximate."
+    )]  # fmt: skip
+
+
+def of_fit(target: Target) -> list[NpqrWarning]:
+    smallest = min(curve.sample.size for curve in target.curves)
+    return (
+        far_level(smallest, target.losses)
+        + few_clusters(target.design.groups)
+        + _mass_points(target)
+    )
+
+
+def of_inference(target: Target) -> list[NpqrWarning]:
+    smallest, d = min(curve.sample.size for curve in target.curves), target.curves[0].sample.d
+    notes = far_level(smallest, target.losses, FEWEST_BEYOND * d) + few_clusters(
+        target.design.groups
+    )
+    if smallest < FEWEST_ROWS[d] - 1e-6:
+        notes.append(SmallSampleWarning(
+            f"A curve in {d} variable{'s' * (d > 1)} rests on {smallest:.0f} effective rows; "
+            f"with fewer than {FEWEST_ROWS[d]}, corridors and tests may miss their level."
+        ))  # fmt: skip
+    return notes
+
+
+def unsupported(points: Points, values: Array) -> list[NpqrWarning]:
+    """The points' own notes, and one for complete points at which `values` is NaN."""
+    count = int((np.isnan(values).any(axis=0) & points.complete).sum())
+    message = f"{count} of {len(points.x)} points have no data, or too little, near them: the result there is NaN."
+    return points.notes + [SupportWarning(message)] * (count > 0)
+
+
+def refuse_options(design: Design, serial: bool, what: str) -> None:
+    """Refuse, by name, the data features that `what` does not cover."""
+    present = {
+        "weights": design.weights is not None, "groups": design.groups is not None,
+        "cov_type='HAC'": serial, "controls": design.control_names, "categorical terms": design.factors,
+    }  # fmt: skip
+    for name, found in present.items():
+        if found:
+            raise ValueError(f"{what} does not support {name}.")
