@@ -1,0 +1,130 @@
+"""Seeded, resumable Monte Carlo runs, and the tables that they put in the docs."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import re
+import sys
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+
+# numba looks for the package "coverage", and would find this folder's coverage.py.
+sys.modules.setdefault("coverage", None)
+
+import npqr  # noqa: E402
+
+HERE = Path(__file__).parent
+DOCS = HERE.parent.parent / "docs"
+CHUNK = 10  # samples per unit of work, and per line of the cache
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`trial(rng, *labels.values())` returns one sample's outcomes by name."""
+
+    trial: Callable[..., dict[str, float]]
+    labels: dict[str, object]
+    samples: int
+    stream: str = ""  # cells with the same stream and labels see the same samples
+
+    @property
+    def key(self) -> str:
+        return " ".join([self.trial.__name__, *map(str, self.labels.values())])
+
+
+def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    if parts:
+        parser.add_argument("--part", choices=parts, action="append", help="default: all")
+    parser.add_argument("--quick", action="store_true", help="a few cells and samples, not cached")
+    parser.add_argument("--only", default="", help="a regular expression that cells must match")
+    parser.add_argument("--samples", type=int, help="per cell, instead of the study's own")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--write", action="store_true", help="put the results in the docs")
+    found = parser.parse_args()
+    if found.write and (found.quick or found.only):
+        parser.error("--write is for the full study")
+    if parts:
+        found.part = found.part or parts
+    return found
+
+
+def _chunk(task: tuple[Cell, int, int]) -> tuple[str, int, list[dict[str, float]]]:
+    cell, number, seed = task
+    warnings.simplefilter("ignore", npqr.NpqrWarning)
+    stream = cell.key.replace(cell.trial.__name__, cell.stream or cell.trial.__name__)
+    seeds = ([seed, zlib.crc32(stream.encode()), number, k] for k in range(CHUNK))
+    with joblib.parallel_config(n_jobs=1):
+        found = [cell.trial(np.random.default_rng(s), *cell.labels.values()) for s in seeds]
+    return cell.key, number, [{name: float(v) for name, v in row.items()} for row in found]
+
+
+def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
+    """A row per sample. Delete the cache to start afresh after changing npqr."""
+    cells = [
+        cell
+        for cell in cells
+        if re.search(
+            args.only, cell.key.replace(cell.trial.__name__, cell.stream or cell.trial.__name__)
+        )
+    ]
+    if args.quick:
+        cells = cells[:: max(len(cells) // 8, 1) | 1]
+    cache = HERE / ".cache" / f"{name}-{args.seed}.jsonl"
+    cache.parent.mkdir(exist_ok=True)
+    done = {}
+    if cache.exists() and not args.quick:
+        lines = [line for line in cache.read_text().splitlines() if line.endswith("}]]")]
+        done = {(key, number): rows for key, number, rows in map(json.loads, lines)}
+    chunks = {
+        c.key: -(-(args.samples or (40 if args.quick else c.samples)) // CHUNK) for c in cells
+    }
+    tasks = [
+        (c, k, args.seed) for c in cells for k in range(chunks[c.key]) if (c.key, k) not in done
+    ]
+    if tasks:
+        os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+        tasks.sort(key=lambda task: task[1] / chunks[task[0].key])
+        with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
+            for key, number, rows in pool.imap_unordered(_chunk, tasks):
+                done[key, number] = rows
+                if not args.quick:
+                    with cache.open("a") as file:
+                        file.write("\n" + json.dumps([key, number, rows]))
+    return pd.DataFrame(
+        cell.labels | row
+        for cell in cells
+        for k in range(chunks[cell.key])
+        for row in done[cell.key, k]
+    )
+
+
+def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: int = 3) -> None:
+    """Print a table, and with --write replace the docs' table of that name."""
+
+    def show(value: object) -> str:
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.{digits}f}"
+        return str(value)
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(object).to_numpy()]
+    text = "\n".join("| " + " | ".join(map(show, row)) + " |" for row in rows)
+    print(f"\n{name}\n{text}")
+    marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("**/*.md") if args.write else ():
+        if marked.search(old := page.read_text()):
+            page.write_text(marked.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", old))
+
+
+def rates(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """The mean of each outcome by cell, with the labels as text."""
+    return samples.astype(dict.fromkeys(by, str)).groupby(by, sort=False).mean().reset_index()
