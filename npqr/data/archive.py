@@ -1,13 +1,18 @@
 """The saved format: a zip of one JSON document and NumPy arrays, with no pickle in it."""
 
 import dataclasses
+import datetime
 import importlib
+import io
 import json
 import os
+import shutil
+import sys
 import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,7 +23,7 @@ import pandas as pd
 from ..smoothing._jit import Array
 from . import columns
 from .design import Design, Factor, Variable
-from .formula import Scope
+from .names import Scope
 from .table import Table
 
 FORMAT, VERSION = "npqr", 1
@@ -61,8 +66,9 @@ class _Packer:
             }
         if isinstance(value, pd.Index):
             levels = [self(pd.Series(value.get_level_values(k))) for k in range(value.nlevels)]
-            names = [None if name is None else columns.plain(name) for name in value.names]
-            return {"index": levels, "names": names, "multi": isinstance(value, pd.MultiIndex)}
+            names, multi = [_label(n) for n in value.names], isinstance(value, pd.MultiIndex)
+            step = value.freqstr if isinstance(value, pd.DatetimeIndex) else None
+            return {"index": levels, "names": names, "multi": multi, "frequency": step}
         if isinstance(value, pd.Series):
             return self._column(value)
         fields = {
@@ -80,13 +86,10 @@ class _Packer:
                 "ordered": bool(kind.ordered),
             }
         if isinstance(kind, pd.DatetimeTZDtype):
-            return {"column": self(column.dt.tz_convert(None).to_numpy()), "zone": str(kind.tz)}
+            zone = columns.zone_name(kind.tz)
+            return {"column": self(column.dt.tz_convert(None).to_numpy()), "zone": zone}
         if isinstance(kind, pd.PeriodDtype):
-            return {
-                "column": self(column.dt.to_timestamp().to_numpy()),
-                "period": column.dt.freq.freqstr,
-                "dtype": str(kind),
-            }
+            return {"column": self(column.dt.to_timestamp().to_numpy()), "dtype": str(kind)}
         if isinstance(kind, np.dtype) and kind.kind != "O":
             return {"column": self(column.to_numpy())}
         if isinstance(kind, pd.IntervalDtype):
@@ -96,25 +99,59 @@ class _Packer:
                 "closed": kind.closed,
             }
         codes, labels = pd.factorize(column)
-        return {"codes": self(codes), "labels": [self(columns.plain(label)) for label in labels]}
+        return {"codes": self(codes), "labels": list(map(_label, labels)), "dtype": str(kind)}
 
     def _name(self, value: Any) -> Any:
         """A formula's constant by value; a module or function by where it can be found."""
         if isinstance(value, ModuleType):
             return {"module": value.__name__}
         if callable(value):
-            home = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
-            return {"module": home, "function": getattr(value, "__name__", None)}
-        try:
-            json.dumps(value, allow_nan=False)
-        except (TypeError, ValueError):
-            if not (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf"):
-                return {"module": None}
-        return (
-            {"value": self(value)}
-            if not isinstance(value, dict)
-            else {"items": self(list(value.items()))}
-        )
+            name = str(getattr(value, "__name__", ""))
+            for home in (getattr(value, "__module__", None), "numpy", "scipy.special"):
+                # A local function must not be mistaken for its module's one of the same name.
+                if home != "__main__" and getattr(sys.modules.get(str(home)), name, None) is value:
+                    return {"module": home, "function": name}
+            return {"module": None}
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            return {"value": self(value)}
+        return {"value": _label(value)} if _is_literal(value) else {"module": None}
+
+
+def _is_literal(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _is_literal(list(value.items()))
+    if isinstance(value, list | tuple):
+        return all(map(_is_literal, value))
+    kinds = (str, int, float, np.integer, np.floating, np.bool_, datetime.date, datetime.timedelta)
+    return value is None or isinstance(value, kinds)
+
+
+def _label(value: Any) -> Any:
+    """An index label or a constant as JSON; one of an unknown type as its text."""
+    match value:
+        case np.integer() | np.floating() | np.bool_():
+            return _label(value.item())
+        case float() if not np.isfinite(value):
+            return {"float": repr(value)}
+        case None | str() | int() | float():
+            return value
+        case list():
+            return list(map(_label, value))
+        case tuple():
+            return {"tuple": list(map(_label, value))}
+        case dict():
+            return {"items": [[_label(key), _label(item)] for key, item in value.items()]}
+        case datetime.datetime():
+            return {"timestamp": value.isoformat()}
+        case datetime.date():
+            return {"date": value.isoformat()}
+        case datetime.timedelta():
+            return {"span": pd.Timedelta(value).isoformat()}
+    return str(value)
+
+
+class _Unfound(Exception):
+    """A name in the formula that neither the file nor the loading code holds."""
 
 
 def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> Any:
@@ -127,8 +164,18 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> 
         case {"float": text}:
             return float(text)
         case {"array": name}:
-            with archive.open(name) as member:
-                return np.lib.format.read_array(member, allow_pickle=False)
+            checked = io.BytesIO(archive.read(name))  # the checksum comes before the header's sizes
+            return np.lib.format.read_array(checked, allow_pickle=False)
+        case {"tuple": items}:
+            return tuple(inner(items))
+        case {"items": pairs}:
+            return dict(inner(pairs))
+        case {"timestamp": text}:
+            return pd.Timestamp(text)
+        case {"date": text}:
+            return datetime.date.fromisoformat(text)
+        case {"span": text}:
+            return pd.Timedelta(text)
         case {"dict": items}:
             return {name: inner(item) for name, item in items.items()}
         case {"record": name, "fields": fields}:
@@ -137,13 +184,16 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> 
             return pd.DataFrame(
                 {name: inner(item) for name, item in items.items()}, pd.RangeIndex(rows)
             )
-        case {"index": levels, "names": names, "multi": multi}:
-            found = [pd.Index(inner(level)) for level in levels]
-            return (
-                pd.MultiIndex.from_arrays(found, names=names)
-                if multi
-                else found[0].rename(names[0])
-            )
+        case {"index": levels, "names": names, "multi": multi, "frequency": step}:
+            parts = [
+                pd.Index(part, dtype=part.dtype, tupleize_cols=False) for part in inner(levels)
+            ]
+            if multi:
+                return pd.MultiIndex.from_arrays(parts, names=inner(names))
+            index = parts[0].set_names(inner(names))
+            with suppress(ValueError):  # a custom calendar's name does not rebuild it
+                index = index if step is None else pd.DatetimeIndex(index, freq=step)
+            return index
         case {"column": data, "zone": zone}:
             return pd.Series(inner(data)).dt.tz_localize("UTC").dt.tz_convert(zone)
         case {"column": data, "dtype": dtype}:
@@ -154,11 +204,16 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> 
             return pd.Series(pd.arrays.IntervalArray.from_arrays(inner(left), inner(right), closed))
         case {"codes": codes, "categories": categories, "ordered": ordered}:
             return pd.Series(pd.Categorical.from_codes(inner(codes), inner(categories), ordered))
-        case {"codes": codes, "labels": labels}:
-            return pd.Series(np.array([*inner(labels), None], object)[inner(codes)], dtype=object)
+        case {"codes": codes, "labels": labels, "dtype": dtype}:
+            found = np.fromiter([*inner(labels), None], object)
+            column = pd.Series(found[inner(codes)], dtype=object)
+            # The type may need pyarrow, and "str" turns gaps into text before pandas 3.
+            with suppress(ImportError, TypeError, ValueError, NotImplementedError):
+                if isinstance(pd.api.types.pandas_dtype(dtype), pd.api.extensions.ExtensionDtype):
+                    column = column.astype(dtype)
+            return column
         case {"scope": names}:
-            found = {name: _find(name, entry, caller, inner) for name, entry in names.items()}
-            return Scope({name: item for name, item in found.items() if item is not None})
+            return Scope({name: _find(name, entry, caller, inner) for name, entry in names.items()})
         case dict():
             raise KeyError(next(iter(value)))
     return value
@@ -167,14 +222,16 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> 
 def _find(name: str, entry: dict[str, Any], caller: Mapping[str, Any], unpack: Any) -> Any:
     """A formula's name: its saved value, else from its module, else from the loading code."""
     if "module" not in entry:
-        return unpack(entry["value"]) if "value" in entry else dict(unpack(entry["items"]))
-    if entry["module"] not in (None, "__main__"):
+        return unpack(entry["value"])
+    if entry["module"] is not None:
         try:
             module = importlib.import_module(entry["module"])
             return getattr(module, entry["function"]) if "function" in entry else module
         except (ImportError, AttributeError, TypeError):
             pass
-    return caller.get(name)
+    if caller.get(name) is None:
+        raise _Unfound(name)
+    return caller[name]
 
 
 def _as_path(path: Any) -> Path:
@@ -197,13 +254,16 @@ def write(path: Any, kind: str, state: dict[str, Any]) -> None:
                         np.lib.format.write_array(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
+        with suppress(FileNotFoundError):  # the file holds data, so keep a private one private
+            shutil.copymode(path, partial)
         os.replace(partial, path)
     except OSError as error:
         raise type(error)(
             error.errno, f"Cannot save: {error.strerror or error}", str(path)
         ) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def read(path: Any, caller: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -221,15 +281,21 @@ def read(path: Any, caller: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
                 ours = isinstance(document, dict) and document.get("format") == FORMAT
                 if ours and document["version"] <= VERSION:
                     return document["kind"], _unpack(document["state"], archive, caller)
+        except _Unfound as error:
+            raise ValueError(
+                f"The formula in {str(path)!r} uses {str(error)!r}, which the file does not hold. "
+                f"Define it before calling load, or pass eval_env={{{str(error)!r}: ...}}."
+            ) from None
         except (
             zipfile.BadZipFile,
             zlib.error,
             EOFError,
             OSError,
-            KeyError,
+            LookupError,
             TypeError,
             ValueError,
-            NotImplementedError,
+            RuntimeError,
+            AttributeError,
         ):
             raise ValueError(
                 f"{str(path)!r} is cut off or damaged; save the results again."

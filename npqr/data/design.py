@@ -153,7 +153,7 @@ class Design:
     def _evaluate(self, expression: Expression, frame: pd.DataFrame) -> pd.Series:
         if expression.name in frame.columns and not set(expression.columns) <= set(frame.columns):
             return columns.column_of(frame, expression.name)
-        return expression(expression.cleaned(frame), len(frame))
+        return expression(expression.cleaned(frame))
 
     def variable_at(self, a: int, frame: pd.DataFrame) -> Array:
         values = columns.numbers(self._evaluate(self.expressions[a], frame), self.names[a])
@@ -179,7 +179,7 @@ class Design:
                 f"The new data have some controls but lack {absent}. Give all of them, or none "
                 "for the curve at their means."
             )
-        if own and not absent:
+        if self.control_names and set(self.linear.columns) <= set(frame.columns):
             matrix, more = self.linear.encode(frame)
             z, notes = matrix[:, 1:] - self.z_means, notes + more
         return Points(x, cell, z, frame, notes)
@@ -278,6 +278,8 @@ def read_design(
             f"{MOST_VARIABLES}. Move some to controls=, or use AdditiveQuantReg."
         )
     _refuse_repeats(design, response)
+    for expression in design.expressions:
+        expression.require_rowwise()
     return design, table
 
 
@@ -316,8 +318,9 @@ def _assemble(
         cells = np.column_stack([cells[present // count], present % count])
         if len(cells) > MOST_CELLS:
             raise ValueError(
-                f"The categorical terms {[label(f.code) for f in factors]} make {len(cells):,} cells or "
-                f"more; the limit is {MOST_CELLS}. Merge categories, or move a term to controls=."
+                f"The categorical terms {[label(f.code) for f in factors]} make {len(cells):,} "
+                f"cells or more; the limit is {MOST_CELLS}. Merge categories, or move a term to "
+                "controls=."
             )
     weights = table.weights()
     z = table.linear[:, 1:]
@@ -337,6 +340,8 @@ def _assemble(
 
 def _refuse_repeats(design: Design, response: str) -> None:
     seen: dict[tuple[str, ...], str] = {}
+    if response in [code for term in design.control_terms for code in term]:
+        raise ValueError(f"{design.response!r} is both the response and a control.")
     smoothed = {
         e.columns[0]: e.name
         for e in design.expressions[: len(design.variables)]

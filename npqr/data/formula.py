@@ -1,14 +1,15 @@
-"""Formulas, through patsy."""
+"""Formulas and their terms.
 
-import ast
-import builtins
-import importlib
-import pickle
+patsy parses, remembers what transformations learn and codes contrasts. Types, gaps and
+categories are settled here first, because it raises on some and misreads others.
+"""
+
+import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,48 +19,11 @@ import patsy.builtins
 
 from ..smoothing._jit import Array
 from . import columns
-from .arguments import MOST_CONTROLS, suggestion
+from .arguments import MOST_CONTROLS
+from .names import Scope, caller_names, label, names_in, runnable
 from .notes import NpqrWarning, unseen_categories
 
-_RESERVED = ("C", "I", "Q")
-
-
-class Scope(dict[str, Any]):
-    """The caller's names that a formula uses. Modules are pickled by name."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
-        return restore_scope, ({k: v for k, v in self.items() if _picklable(v)}, modules)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Scope":
-        return Scope(self)
-
-
-def _picklable(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
-
-
-def restore_scope(values: dict[str, Any], modules: dict[str, str]) -> Scope:
-    return Scope(values | {name: importlib.import_module(m) for name, m in modules.items()})
-
-
-def caller_names(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:
-    """The variables seen `eval_env` frames above the caller of a public function."""
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if isinstance(eval_env, int) and eval_env < 0:
-        return {}
-    try:
-        return patsy.EvalEnvironment.capture(eval_env, reference=depth + 1).namespace
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"eval_env={eval_env!r} must be a number of frames up the call stack, a dict of "
-            "names or a patsy EvalEnvironment."
-        ) from None
+__all__ = ["Expression", "Linear", "Scope", "caller_names", "label", "parse", "sides"]
 
 
 @contextmanager
@@ -70,8 +34,15 @@ def _explained(what: str) -> Iterator[None]:
             yield
     except Exception as error:  # a formula runs arbitrary code
         cause = error.__cause__ or error
-        detail = getattr(cause, "message", None) or str(cause)
-        raise ValueError(f"The formula's {what} could not be evaluated: {detail}") from None
+        detail = str(getattr(cause, "message", None) or cause).splitlines() or [""]
+        remedy = (
+            "A lambda or a local function does not pickle: use save and load(eval_env=)."
+            if isinstance(cause, NameError)
+            else "Check its columns' types, or compute it as a column first."
+        )
+        raise ValueError(
+            f"The formula's {what} could not be evaluated ({detail[0]}). {remedy}"
+        ) from None
 
 
 def parse(formula: Any, argument: str = "formula") -> Any:
@@ -97,236 +68,260 @@ def sides(formula: Any) -> tuple[str, list[list[str]]]:
     return left[0], [[factor.code for factor in term.factors] for term in model.rhs_termlist]
 
 
-def _quoted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
-        return str(getattr(node.args[0], "value", ""))
-    return None
-
-
-def _tree(code: str) -> ast.expr:
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError:
-        raise ValueError(
-            f'The term {code!r} cannot be read; put Q("...") around a column name that has '
-            "spaces or symbols."
-        ) from None
-
-
-def label(code: str) -> str:
-    """A term's name: its code, less a Q() around the whole of it."""
-    return _quoted(_tree(code)) or code
-
-
-def resolve(
-    codes: list[str], frame: pd.DataFrame, caller: Mapping[str, Any]
-) -> tuple[dict[str, pd.Series], Scope]:
-    """The cleaned columns and the caller's other values that some terms refer to."""
-    used: dict[str, pd.Series] = {}
-    scope = Scope()
-    for code in codes:
-        values, called = _names(code)
-        for name in values + called:
-            found = caller.get(name)
-            if name in frame.columns and name in values:
-                if name not in used:
-                    used[name] = columns.column_of(frame, name)
-                if "C" not in called and ".str" not in code and ".astype" not in code:
-                    columns.refuse_numbers_as_text(used[name], name)
-            elif name in _RESERVED and name in called:
-                continue
-            elif name in values and _is_column(found, frame):
-                used[name] = columns.per_row(found, frame, name)
-            elif found is not None and (name in values or callable(found) or _is_module(found)):
-                if _tree(code).__class__ is ast.Name or _quoted(_tree(code)):
-                    raise _unknown(name, frame)
-                scope[name] = found
-            elif name == "np":
-                scope[name] = np
-            elif label(code) == name or not (
-                hasattr(patsy.builtins, name) or hasattr(builtins, name)
-            ):
-                raise _unknown(name, frame)
-    return used, scope
-
-
-def _unknown(name: str, frame: pd.DataFrame) -> ValueError:
-    return ValueError(
-        f"The formula names {name!r}, which is not a column of the data or a variable of the "
-        f"same length.{suggestion(name, list(frame.columns))}"
-    )
-
-
-def _is_module(value: Any) -> bool:
-    return isinstance(value, ModuleType)
-
-
-def _is_column(value: Any, frame: pd.DataFrame) -> bool:
-    return isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(frame),)
-
-
-def _names(code: str) -> tuple[list[str], list[str]]:
-    """The names that code reads, and those that it calls."""
-    nodes = list(ast.walk(_tree(code)))
-    calls = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
-    local = {n.arg for n in nodes if isinstance(n, ast.arg)}
-    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    values = [n.id for n in nodes if isinstance(n, ast.Name) and n not in calls]
-    values += [name for name in map(_quoted, nodes) if name]
-    return [v for v in dict.fromkeys(values) if v not in local], [n.id for n in calls]
-
-
 class _Evaluated:
     """Code that is evaluated on frames, remembering what it learnt from the first."""
 
     def __init__(self, codes: list[str], scope: Scope, training: pd.DataFrame) -> None:
         self.scope, self.training = scope, training
-        read = [name for code in codes for name in _names(code)[0]]
+        read = [name for code in codes for name in names_in(code)[0]]
         self.columns = [name for name in dict.fromkeys(read) if name in training.columns]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
 
-    def cleaned(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        """The columns needed from new rows, with times as they were in the fit."""
+    def cleaned(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns needed from new rows, of the types that they had in the fit."""
         for name in self.columns:
             if name not in frame.columns:
                 raise ValueError(
                     f"The new data lack the column {name!r}; they have {list(frame.columns)}."
                 )
-        out = {name: columns.column_of(frame, name) for name in self.columns}
-        for name, column in out.items():
-            wanted = self.training[name].dtype.kind
-            if wanted in "mM" and column.dtype.kind != wanted:
-                convert = pd.to_datetime if wanted == "M" else pd.to_timedelta
-                if (column.dtype.kind == "f" and column.notna().any()) or (
-                    convert(column, errors="coerce").isna().sum() > column.isna().sum()
-                ):
-                    raise TypeError(f"Column {name!r} must hold times, as it did in the fit.")
-                out[name] = column = convert(column)
-            if wanted == "M" and column.dt.tz is None:
-                out[name] = column.dt.tz_localize(self.training[name].dt.tz)
-        return out
-
-    @property
-    def _environment(self) -> Any:
-        return patsy.EvalEnvironment([dict(self.scope)])
+        found = {
+            name: columns.like(columns.column_of(frame, name), self.training[name], name)
+            for name in self.columns
+        }
+        return pd.DataFrame(found, pd.RangeIndex(len(frame)))
 
 
 class Expression(_Evaluated):
-    """One term of a nonparametric formula."""
+    """One term of a nonparametric formula, or one factor of a linear term."""
 
     def __init__(self, code: str, scope: Scope, training: pd.DataFrame) -> None:
         super().__init__([code], scope, training)
         self.code, self.name = code, label(code)
 
-    @cached_property
-    def _learnt(self) -> tuple[Any, dict[str, Any]]:
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
-        for k in range(factor.memorize_passes_needed(state, self._environment)):
-            factor.memorize_chunk(state, k, {name: self.training[name] for name in self.columns})
-            factor.memorize_finish(state, k)
-        return factor, state
+    def _inputs(self, frame: pd.DataFrame, in_days: bool) -> dict[str, pd.Series]:
+        """Copies, since a caller's function may write to its argument."""
+        return {
+            name: pd.Series(columns.numbers(frame[name], name))
+            if in_days and columns.is_time(frame[name])
+            else frame[name].reset_index(drop=True).copy()
+            for name in self.columns
+        }
 
-    def __call__(self, frame: Any, rows: int | None = None) -> pd.Series:
-        """The term's values on cleaned columns; a categorical, if it is wrapped in C()."""
-        if self.columns == [self.name]:
-            return frame[self.name]
+    def _learn(self, in_days: bool) -> tuple[Any, dict[str, Any], bool]:
         with _explained(f"term {self.code!r}"):
-            factor, state = self._learnt
-            value = factor.eval(state, {name: frame[name] for name in self.columns})
+            (factor, environment), state = runnable(self.code, self.scope), dict[str, Any]()
+            for k in range(factor.memorize_passes_needed(state, environment)):
+                factor.memorize_chunk(state, k, self._inputs(self.training, in_days))
+                factor.memorize_finish(state, k)
+        return factor, state, in_days
+
+    @cached_property
+    def _learnt(self) -> tuple[Any, dict[str, Any], bool]:
+        """Times reach the code as times if it can use them so, and as days if not."""
+        if not any(columns.is_time(self.training[name]) for name in self.columns):
+            return self._learn(False)
+        try:
+            learnt = self._learn(False)
+            if learnt[1]["transforms"]:  # patsy's would read a time as its raw ticks
+                return self._learn(True)
+            self._run(self.training, learnt)
+            return learnt
+        except ValueError:
+            return self._learn(True)
+
+    def _run(self, frame: pd.DataFrame, learnt: tuple[Any, dict[str, Any], bool]) -> Any:
+        factor, state, in_days = learnt
+        with _explained(f"term {self.code!r}"):
+            return factor.eval(state, self._inputs(frame, in_days))
+
+    def evaluate(self, frame: pd.DataFrame) -> tuple[Any, Any]:
+        """A cleaned column or a matrix, with gaps where `frame` has them; and C()'s contrast."""
+        if self.columns == [self.name]:
+            return frame[self.name].reset_index(drop=True), None
+        whole = frame[self.columns].notna().all(axis=1).to_numpy()
+        rows = np.arange(len(frame))
+        if not whole.any():  # the code may fail on no rows, so borrow the shape of its result
+            value, contrast = self._shaped(self.training)
+            return _placed(value, np.full(len(frame), -1)), contrast
+        try:
+            value, contrast = self._shaped(frame)
+        except ValueError:
+            if whole.all():
+                raise
+            (value, contrast), rows = self._shaped(frame[whole]), np.cumsum(whole) - 1
+        return (value if whole.all() else _placed(value, np.where(whole, rows, -1))), contrast
+
+    def _shaped(self, frame: pd.DataFrame) -> tuple[Any, Any]:
+        value, contrast = self._run(frame, self._learnt), None
+        with _explained(f"term {self.code!r}"):
             if hasattr(value, "contrast"):  # what C() returns
-                inner = columns.clean(value.data, self.name)
+                inner, contrast = columns.clean(value.data, self.name), value.contrast
                 if value.levels is not None:
                     inner = inner.astype(object).where(inner.isin(value.levels), None)
                 value = pd.Categorical(inner, categories=value.levels)
-        if np.ndim(value) == 2 and np.shape(value)[1] > 1:
+            elif np.ndim(value) == 2 and np.shape(value)[1] > 1:
+                value = np.asarray(value, float)
+        if np.ndim(value) == 0 or len(value) != len(frame):
+            raise ValueError(f"The term {self.code!r} must give one value per row of the data.")
+        wide = np.ndim(value) == 2 and np.shape(value)[1] > 1
+        return (value if wide else columns.clean(value, self.name)), contrast
+
+    def __call__(self, frame: pd.DataFrame) -> pd.Series:
+        """The term's values on cleaned columns; a categorical, if it is wrapped in C()."""
+        value = self.evaluate(frame)[0]
+        if value.ndim == 2:
             raise ValueError(
-                f"The term {self.code!r} makes {np.shape(value)[1]} columns. The smoother already "
+                f"The term {self.code!r} makes {value.shape[1]} columns. The smoother already "
                 "covers splines and polynomials: name the variable alone. (They are fine in a "
                 "parametric null.)"
             )
-        if np.ndim(value) == 0 or len(value) != (len(frame) if rows is None else rows):
-            raise ValueError(f"The term {self.code!r} must give one value per row of the data.")
-        return columns.clean(value, self.name)
+        return value
+
+    @cached_property
+    def _rowwise(self) -> bool:
+        """Whether the low and the high rows, each alone, get the values that they get together."""
+        if self.columns == [self.name]:
+            return True
+        n = len(self.training)
+        rows = np.unique(np.linspace(0, n - 1, min(n, 400)).astype(int))
+        order = pd.factorize(self.training[self.columns[0]].iloc[rows], sort=True)[0]
+        together = self.evaluate(self.training)[0]
+        for part in np.array_split(rows[np.argsort(order, kind="stable")], 2):
+            try:
+                alone = self.evaluate(self.training.iloc[part])[0]
+            except ValueError:
+                return False
+            if not _same(alone, _placed(together, part)):
+                return False
+        return True
+
+    def require_rowwise(self) -> None:
+        """Refuse a term such as x - x.mean(), which would mean something else on new rows."""
+        if not self._rowwise:
+            raise ValueError(
+                f"The term {self.code!r} depends on the other rows, so it has no value at a new "
+                "point. Compute it as a column first, or use center() or standardize()."
+            )
+
+
+def _placed(value: Any, rows: Array) -> Any:
+    """Rows of a column or matrix, with a gap for -1."""
+    if value.ndim == 2:
+        return np.where(rows[:, None] < 0, np.nan, value[rows])
+    return value.reindex(rows).reset_index(drop=True)
+
+
+def _same(one: Any, other: Any) -> bool:
+    if one.shape != other.shape:
+        return False
+    if one.dtype.kind == other.dtype.kind == "f":
+        size = np.abs(np.nan_to_num(other, posinf=0, neginf=0)).max(initial=0)
+        return bool(np.allclose(one, other, rtol=0, atol=1e-10 * size, equal_nan=True))
+    return [str(columns.plain(v)) for v in one] == [str(columns.plain(v)) for v in other]
+
+
+@dataclass(frozen=True)
+class _Ready:
+    """A factor, in patsy's protocol, whose values have been computed already."""
+
+    code: str
+    origin = None
+
+    def name(self) -> str:
+        return label(self.code)
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: dict[str, Any]) -> Any:
+        return data[self.code]
 
 
 class Linear(_Evaluated):
     """A right-hand side that enters linearly."""
 
     def __init__(self, terms: list[list[str]], scope: Scope, training: pd.DataFrame) -> None:
-        super().__init__([code for term in terms for code in term], scope, training)
+        codes = list(dict.fromkeys(code for term in terms for code in term))
+        super().__init__(codes, scope, training)
         self.terms = terms
-
-    def _for_patsy(self, frame: pd.DataFrame) -> pd.DataFrame:
-        out = frame[self.columns].reset_index(drop=True)
-        for name in self.columns:
-            column = out[name]
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                known = self.training[name].astype("category").cat.remove_unused_categories()
-                if column.dropna().isin(known.cat.categories).all():
-                    out[name] = column.cat.set_categories(known.cat.categories)
-            elif columns.is_time(column) and ".dt" not in str(self.terms):
-                out[name] = columns.numbers(column, name)
-            elif column.dtype == object:
-                out[name] = columns.clean(column, name)
-            elif column.dtype.kind == "f" and f"'C({name}" in str(self.terms):
-                whole = (column % 1 == 0).all() and (column.abs() < 2**31).all()
-                out[name] = column.astype(np.int64) if whole else column
-        return out
+        self.factors = [Expression(code, scope, training) for code in codes]
 
     @cached_property
-    def _learnt(self) -> Any:
-        terms = [patsy.Term([patsy.EvalFactor(code) for code in term]) for term in self.terms]
-        training = self._for_patsy(self.training)
-        for code in {code for term in self.terms for code in term}:
-            expression = Expression(code, self.scope, training)
-            if code.startswith("C(") or expression.columns == [expression.name]:
-                values = expression(training)
-                if values.dtype.kind not in "fi" and values.nunique() > MOST_CONTROLS:
-                    raise ValueError(
-                        f"{code!r} has {values.nunique():,} categories; the limit for linear "
-                        f"terms is {MOST_CONTROLS} columns. Merge categories or drop the term."
-                    )
+    def _learnt(self) -> tuple[Any, dict[str, list[Any]]]:
+        """patsy's description of the columns, and each categorical factor's levels."""
+        sample: dict[str, Any] = {}
+        levels, widths = {}, {}
+        for factor in self.factors:
+            value, contrast = factor.evaluate(self.training)
+            if value.ndim == 1 and columns.is_label(value):
+                found = levels[factor.code] = columns.categories(value)[1]
+                if len(found) < 2:
+                    raise ValueError(f"The linear term {factor.name!r} is constant; drop it.")
+                sample[factor.code] = patsy.builtins.C(found[:1], contrast, found)
+                widths[factor.code] = len(found) - 1
+            else:
+                widths[factor.code] = value.shape[1] if value.ndim == 2 else 1
+                sample[factor.code] = np.zeros((1, widths[factor.code]))
+        # The count from below comes first, since patsy builds a square matrix per factor.
+        _require_width(sum(math.prod(widths[code] for code in term) for term in self.terms))
+        terms = [patsy.Term([_Ready(code) for code in term]) for term in self.terms]
         with _explained("linear part"):
-            return patsy.design_matrix_builders(
-                [terms], lambda: iter([training]), self._environment
+            info = patsy.design_matrix_builders(
+                [terms], lambda: iter([sample]), patsy.EvalEnvironment([])
             )[0]
+        _require_width(len(info.column_names))
+        return info, levels
 
     @property
     def names(self) -> list[str]:
-        return [label(n) if n.startswith("Q(") and n.endswith(")") and ":" not in n else n
-                for n in self._learnt.column_names]  # fmt: skip
+        return list(self._learnt[0].column_names)
 
     def encode(self, frame: pd.DataFrame) -> tuple[Array, list[NpqrWarning]]:
         """The design matrix of new rows, NaN for a category that the training rows lack."""
-        frame = pd.DataFrame(self.cleaned(frame), pd.RangeIndex(len(frame)))
-        rows, found = np.zeros(len(frame), bool), []
-        for factor, info in self._learnt.factor_infos.items():
-            if info.type == "categorical":
-                values = Expression(factor.code, self.scope, self.training)(frame)
-                new = (~values.isin(info.categories) & values.notna()).to_numpy()
-                rows |= new
-                found += [
-                    f"{label(factor.code)}={columns.plain(v)!r}" for v in values[new].unique()
-                ]
-        out = np.full((len(frame), len(self._learnt.column_names)), np.nan)
-        out[~rows] = self(frame[~rows])
-        return out, unseen_categories(found)
+        for factor in self.factors:
+            factor.require_rowwise()
+        matrix, unseen = self._build(self.cleaned(frame))
+        for name, count in zip(self.names, np.isinf(matrix).sum(axis=0), strict=True):
+            if count:
+                raise ValueError(f"{name!r} is infinite in {count} of the new rows.")
+        return matrix, unseen_categories(unseen)
 
     def __call__(self, frame: pd.DataFrame) -> Array:
-        """The design matrix, with NaN in rows that have a gap."""
-        info = self._learnt
-        if len(info.column_names) > MOST_CONTROLS:
-            raise ValueError(
-                f"The linear terms make {len(info.column_names):,} columns; the limit is "
-                f"{MOST_CONTROLS}. Merge categories or drop terms."
-            )
+        """The design matrix of cleaned columns, with NaN in rows that have a gap."""
+        return self._build(frame)[0]
+
+    def _build(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
+        (info, levels), whole = self._learnt, np.ones(len(frame), bool)
+        if not self.factors:
+            return np.ones((len(frame), len(info.column_names))), []
+        values, unseen = dict[str, Any](), []
+        for factor in self.factors:
+            value = factor.evaluate(frame)[0]
+            if factor.code in levels:
+                known = {level: k for k, level in enumerate(levels[factor.code])}
+                codes, found = columns.categories(value)
+                unseen += [f"{factor.name}={level!r}" for level in found if level not in known]
+                codes = np.array([*(known.get(level, -1) for level in found), -1])[codes]
+                value = pd.Categorical.from_codes(codes, pd.Index(list(known), dtype=object))
+                whole &= codes >= 0
+            else:
+                value = value if value.ndim == 2 else columns.numbers(value, factor.name)[:, None]
+                whole &= ~np.isnan(value).any(axis=1)
+            values[factor.code] = value
         out = np.full((len(frame), len(info.column_names)), np.nan)
-        complete = np.flatnonzero(frame[self.columns].notna().all(axis=1))
-        if len(complete):
+        if whole.any():
             with _explained("linear part"):
-                data = self._for_patsy(frame.iloc[complete])
-                built = patsy.build_design_matrices([info], data, return_type="dataframe")[0]
-            out[complete[built.index]] = built.to_numpy()
-        return out
+                data = {code: value[whole] for code, value in values.items()}
+                built = np.asarray(patsy.build_design_matrices([info], data)[0])
+            out[whole] = np.where(np.isnan(built), np.inf, built)  # infinity times a zero dummy
+        return out, unseen
+
+
+def _require_width(count: int) -> None:
+    if count > MOST_CONTROLS:
+        raise ValueError(
+            f"The linear terms make {count:,} columns or more; the limit is {MOST_CONTROLS}. "
+            "Merge categories or drop terms."
+        )

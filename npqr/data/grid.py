@@ -50,6 +50,8 @@ class Axis:
     def number(self, value: Any) -> float:
         try:
             if self.kind != "number":
+                if isinstance(value, float | int):  # pandas would read it as nanoseconds
+                    return np.nan
                 value = pd.Timedelta(value) if self.kind == "span" else pd.Timestamp(value)
                 if self.kind.startswith("date ") and value.tzinfo is None:
                     value = value.tz_localize(self.kind[5:])
@@ -99,7 +101,8 @@ def _limits(design: Design, found: list[Axis], region: Any, groups: Sequence[Arr
     for name in region:
         allowed = [axis.name for axis in found]
         raise ValueError(
-            f"region names {name!r}, but its keys must be among {allowed}.{arguments.suggestion(name, allowed)}"
+            f"region names {name!r}, but its keys must be among {allowed}."
+            + arguments.suggestion(name, allowed)
         )
     return limits
 

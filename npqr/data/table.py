@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..smoothing._jit import Array
 from . import arguments, columns
-from .formula import Expression, Linear, Scope, resolve
+from .formula import Expression, Linear
+from .names import Scope, resolve
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +47,18 @@ class Table:
 def _subset(subset: Any, frame: pd.DataFrame) -> Array:
     if subset is None:
         return np.arange(len(frame))
-    if np.ndim(subset) == 1 and pd.api.types.is_bool_dtype(pd.Series(subset).dtype):
+    listed = pd.api.types.is_list_like(subset) and getattr(subset, "ndim", 1) == 1
+    labels = subset if isinstance(subset, pd.Index) else pd.Index(list(subset) if listed else [])
+    if pd.api.types.infer_dtype(labels, skipna=True) == "boolean":
         return np.flatnonzero(
             columns.numbers(columns.per_row(subset, frame, "subset"), "subset") == 1
         )
-    if np.ndim(subset) != 1 or not pd.Index(subset).isin(frame.index).all():
+    if len(labels) == len(frame) > 2 and set(labels) == {0, 1}:
+        raise ValueError("subset holds 0 and 1, which could be labels; pass True and False.")
+    comparable = labels.nlevels == frame.index.nlevels
+    if not (listed and comparable and labels.isin(frame.index).all()):
         raise ValueError("subset must be one True or False per row, or labels of the data's index.")
-    return np.flatnonzero(frame.index.isin(subset))
+    return np.flatnonzero(frame.index.isin(labels))
 
 
 def _require_finite(values: Array, name: str) -> None:
@@ -69,7 +75,10 @@ def _positive_weights(column: pd.Series) -> Array:
     w = columns.numbers(column, "weights")
     _require_finite(w[~np.isnan(w)], "weights")
     if (w < 0).any():
-        raise ValueError(f"weights has {(w < 0).sum()} negative values, such as {w[w < 0][0]:g}.")
+        raise ValueError(
+            f"weights has {(w < 0).sum()} negative values, such as {w[w < 0][0]:g}; sampling "
+            "weights must be zero or more."
+        )
     if not (w > 0).any():
         raise ValueError("weights are all zero or missing; some must be positive.")
     return w != 0
@@ -127,6 +136,10 @@ def read_table(
         matrix = matrix[np.isin(before, keep)] if len(keep) < len(before) else matrix
         if len(keep) == len(before):
             break
+    else:  # a lag would lose more rows on every pass
+        for factor in Linear(linear, scope, select(frame, keep)).factors:
+            factor.require_rowwise()
+    frame = select(frame, keep)
     values = [select(value, keep) for value in values]
     y = columns.numbers(values[0], expressions[0].name)
     checked = [
@@ -134,10 +147,13 @@ def read_table(
         for e, v in zip(expressions, values, strict=True)
         if v.dtype.kind == "f"
     ]
+    checked += [
+        (name, column.to_numpy()) for name, column in frame.items() if column.dtype == float
+    ]
     for name, column in [*checked, *zip(names, matrix.T, strict=True)]:
         _require_finite(column, name)
     return Table(
-        select(frame, keep), data.index[rows[keep]], rows[keep], len(rows) - len(keep), scope, y,
+        frame, data.index[rows[keep]], rows[keep], len(rows) - len(keep), scope, y,
         values[1:], matrix, names, {name: select(column, keep) for name, column in given.items()},
     )  # fmt: skip
 
@@ -145,23 +161,31 @@ def read_table(
 def dependent_column(matrix: Array) -> int | None:
     """The first column that is, to rounding, a combination of those before it."""
     size = np.abs(matrix).max(axis=0, initial=0)
-    scaled = matrix / np.where(size > 0, size, 1)
-    diagonal = np.zeros(matrix.shape[1])
+    size = np.where(size > 0, size, 1)
+    rounding = 2e-16 * np.linalg.norm(matrix / size, axis=0)
+    constant = np.flatnonzero((np.ptp(matrix, axis=0) == 0) & (matrix[0] != 0))
+    if len(constant):  # beside an intercept, distance from zero is not collinearity
+        matrix = matrix - matrix[0] * (np.arange(matrix.shape[1]) > constant[0])
+    scaled, diagonal = matrix / size, np.zeros(matrix.shape[1])
     found = np.abs(np.diagonal(np.linalg.qr(scaled, mode="r")))
     diagonal[: len(found)] = found
-    weak = np.flatnonzero(diagonal <= 1e-10 * np.linalg.norm(scaled, axis=0))
+    weak = np.flatnonzero(diagonal <= 1e-10 * np.linalg.norm(scaled, axis=0) + rounding)
     return int(weak[0]) if len(weak) else None
 
 
 def require_full_rank(matrix: Array, names: list[str]) -> None:
     n, p = matrix.shape
-    if p == 0 or n < max(p + 2, 5):
+    if p == 0:
+        raise ValueError("The linear model has no terms; give it an intercept or a covariate.")
+    if n < (fewest := max(p + 2, 5)):
         raise ValueError(
-            f"A linear model with {p} columns cannot be fitted on only {n} complete rows."
+            f"There are only {n} complete rows; a linear model with {p} columns needs at least "
+            f"{fewest}. Use more data or fewer terms."
         )
     if (bad := dependent_column(matrix)) is not None:
         raise ValueError(
-            f"The linear term {names[bad]!r} is constant or collinear with those before it; drop it."
+            f"The linear term {names[bad]!r} is constant or collinear with those before it; "
+            "drop it."
         )
 
 
@@ -170,8 +194,9 @@ def frame_from_arrays(endog: Any, exog: Any) -> tuple[pd.DataFrame, str]:
     if isinstance(exog, pd.Series):
         exog = exog.to_frame(exog.name if exog.name is not None else "x1")
     indexed = isinstance(exog, pd.DataFrame)
-    if not (indexed or isinstance(exog, Mapping) or hasattr(exog, "get_columns")):
-        matrix = np.asarray(exog)
+    named = getattr(getattr(exog, "dtype", None), "names", None)
+    if not (indexed or isinstance(exog, Mapping) or hasattr(exog, "columns") or named):
+        matrix = np.asanyarray(exog) if hasattr(exog, "shape") else np.array(exog, dtype=object)
         if matrix.ndim not in (1, 2):
             raise ValueError(f"exog must have one row per observation, not shape {matrix.shape}.")
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -179,14 +204,16 @@ def frame_from_arrays(endog: Any, exog: Any) -> tuple[pd.DataFrame, str]:
     frame = columns.as_frame(exog, "exog")
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
-    if np.ndim(endog) == 0 or len(endog) != len(frame):
+    if not pd.api.types.is_list_like(endog) or len(endog) != len(frame):
         raise ValueError(f"endog must have one value for each of exog's {len(frame)} rows.")
     if isinstance(endog, pd.Series) and not indexed:
         frame.index = endog.index
     name = getattr(endog, "name", None)
-    name = "y" if name is None else str(name)
+    name = "y" if name in (None, "") else str(name)
     while name in frame.columns:
         name += "_"
+    if "" in frame.columns:
+        raise ValueError("exog has a column with an empty name; rename or drop it.")
     right = " + ".join(f"Q({column!r})" for column in frame.columns) or "1"
     response = columns.per_row(endog, frame, "endog").set_axis(frame.index)
     frame.insert(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 KINDS = ("curve", "panels", "surface", "map")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MOST_PANELS = 48
+MOST_PANELS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,26 @@ class Picture:
         return "mean" if self.loss == "mean" else f"{self.levels[k]:g} {self.loss}"
 
 
+def in_days(picture: Picture) -> Picture:
+    """Time spans as days, since matplotlib would show them as raw ticks."""
+    names = {n: f"{n} (days)" for n in picture.axes if picture.grid[n].dtype.kind == "m"}
+    if not names:
+        return picture
+
+    def convert(values: Any) -> dict[str, Any]:
+        day = pd.Timedelta(days=1)
+        return {names.get(n, n): v / day if n in names else v for n, v in values.items()}
+
+    data, mark = picture.data, picture.mark
+    return replace(
+        picture,
+        grid=pd.DataFrame(convert(picture.grid)),
+        axes=[names.get(n, n) for n in picture.axes],
+        data=None if data is None else (convert(data[0]), data[1], data[2]),
+        mark=None if mark is None else pd.Series(convert(mark), dtype=object),
+    )
+
+
 def text(label: str) -> str:
     """Keep a name out of matplotlib's maths mode."""
     return label.replace("$", r"\$")
@@ -80,9 +100,10 @@ def panels(
         if not all(hasattr(one, "plot") for one in given) or len(given) not in (1, count):
             raise ValueError(f"ax must be one matplotlib Axes, or {count}: one for each panel.")
         return given[0].figure, given * (count // len(given))
-    if count > _MOST_PANELS:
+    if count > MOST_PANELS:
         raise ValueError(
-            f"The plot would have {count} panels; the limit is {_MOST_PANELS}. Plot one level, or pass a grid= with fewer cells."
+            f"The plot would have {count} panels; the limit is {MOST_PANELS}. Plot one level, or "
+            "pass a grid= with fewer cells."
         )
     across = across or (
         count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
@@ -103,7 +124,7 @@ def draw(picture: Picture, ax: Any = None, kind: str | None = None) -> Figure:
     if kind in ("surface", "map"):
         from .maps import draw_map, draw_surface
 
-        return (draw_surface if kind == "surface" else draw_map)(picture, ax)
+        return (draw_surface if kind == "surface" else draw_map)(in_days(picture), ax)
     effect = picture.data is None and "lower" in picture.values  # slopes and effects overlap
     return draw_curves([picture], ax, kind == "panels" or (kind is None and effect))
 
@@ -156,7 +177,7 @@ def _band(ax: Any, x: Any, values: dict[str, Array], colour: Any, pointwise: boo
         ax.fill_between(x, *ends, color=colour, alpha=opacity, linewidth=0)
 
 
-def _with_gaps(x: pd.Series, values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+def _with_gaps(x: pd.Series, values: dict[str, Array]) -> tuple[pd.Series, dict[str, Array]]:
     """Break the lines where grid points were left out."""
     steps = np.diff((x - x.iloc[0]).to_numpy().astype(float))
     typical = np.maximum(np.r_[steps[1:], 0], np.r_[0, steps[:-1]]) if len(steps) > 20 else steps
@@ -170,6 +191,7 @@ def draw_curves(pictures: list[Picture], ax: Any = None, by_level: bool = False)
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
+    pictures = list(map(in_days, pictures))
     first = pictures[0]
     if not first.axes:
         return _draw_levels(pictures, ax)

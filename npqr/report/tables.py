@@ -16,6 +16,7 @@ _WIDTH = 78
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "*": "{*}",
 }  # fmt: skip
 _NUMBER = re.compile(r"[-+]?(inf|[\d.,]+(e[-+]?\d+)?%?)")
 
@@ -28,7 +29,9 @@ def show(value: Any) -> str:
         if abs(value) >= 1e4 and abs(value) < 1e16:
             return f"{value:.0f}"
         return f"{value:.4g}"
-    return str(value)
+    if isinstance(value, pd.Timedelta):
+        return str(value.round("s"))
+    return " ".join(str(value).splitlines())
 
 
 def _latex(text: str) -> str:
@@ -38,6 +41,45 @@ def _latex(text: str) -> str:
 def _spreadsheet(text: str) -> str:
     formula = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(text)
     return "'" + text if formula else text
+
+
+class _Table(SimpleTable):
+    """One of a report's `tables`. statsmodels' own would pass names through as markup."""
+
+    def __init__(self, caption: str, head: list[str], body: list[list[str]]) -> None:
+        super().__init__(body, head or None, title=caption)
+        self._caption, self._head, self._body = caption, head, body
+
+    def as_html(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        out = ['<table class="simpletable">', f"<caption>{html.escape(self._caption)}</caption>"]
+        out += [line(self._head, "th")] * bool(self._head)
+        return "\n".join([*out, *(line(row, "td") for row in self._body), "</table>"])
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        columns = "l" + "r" * (len(self._head) - 1) if self._head else "lrlr"
+        out = [_latex(self._caption) + r"\par", rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
+        out += [" & ".join(map(_latex, self._head)) + r" \\ \hline"] * bool(self._head)
+        out += [" & ".join(map(_latex, row)) + r" \\" for row in self._body]
+        out += [r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *out, r"\end{center}"] if center else out)
+
+    def as_csv(self) -> str:
+        return _csv([[self._caption], *[self._head] * bool(self._head), *self._body])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex_tabular()
+
+
+def _csv(rows: list[list[str]]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(map(_spreadsheet, row) for row in rows)
+    return out.getvalue()
 
 
 class Report(Summary):
@@ -54,9 +96,9 @@ class Report(Summary):
         self._parts: list[tuple[str, list[str], list[list[str]]]] = [(title, [], rows)]
         for caption, frame in frames:
             body = [[show(value) for value in row] for row in frame.astype(object).to_numpy()]
-            self._parts.append((caption, [str(name) for name in frame.columns], body))
+            self._parts.append((caption, [show(name) for name in frame.columns], body))
         self._notes = [f"[{k + 1}] {note}" for k, note in enumerate(dict.fromkeys(notes))]
-        self.tables = [SimpleTable(body, head or None, title=t) for t, head, body in self._parts]
+        self.tables = [_Table(*part) for part in self._parts]
         self.extra_txt = "\n".join(["Notes:", *self._notes]) if notes else None
 
     def as_text(self) -> str:
@@ -91,40 +133,16 @@ class Report(Summary):
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        def line(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
-
-        out = []
-        for caption, head, body in self._parts:
-            out += ['<table class="simpletable">', f"<caption>{html.escape(caption)}</caption>"]
-            out += (
-                [line(head, "th")] * bool(head) + [line(row, "td") for row in body] + ["</table>"]
-            )
-        return "\n".join(out + [f"<p>{html.escape(note)}</p>" for note in self._notes])
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(self) -> str:
-        out = []
-        for caption, head, body in self._parts:
-            columns = "l" + "r" * (len(head) - 1) if head else "lrlr"
-            out += [
-                r"\begin{center}",
-                _latex(caption) + r"\par",
-                rf"\begin{{tabular}}{{{columns}}}",
-                r"\hline",
-            ]
-            out += [" & ".join(map(_latex, head)) + r" \\ \hline"] * bool(head)
-            out += [" & ".join(map(_latex, row)) + r" \\" for row in body]
-            out += [r"\hline", r"\end{tabular}", r"\end{center}"]
-        return "\n".join(out + [_latex(note) + r"\par" for note in self._notes])
+        notes = [_latex(note) + r"\par" for note in self._notes]
+        return "\n".join([table.as_latex_tabular() for table in self.tables] + notes)
 
     def as_csv(self) -> str:
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
-        for caption, head, body in self._parts:
-            rows = [[caption], *[head] * bool(head), *body]
-            writer.writerows([map(_spreadsheet, row) for row in rows])
-        writer.writerows([note] for note in self._notes)
-        return out.getvalue()
+        notes = _csv([[note] for note in self._notes])
+        return "".join(table.as_csv() for table in self.tables) + notes
 
     def _repr_html_(self) -> str:
         return self.as_html()

@@ -1,0 +1,172 @@
+"""What the names in a formula refer to: columns, the caller's values, or patsy's own."""
+
+import ast
+import builtins
+import importlib
+import pickle
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from . import columns
+from .arguments import suggestion
+
+# Economists call their data C, I and Q too, so calls to patsy's are renamed.
+_RESERVED = ("C", "I", "Q")
+_RENAMED = {f"_patsy_{name}": getattr(patsy.builtins, name) for name in _RESERVED}
+
+
+class Scope(dict[str, Any]):
+    """The caller's names that a formula uses. Modules are pickled by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        return restore_scope, ({k: v for k, v in self.items() if _picklable(v)}, modules)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Scope":
+        return Scope(self)
+
+
+def _picklable(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+def restore_scope(values: dict[str, Any], modules: dict[str, str]) -> Scope:
+    return Scope(values | {name: importlib.import_module(m) for name, m in modules.items()})
+
+
+def caller_names(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:
+    """The variables seen `eval_env` frames above the caller of a public function."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, int) and eval_env < 0:
+        return {}
+    try:
+        return patsy.EvalEnvironment.capture(eval_env, reference=depth + 1).namespace
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"eval_env={eval_env!r} must be a number of frames up the call stack, a dict of "
+            "names or a patsy EvalEnvironment."
+        ) from None
+
+
+def _quoted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
+        return str(getattr(node.args[0], "value", ""))
+    return None
+
+
+def _tree(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        raise ValueError(
+            f'The term {code!r} cannot be read; put Q("...") around a column name that has '
+            "spaces or symbols."
+        ) from None
+
+
+def label(code: str) -> str:
+    """A term's name: its code, less a Q() around the whole of it."""
+    return _quoted(_tree(code)) or code
+
+
+def names_in(code: str) -> tuple[list[str], list[str]]:
+    """The names that code reads, and those that it calls."""
+    nodes = list(ast.walk(_tree(code)))
+    calls = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    local = {n.arg for n in nodes if isinstance(n, ast.arg)}
+    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    values = [n.id for n in nodes if isinstance(n, ast.Name) and n not in calls]
+    values += [name for name in map(_quoted, nodes) if name]
+    return [v for v in dict.fromkeys(values) if v not in local], [n.id for n in calls]
+
+
+def runnable(code: str, scope: Scope) -> tuple[Any, Any]:
+    """A patsy factor for the code, and the environment in which it runs."""
+    tree = _tree(code)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            if node.func.id in _RESERVED:
+                node.func.id = f"_patsy_{node.func.id}"
+    return patsy.EvalFactor(ast.unparse(tree)), patsy.EvalEnvironment([_RENAMED | scope])
+
+
+def resolve(
+    codes: list[str], frame: pd.DataFrame, caller: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], Scope]:
+    """The cleaned columns and the caller's other values that some terms refer to."""
+    used: dict[str, pd.Series] = {}
+    scope = Scope()
+    for code in codes:
+        values, called = names_in(code)
+        for name in values:
+            found = caller.get(name)
+            if name in frame.columns or _is_column(found, frame):
+                if name not in used:
+                    source = name if name in frame.columns else found
+                    used[name] = columns.per_row(source, frame, name)
+                if label(code) == name or (used[name].dtype == object and _is_arithmetic(code)):
+                    columns.refuse_misread_text(used[name], name)
+            elif label(code) == name:
+                raise _unknown(name, frame)
+            elif isinstance(found, pd.DataFrame) and len(found) == len(frame):
+                raise ValueError(
+                    f"The term {code!r} reaches into the frame {name!r}, which new rows would "
+                    "not replace. Name the column alone, and pass its frame as data."
+                )
+            else:
+                _capture(name, found, scope, frame)
+        for name in called:
+            if name not in _RESERVED:
+                found = caller.get(name)
+                _capture(name, found if callable(found) else None, scope, frame)
+        if not any(name in used for name in values):
+            raise ValueError(f"The term {code!r} uses no column of the data; add it as a column.")
+    return used, scope
+
+
+def _capture(name: str, found: Any, scope: Scope, frame: pd.DataFrame) -> None:
+    if found is not None:
+        # A copy, so that the fit outlives the caller's later edits.
+        scope[name] = found.copy() if isinstance(found, list | dict | np.ndarray) else found
+    elif name in ("np", "pd"):
+        scope[name] = np if name == "np" else pd
+    elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+        raise _unknown(name, frame)
+
+
+def _is_arithmetic(code: str) -> bool:
+    """Whether code takes its columns for numbers, rather than handling text itself."""
+    for node in ast.walk(_tree(code)):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            if node.func.id == "C" or not hasattr(patsy.builtins, node.func.id):
+                return False
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "np":
+            return False
+        elif isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            if isinstance(getattr(node.comparators[0], "value", None), str):
+                return False
+    return True
+
+
+def _unknown(name: str, frame: pd.DataFrame) -> ValueError:
+    return ValueError(
+        f"The formula names {name!r}, which is not a column of the data or a variable of the "
+        f"same length.{suggestion(name, list(frame.columns))}"
+    )
+
+
+def _is_column(value: Any, frame: pd.DataFrame) -> bool:
+    if isinstance(value, list):
+        return len(value) == len(frame) and all(map(pd.api.types.is_scalar, value))
+    return getattr(value, "shape", None) == (len(frame),)
