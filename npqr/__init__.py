@@ -1,6 +1,8 @@
 """Nonparametric quantile, expectile and mean regression with simultaneous inference."""
 
 from .data.notes import NpqrWarning
+from .models.adaptive import AdaptiveQuantReg
+from .models.additive import AdditiveQuantReg
 from .models.comparison import compare
 from .models.corridor import Corridor
 from .models.lack_of_fit import lack_of_fit
@@ -13,6 +15,8 @@ from .models.treatment import QuantileTreatmentEffect
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveQuantReg",
+    "AdditiveQuantReg",
     "Corridor",
     "LinearExpectileReg",
     "LocalExpectileReg",

@@ -58,13 +58,18 @@ def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace
     return found
 
 
+def stream(cell: Cell, seed: int, sample: int) -> np.random.Generator:
+    """The generator of one sample of one cell."""
+    key = cell.key.replace(cell.trial.__name__, cell.stream or cell.trial.__name__)
+    return np.random.default_rng([seed, zlib.crc32(key.encode()), *divmod(sample, CHUNK)])
+
+
 def _chunk(task: tuple[Cell, int, int]) -> tuple[str, int, list[dict[str, float]]]:
     cell, number, seed = task
     warnings.simplefilter("ignore", npqr.NpqrWarning)
-    stream = cell.key.replace(cell.trial.__name__, cell.stream or cell.trial.__name__)
-    seeds = ([seed, zlib.crc32(stream.encode()), number, k] for k in range(CHUNK))
+    streams = (stream(cell, seed, number * CHUNK + k) for k in range(CHUNK))
     with joblib.parallel_config(n_jobs=1):
-        found = [cell.trial(np.random.default_rng(s), *cell.labels.values()) for s in seeds]
+        found = [cell.trial(rng, *cell.labels.values()) for rng in streams]
     return cell.key, number, [{name: float(v) for name, v in row.items()} for row in found]
 
 
@@ -127,4 +132,5 @@ def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: in
 
 def rates(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """The mean of each outcome by cell, with the labels as text."""
-    return samples.astype(dict.fromkeys(by, str)).groupby(by, sort=False).mean().reset_index()
+    cells = samples.astype(dict.fromkeys(by, str)).groupby(by, sort=False)
+    return cells.mean().assign(samples=cells.size()).reset_index()

@@ -34,6 +34,13 @@ class Piece:
         return np.sqrt(self.bins.variance_of_mean(self.noise.sd**2))
 
 
+def error_loadings(exposure: Array, covariance: Array) -> Array:
+    """Loadings on errors of variance one, for points exposed to some coefficients' errors."""
+    size = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
+    return exposure * size @ vectors * np.sqrt(np.abs(values))
+
+
 class Block:
     """A sum of pieces over the same points: a curve, or the difference of two."""
 

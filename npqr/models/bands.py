@@ -17,6 +17,7 @@ from ..report.plots import Picture
 from ..smoothing._jit import Array
 from ..smoothing.curve import EXACT_POINTS
 from ..smoothing.lattice import on_lattice
+from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
 from . import cautions
 from .corridor import BANDS, Corridor
@@ -147,9 +148,9 @@ class Evaluated:
         )
 
 
-def derivative_axis(target: Target, term: Any, argument: str = "term") -> int:
-    axis = arguments.term_number(term, target.design.names, argument)
-    if target.first.smoother.degree == 0:
+def derivative_axis(design: Design, smoother: Smoother, term: Any, argument: str = "term") -> int:
+    axis = arguments.term_number(term, design.names, argument)
+    if smoother.degree == 0:
         raise ValueError("A local constant fit has no derivative; fit with degree=1 or more.")
     return axis
 
@@ -173,7 +174,7 @@ def corridor(
         )
     axis, order, term = 0, 0, None
     if derivative is not None and derivative is not False:
-        axis = derivative_axis(target, None if derivative is True else derivative, "derivative")
+        axis = derivative_axis(target.design, target.first.smoother, None if derivative is True else derivative, "derivative")
         order, term = 1, target.design.names[axis]
     evaluated = Evaluated.on(target, target.grid(region, grid), axis, order)
     blocks = target.blocks(evaluated.inside, axis, order)

@@ -95,6 +95,20 @@ def loss_at(name: Any, q: Any) -> Loss:
     return LOSSES[name](level)
 
 
+def one_level(q: Any, what: str) -> float:
+    if np.ndim(q):
+        raise ValueError(f"{what} fits one level at a time, not q={q!r}; call fit for each.")
+    return arguments.probability("q", q)
+
+
+def require_independent_rows(bandwidth: Any, design: Design, serial: bool) -> None:
+    if isinstance(bandwidth, str) and bandwidth == "cv" and (serial or design.groups is not None):
+        raise ValueError(
+            "bandwidth='cv' leaves out single rows, so it does not support groups or "
+            "cov_type='HAC'; use 'auto'."
+        )
+
+
 def smoother_of(degree: Any, kernel: Any, highest: int = 3) -> Smoother:
     name = arguments.choice("kernel", kernel, KERNELS)
     return Smoother(KERNELS[name], arguments.integer("degree", degree, 0, highest))
@@ -124,11 +138,7 @@ def fit_surfaces(
             if isinstance(chosen, str)
             else np.broadcast_to(chosen, shape).copy()
         )
-    if isinstance(bandwidth, str) and bandwidth == "cv" and (serial or design.groups is not None):
-        raise ValueError(
-            "bandwidth='cv' leaves out single rows, so it does not support groups or "
-            "cov_type='HAC'; use 'auto'."
-        )
+    require_independent_rows(bandwidth, design, serial)
     design.require_estimable(smoother.degree, smoother.coefficients(len(design.names) or 1), whose)
     samples = samples_of(design)
     tasks = [

@@ -5,6 +5,7 @@ import numpy as np
 from ..data.design import Design, Points
 from ..data.notes import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..smoothing._jit import Array
+from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
 from ..smoothing.sample import thin
 from .target import Target
@@ -33,26 +34,36 @@ def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) ->
     )]  # fmt: skip
 
 
-def _mass_points(target: Target) -> list[NpqrWarning]:
-    found: dict[float, set[float]] = {}
-    for curve in target.curves:
-        if not curve.loss.piecewise_linear:
-            break
-        values, counts = np.unique(thin(curve.sample.y), return_counts=True)
-        heavy = values[counts >= max(0.025 * counts.sum(), 8)]
-        if len(heavy):
-            gaps = np.abs(curve.at(curve.sample.probes)[:, None] - heavy)
-            hits = (gaps <= 1e-9 * curve.sample.standardised[2]).sum(axis=0)
-            for value in heavy[hits >= 3]:
-                found.setdefault(float(value), set()).add(curve.loss.q)
-    if not found:
+def _heavy_values(y: Array) -> Array:
+    values, counts = np.unique(thin(y), return_counts=True)
+    return values[counts >= max(0.025 * counts.sum(), 12)]
+
+
+def _mass_point_warning(levels: set[float], values: set[float]) -> list[NpqrWarning]:
+    if not values:
         return []
-    levels = ", ".join(f"{q:g}" for q in sorted(set().union(*found.values())))
     return [MassPointWarning(
-        f"The fit at q={levels} sits in places on a mass point of the response "
-        f"({', '.join(f'{v:g}' for v in list(found)[:3])}). A quantile is flat there and then "
-        "jumps, so its corridor is approximate."
+        f"The fit at q={', '.join(f'{q:g}' for q in sorted(levels))} sits in places on a mass "
+        f"point of the response ({', '.join(f'{v:g}' for v in sorted(values)[:3])}). A quantile is "
+        "flat there and then jumps, so its corridor is approximate."
     )]  # fmt: skip
+
+
+def mass_points(curves: list[Curve]) -> list[NpqrWarning]:
+    levels, values = set[float](), set[float]()
+    for curve in curves:
+        if curve.loss.piecewise_linear and len(heavy := _heavy_values(curve.sample.y)):
+            gaps = np.abs(curve.at(curve.sample.probes)[:, None] - heavy)
+            hit = heavy[(gaps <= 1e-9 * curve.sample.standardised[2]).sum(axis=0) >= 3]
+            values.update(hit)
+            levels.update([curve.loss.q] * len(hit))
+    return _mass_point_warning(levels, values)
+
+
+def on_mass_point(y: Array, q: float) -> list[NpqrWarning]:
+    """For fits that never pass exactly through y: whether its own quantile is a mass point."""
+    own = np.quantile(y, q, method="inverted_cdf")
+    return _mass_point_warning({q}, {own} & set(_heavy_values(y)))
 
 
 def of_fit(target: Target) -> list[NpqrWarning]:
@@ -60,7 +71,7 @@ def of_fit(target: Target) -> list[NpqrWarning]:
     return (
         far_level(smallest, target.losses)
         + few_clusters(target.design.groups)
-        + _mass_points(target)
+        + mass_points(target.curves)
     )
 
 

@@ -16,6 +16,7 @@ from ..data.grid import quartiles
 from ..data.notes import announce
 from ..report import plots
 from ..smoothing._jit import Array
+from ..smoothing.linear import LinearFit
 from ..smoothing.parallel import execution
 from . import bands, cautions
 from .corridor import Corridor, Displayed
@@ -37,6 +38,10 @@ class Results(Saved, Displayed):
 
     def _at(self, points: Points, axis: int = 0, order: int = 0, exact: bool = False) -> Array:
         """The estimate or its derivative, a row per level."""
+        raise NotImplementedError
+
+    def _intervals(self, points: Points, alpha: float, estimate: Array) -> tuple[Array, ...]:
+        """Pointwise standard errors, lower limits and upper limits."""
         raise NotImplementedError
 
     def _running(self, n_jobs: Any = None, progress: Any = None) -> AbstractContextManager[None]:
@@ -137,8 +142,6 @@ class Residuals(Results):
 
     def _pseudo_r2(self, losses: list[Any]) -> str:
         """One minus the loss of the fit over that of a constant."""
-        from ..smoothing.linear import LinearFit
-
         design, shares = self._design, []
         for loss, fitted in zip(losses, self._own, strict=True):
             constant = LinearFit(np.ones((design.n, 1)), design.w, loss).coefficients(design.y)
@@ -152,10 +155,16 @@ class Residuals(Results):
 class Prediction:
     """Estimates with pointwise intervals. Returned by ``get_prediction``."""
 
-    def __init__(self, results: CurveResults, points: Points) -> None:
+    def __init__(self, results: Results, points: Points) -> None:
         self._results, self._points = results, points
         with results._running():
             self._estimate = results._at(points)
+
+    @classmethod
+    def at(cls, results: Results, exog: Any) -> Prediction:
+        prediction = cls(results, results._design.encode(exog))
+        announce(cautions.unsupported(prediction._points, prediction._estimate))
+        return prediction
 
     @property
     def predicted_mean(self) -> Any:
@@ -216,13 +225,11 @@ class CurveResults(Results):
 
         `term` may be left out when there is only one. Otherwise as `predict`.
         """
-        return self._evaluate(exog, exact, bands.derivative_axis(self._target, term), 1)
+        return self._evaluate(exog, exact, bands.derivative_axis(self._design, self._target.first.smoother, term), 1)
 
     def get_prediction(self, exog: Any = None) -> Prediction:
         """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
-        prediction = Prediction(self, self._design.encode(exog))
-        announce(cautions.unsupported(prediction._points, prediction._estimate))
-        return prediction
+        return Prediction.at(self, exog)
 
     def corridor(
         self, alpha: float = 0.05, *, method: str = "robust", region: Any = None, grid: Any = None,

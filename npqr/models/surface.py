@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.design import Design, Points
 from ..inference import robust
-from ..inference.blocks import Block, Piece
+from ..inference.blocks import Block, Piece, error_loadings
 from ..inference.dependence import Dependence, block_length
 from ..inference.noise import Noise, estimate_noise
 from ..inference.sandwich import controls_covariance
@@ -144,11 +144,7 @@ class Surface:
         centre = piece.centre
         if points.z is not None and not order:
             exposure, centre = exposure + points.z, centre + points.z @ self.beta
-        size = np.sqrt(np.diag(self.covariance)) + 1e-300
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(size, size))
-        return replace(
-            piece, centre=centre, extra=exposure * size @ vectors * np.sqrt(np.abs(values))
-        )
+        return replace(piece, centre=centre, extra=error_loadings(exposure, self.covariance))
 
 
 def design_effect(design: Design, serial: bool, curve: Curve) -> float:

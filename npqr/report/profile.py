@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..smoothing._jit import Array
-from .plots import COLOURS, Picture, draw, label_axes, pyplot
+from .plots import COLOURS, Picture, draw, in_days, label_axes, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 def draw_profile(picture: Picture, bandwidths: Array, ax: Any) -> Figure:
     if len(picture.axes) > 1:
         return draw(picture, ax)
+    picture = in_days(picture)
     if ax is None:
         layout = {"height_ratios": (1, 3), "layout": "constrained", "figsize": (6.8, 5.4)}
         ax = pyplot().subplots(2, sharex=True, **layout)[1]

@@ -31,7 +31,8 @@ class LinearFit:
     """Fits of any response on one design of full rank."""
 
     def __init__(self, design: Array, w: Array, loss: Loss) -> None:
-        self.design, self.w, self.loss = design, w / w.mean(), loss
+        self.mass = float(w.mean())
+        self.design, self.w, self.loss = design, w / self.mass, loss
         self._size = np.abs(design).max(axis=0)
         basis, self._triangle = np.linalg.qr(design / self._size)
         self._root_n = np.sqrt(len(design))
@@ -41,7 +42,7 @@ class LinearFit:
         p, n = self.basis.shape
         out = np.zeros((len(responses), p))
         _solve_each(
-            self.basis, np.require(responses, float, "CW"), self.w, self.loss.q,
+            self.basis, np.require(responses, float, ["C", "W"]), self.w, self.loss.q,
             self.loss.piecewise_linear, spread(responses[0]) or 1.0, warm, out, np.empty((p, p)),
             *scratch(p, n),
         )  # fmt: skip
@@ -50,7 +51,14 @@ class LinearFit:
     def coefficients(self, y: Array) -> Array:
         found = self._solve(y[None], False)[0]
         found += self._solve((y - found @ self.basis)[None], False)[0]  # in the residuals' scale
-        return np.linalg.solve(self._triangle, found * self._root_n) / self._size
+        return self._on_design(found)
+
+    def _on_design(self, found: Array) -> Array:
+        return np.linalg.solve(self._triangle, found.T * self._root_n).T / self._size
+
+    def coefficients_of_each(self, errors: Array) -> Array:
+        """Fit each row of `errors`, whose true fit is zero."""
+        return self._on_design(self._solve(errors, True))
 
     def residuals(self, errors: Array) -> Array:
         """Refit each row of `errors`, whose true fit is zero, starting from zero."""

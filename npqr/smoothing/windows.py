@@ -18,7 +18,7 @@ _DEPENDENT = 1e-11  # a column is dropped if others explain all but this share o
 
 
 @inner
-def _gather(
+def gather(
     x: Array, w: Array, point: Array, h: Array, power: int, weight: Array, rows: Array
 ) -> int:
     """List the rows in a window and their weights. Returns how many there are."""
@@ -103,7 +103,7 @@ def visit_windows(
     for g in range(len(points)):
         point, width, result, m = points[g], h[g], out[g], np.int64(0)
         for attempt in range(200):
-            m = _gather(x, w, point, width, power, weight, rows)
+            m = gather(x, w, point, width, power, weight, rows)
             take(response, y, rows, 0.0, 1.0, m)
             if job != WIDEN:
                 break

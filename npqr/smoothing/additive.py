@@ -1,0 +1,138 @@
+"""Pilots for additive models: a spline fit, and the average estimator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._jit import Array
+from .bandwidth import automatic
+from .curve import Curve
+from .kernels import GAUSSIAN
+from .lattice import on_lattice
+from .linear import LinearFit
+from .local import Smoother
+from .losses import Loss, Mean
+from .sample import Sample, thin
+
+_AVERAGING_PASSES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """A cubic B-spline basis per variable, without the constant."""
+
+    knots: list[Array]
+
+    @staticmethod
+    def size(n: int) -> int:
+        """Columns per variable: more than would be best, so that the pilot has little bias."""
+        return int(np.clip(2 * n**0.2, 3, 24))
+
+    @classmethod
+    def on(cls, x: Array) -> "Splines":
+        knots = []
+        for column in x.T:
+            values = np.unique(thin(column))
+            values[[0, -1]] = column.min(), column.max()
+            count = min(cls.size(len(x)), len(values) - 1)
+            degree = min(3, count)
+            inner = np.quantile(thin(column), np.linspace(0, 1, count - degree + 2)[1:-1])
+            if len(values) < 4 * count or len(np.unique(np.r_[values[[0, -1]], inner])) < len(inner) + 2:
+                # Heavy ties: spread the knots over the distinct values instead.
+                inner = np.quantile(values[1:-1], np.linspace(0, 1, len(inner) + 2)[1:-1]) if len(inner) else inner
+            knots.append(np.r_[[values[0]] * (degree + 1), inner, [values[-1]] * (degree + 1)])
+        return cls(knots)
+
+    def basis(self, a: int, values: Array) -> Array:
+        from scipy.interpolate import BSpline
+
+        knots = self.knots[a]
+        degree = int(np.sum(knots == knots[0])) - 1
+        return BSpline.design_matrix(values, knots, degree, extrapolate=True).toarray()[:, 1:]
+
+    def design(self, x: Array, z: Array) -> Array:
+        """The constant, the linear terms z, then each variable's basis."""
+        return np.hstack([np.ones((len(x), 1)), z, *(self.basis(a, c) for a, c in enumerate(x.T))])
+
+    def owners(self, linear: int) -> Array:
+        """Each design column's variable; -1 for the constant and the linear terms."""
+        sizes = [len(knots) - int(np.sum(knots == knots[0])) - 1 for knots in self.knots]
+        return np.repeat(np.arange(-1, len(sizes)), [1 + linear, *sizes])
+
+
+def independent_columns(design: Array) -> Array:
+    """Which columns are no combination of earlier ones."""
+    size = np.linalg.norm(design, axis=0)
+    gram = design.T @ design / np.outer(*[np.where(size > 0, size, 1)] * 2)
+    keep = np.zeros(len(gram), bool)
+    for j in range(len(gram)):
+        keep[j] = gram[j, j] > 1e-10
+        if keep[j]:
+            gram -= np.outer(gram[j], gram[j]) / gram[j, j]
+    return keep
+
+
+def univariate(x: Array, y: Array, w: Array) -> Sample:
+    return Sample.build(x[:, None], y, w, np.arange(len(y)))
+
+
+def at_rows(curve: Curve) -> Array:
+    """A univariate curve at its own rows, in the data's order, with thin windows widened."""
+    def evaluate(points: Array) -> Array:
+        return curve.smoother.fit(curve.sample, curve.loss, points, curve.widened(points))[0][:, :1]
+
+    out = np.empty(curve.sample.n)
+    out[curve.sample.rows] = on_lattice(evaluate, curve.sample.x.T, curve.step())[:, 0]
+    return out
+
+
+def _density_ratios(curve: Curve) -> Array:
+    """f(the other variables) / f(all of them) at each row, for each variable, in data order."""
+    sample, bins = curve.sample, curve.coarse_bins
+    h = 1.06 * sample.spreads * sample.size ** (-1 / (4 + sample.d))
+    factors = np.array([GAUSSIAN((x[:, None] - x) / width) for x, width in zip(bins.sample.x, h, strict=True)])
+    joint, out = factors.prod(axis=0) @ bins.sample.w, np.empty((sample.d, sample.n))
+    for a in range(sample.d):
+        ratio = (np.delete(factors, a, axis=0).prod(axis=0) @ bins.sample.w / joint)[bins.index]
+        out[a, sample.rows] = np.minimum(ratio, np.quantile(ratio, 0.99))
+    return out
+
+
+def average_estimator(x: Array, y: Array, w: Array, loss: Loss, smoother: Smoother, h: Array) -> list[Curve]:
+    """Cheng, De Gooijer and Zerom's average of a full-dimensional fit over the other variables.
+
+    The density ratios are rough where covariates are correlated, which lets one component
+    leak into another. So each pass averages the fit less the other components so far,
+    starting from the best linear fit.
+    """
+    sample = Sample.build(x, y, w, np.arange(len(y)))
+    full = Curve(sample, loss, smoother, automatic(sample, loss, smoother))
+    pilot = np.empty(len(y))
+    pilot[sample.rows] = sample.y - full.pilot[0]
+    ratios, centred = _density_ratios(full), x - x.mean(axis=0)
+    parts = (centred * LinearFit(np.column_stack([np.ones(len(y)), centred]), w, loss).coefficients(pilot)[1:]).T
+    for _ in range(_AVERAGING_PASSES):
+        curves = []
+        for a, column in enumerate(x.T):
+            rest = pilot - parts.sum(axis=0) + parts[a]
+            curves.append(Curve(univariate(column, rest, w * ratios[a]), Mean(0.5), smoother, h[a : a + 1]))
+            parts[a] = at_rows(curves[-1])
+            parts[a] -= np.average(parts[a], weights=w)
+    return curves
+
+
+def refit(x: Array, y: Array, w: Array, loss: Loss, smoother: Smoother, h: Array, parts: Array, sweeps: int) -> list[Curve]:
+    """Fit each component to y less the others: once from the pilot `parts`, or until settled."""
+    parts = parts.copy()
+    for _ in range(sweeps):
+        before, curves = parts.copy(), []
+        for a, column in enumerate(x.T):
+            rest = y - parts.sum(axis=0) + parts[a]
+            curves.append(Curve(univariate(column, rest, w), loss, smoother, h[a : a + 1]))
+            if sweeps > 1:
+                parts[a] = at_rows(curves[-1])
+                parts[a] -= np.average(parts[a], weights=w)
+        noise = np.median(np.abs(y - parts.sum(axis=0) - np.median(y - parts.sum(axis=0))))
+        if np.abs(parts - before).mean(axis=1).max() <= 0.2 * noise / np.sqrt(len(y)):
+            break
+    return curves
