@@ -250,8 +250,7 @@ def read_design(
     controls: Any = None, additive: bool = False, **extras: Any,
 ) -> tuple[Design, Table]:  # fmt: skip
     """Read a nonparametric formula. In an `additive` one, categorical terms join the controls."""
-    source = columns.as_frame(data)
-    response, terms = sides(formula)
+    (response, terms), source = sides(formula), columns.as_frame(data)
     for term in terms:
         if len(term) > 1:
             raise ValueError(

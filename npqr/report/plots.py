@@ -298,7 +298,7 @@ def label_axes(panel: Any, x: str, y: str, title: str, own: bool) -> None:
     if hasattr(locator := panel.xaxis.get_major_locator(), "viewlim_to_dt"):
         from matplotlib.dates import ConciseDateFormatter
 
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, locator.tz))
 
 
 def add_legend(figure: Figure, axes: list[Any], entries: dict[str, Any], own: bool) -> None:

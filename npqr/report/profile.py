@@ -24,7 +24,9 @@ def draw_profile(picture: Picture, bandwidths: Array, ax: Any) -> Figure:
         raise ValueError("ax must be one matplotlib Axes, or two: the profile's, then the curve's.")
     below = np.ravel(ax)[-1]
     figure = draw(picture, below)
-    above = np.ravel(ax)[0] if np.size(ax) == 2 else below.inset_axes((0, 1.03, 1, 0.22), sharex=below)
+    above = (
+        np.ravel(ax)[0] if np.size(ax) == 2 else below.inset_axes((0, 1.03, 1, 0.22), sharex=below)
+    )
     above.semilogy(picture.grid[picture.axes[0]], bandwidths, color=COLOURS[1])
     label_axes(above, "", "bandwidth", "", False)
     above.tick_params(labelbottom=False)

@@ -1,0 +1,73 @@
+"""Write one saved file per model class, and the predictions that each must go on giving.
+
+The files stand for those that users hold, so keep them when the format changes, and run this
+again only to add the files of a new version: `python tests/saved/make.py`.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import npqr
+from npqr.data.archive import VERSION
+
+
+def make_data(n=120):
+    rng = np.random.default_rng(7)
+    x, z = rng.uniform(1, 10, (2, n)).round(3)
+    treated = np.arange(n) % 2
+    return pd.DataFrame(
+        {
+            "y": (np.log(x) + 0.1 * z + 0.5 * treated + rng.normal(0, 0.3, n)).round(3),
+            "x": x,
+            "z": z,
+            "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(n), unit="D"),
+            "region": rng.choice(["north", "south"], n),
+            "weight": rng.uniform(0.5, 2, n).round(2),
+            "school": np.arange(n) // 3,
+            "treated": treated,
+        },
+        index=[f"id{k}" for k in range(n)],
+    )
+
+
+def fit_all(data):
+    def model(name, formula, **options):
+        return getattr(npqr, name).from_formula(formula, data, **options)
+
+    return {
+        "LocalQuantReg": model("LocalQuantReg", "y ~ np.log(x) + region").fit([0.25, 0.75]),
+        "LocalExpectileReg": model("LocalExpectileReg", "y ~ x", controls="z").fit(0.7),
+        "LocalMeanReg": model("LocalMeanReg", "y ~ day").fit(cov_type="HAC"),
+        "AdaptiveQuantReg": model("AdaptiveQuantReg", "y ~ x").fit(reps=100, rng=0),
+        "AdditiveQuantReg": model("AdditiveQuantReg", "y ~ x + z + region").fit(),
+        "LinearExpectileReg": model(
+            "LinearExpectileReg", "y ~ bs(x, df=4) + region", groups="school"
+        ).fit(0.3),
+        "QuantileTreatmentEffect": model(
+            "QuantileTreatmentEffect", "y ~ x", treatment="treated", weights="weight"
+        ).fit(),
+    }
+
+
+def main():
+    folder, data = Path(__file__).parent, make_data()
+    new = {
+        "x": [3.0, 5.0, 8.0],
+        "z": [4.0, 6.0, 5.0],
+        "day": ["2020-01-20", "2020-02-20", "2020-03-20"],
+        "region": ["north", "south", "north"],
+    }
+    predictions = {}
+    for name, results in fit_all(data).items():
+        file = f"{name}.v{VERSION}.npqr"
+        results.save(folder / file)
+        predictions[file] = results.predict(new).to_numpy().tolist()
+    stored = json.dumps({"exog": new, "predictions": predictions}, indent=1)
+    (folder / f"predictions.v{VERSION}.json").write_text(stored + "\n")
+
+
+if __name__ == "__main__":
+    main()
