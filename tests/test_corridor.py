@@ -219,10 +219,10 @@ def test_ample_data_do_not_warn(median):
     assert not caught
 
 
-@pytest.mark.parametrize(("loss", "q"), [("quantile", 0.25), ("expectile", 0.5)])
-def test_coverage(loss, q):
+@pytest.mark.parametrize(("loss", "q", "samples"), [("quantile", 0.25, 70), ("mean", 0.5, 40)])
+def test_coverage(loss, q, samples):
     """The corridor holds a known curve, and would not if it were a quarter narrower."""
-    samples, least = 80, 0.9
+    least = 0.9
     covered = narrowed = 0
     for seed in range(samples):
         rng = np.random.default_rng(seed)

@@ -268,9 +268,8 @@ def test_the_linear_half_expectile_is_least_squares(clustered):
     assert list(ours.params.index) == list(ols.params.index)
     assert_allclose(ours.params, ols.params, rtol=1e-10)
     assert_allclose(ours.predict(data[:5]), ols.predict(data[:5]), rtol=1e-10)
-    # With clusters, small-sample factors may differ by sqrt(n / (n - 1)).
-    assert_allclose(ours.bse, ols.bse, rtol=3e-3 if clustered else 1e-8)
-    assert_allclose(ours.conf_int(0.1), ols.conf_int(0.1), atol=1e-3 if clustered else 1e-7)
+    assert_allclose(ours.bse, ols.bse, rtol=1e-8)
+    assert_allclose(ours.conf_int(0.1), ols.conf_int(0.1), atol=1e-7)
 
 
 @pytest.mark.parametrize("q", [0.01, 0.8])
