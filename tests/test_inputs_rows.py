@@ -120,12 +120,12 @@ def test_odd_indexes(kind, index):
     assert_same_fit(results, expected)
     kept = index[expected.predict().index]
     pd.testing.assert_index_equal(results.predict().index, kept)
-    pd.testing.assert_index_equal(results.predict(data[:9]).index, index[:9])
+    pd.testing.assert_index_equal(results.predict(data.iloc[:9]).index, index[:9])
     if kind != EFFECT:
         pd.testing.assert_index_equal(results.resid.index, kept)
     if kind in BANDED:
         pd.testing.assert_index_equal(
-            results.get_prediction(data[:9]).summary_frame().index, index[:9]
+            results.get_prediction(data.iloc[:9]).summary_frame().index, index[:9]
         )
 
 

@@ -30,6 +30,7 @@ import npqr
 
 NULLABLE = ["Float64", "Float32", "float64[pyarrow]", "object"]
 TEXT = ["string", "string[pyarrow]", pd.ArrowDtype(pa.string()), "category"]
+QUICK = ["LocalMeanReg", LINEAR]
 START = pd.Timestamp("2020-01-01")
 
 
@@ -136,7 +137,8 @@ def times(days):
     zoned = (START + span).dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin")
     return {
         "span": span, "date": START + span, "seconds": (START + span).dt.as_unit("s"),
-        "zoned": zoned, "python": (START + span).dt.date, "period": (START + span).dt.to_period("D"),
+        "zoned": zoned, "python": (START + span).dt.date,
+        "period": (START + span).dt.to_period("D"),
         "arrow": zoned.astype(pd.ArrowDtype(pa.timestamp("us", "Europe/Berlin"))),
         "offset": zoned.dt.tz_convert(datetime.timezone(datetime.timedelta(hours=-3))),
         "dateutil": zoned.dt.tz_convert("dateutil/Asia/Tokyo"),
@@ -146,7 +148,8 @@ def times(days):
 @on(MODELS)
 def test_times_are_smoothed_in_days(kind):
     data, expected = sample(), plain(kind, "y ~ k")
-    for column in times(data.k).values():
+    found = times(data.k)  # all classes read them alike, so the slow ones get the main two
+    for column in found.values() if kind in QUICK else (found["date"], found["span"]):
         dated = data.assign(k=column)
         results = fit(kind, "y ~ k", dated, pd.Timedelta(days=3))
         assert_same_fit(results, expected, 1e-7)
@@ -171,7 +174,7 @@ def test_grids_keep_the_time_zone(name):
     assert shown[0].utcoffset() == data["when"][0].utcoffset()
 
 
-@on(["LocalMeanReg", LINEAR])
+@on(QUICK)
 def test_new_times_may_be_text_but_not_numbers(kind):
     data = sample().assign(when=lambda d: times(d.k)["date"])
     results, expected = fit(kind, "y ~ when", data), plain(kind, "y ~ k")

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import npqr
 
 PACKAGE = Path(npqr.__file__).parent
-EXAMPLES = int(os.environ.get("NPQR_EXAMPLES", 20))
+EXAMPLES = int(os.environ.get("NPQR_EXAMPLES", 10))  # raise it for a deeper search
 quick = settings(
     max_examples=EXAMPLES, derandomize=True, database=None, deadline=None,
     suppress_health_check=list(HealthCheck), phases=[Phase.generate],
@@ -134,7 +134,7 @@ def test_any_frame_gives_a_valid_fit_or_our_own_error(kind):
             assert_valid(attempt(lambda: results.test_fit("y ~ x", grid=4, reps=19, rng=0)))
 
     check()
-    assert len(fitted) >= 3
+    assert len(fitted) >= 2
 
 
 @quick

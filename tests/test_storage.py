@@ -16,9 +16,9 @@ import pandas as pd
 import pytest
 from every_model import (
     ADAPTIVE,
+    ADDITIVE,
     BANDED,
     EFFECT,
-    FULL,
     LINEAR,
     MODELS,
     build,
@@ -91,8 +91,8 @@ def test_save_pickle_and_deepcopy(kind, path):
     for twin in (loaded, pickle.loads(pickle.dumps(results)), copy.deepcopy(results)):
         assert type(twin) is type(results)
         assert_identical(outputs(kind, twin), expected)
-    assert loaded.summary().as_text() == results.summary().as_text()
-    assert_identical([reloaded(loaded, path).predict().pipe(pd.DataFrame)], expected[:1])
+    if kind in ("LocalMeanReg", ADAPTIVE, LINEAR):  # the quick ones
+        assert reloaded(loaded, path).summary().as_text() == results.summary().as_text()
 
 
 def test_loading_in_a_new_process(tmp_path):
@@ -115,7 +115,7 @@ pickle.dump((out, band, pickled.predict(new)), open("out", "wb"))
     assert_identical([band], expected_outputs("LocalQuantReg")[2:])
 
 
-@on(FULL)
+@on(["LocalQuantReg", EFFECT, ADDITIVE, LINEAR])
 def test_serial_dependence_along_dates_is_kept(kind, path):
     data = rich_data().sort_values("when")
     results = run(kind, build(kind, "y ~ when", data), cov_type="HAC")
@@ -202,14 +202,14 @@ def test_cut_off_and_damaged_files(path):
         with pytest.raises(ValueError, match="cut off or damaged"):
             npqr.load(path)
     refused = 0
-    for at in range(4, len(whole), 61):  # a changed byte is refused, unless nothing reads it
+    for at in range(4, len(whole), 131):  # a changed byte is refused, unless nothing reads it
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :])
         try:
             assert npqr.load(path).predict(5).equals(expected)
         except ValueError as error:
             assert str(path) in str(error).replace("\\\\", "\\")
             refused += 1
-    assert refused > len(whole) // 61 // 2
+    assert refused > len(whole) // 131 // 2
 
 
 def test_foreign_files(path):

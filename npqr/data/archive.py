@@ -275,7 +275,7 @@ def read(path: Any, caller: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
             raise foreign
         try:
             with zipfile.ZipFile(file) as archive:
-                document = (
+                document: Any = (
                     json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else None
                 )
                 ours = isinstance(document, dict) and document.get("format") == FORMAT

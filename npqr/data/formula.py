@@ -20,7 +20,7 @@ import patsy.builtins
 from ..smoothing._jit import Array
 from . import columns
 from .arguments import MOST_CONTROLS
-from .names import Scope, caller_names, label, names_in, runnable
+from .names import Scope, caller_names, is_elementwise, label, names_in, runnable
 from .notes import NpqrWarning, unseen_categories
 
 __all__ = ["Expression", "Linear", "Scope", "caller_names", "label", "parse", "sides"]
@@ -105,7 +105,7 @@ class Expression(_Evaluated):
         return {
             name: pd.Series(columns.numbers(frame[name], name))
             if in_days and columns.is_time(frame[name])
-            else frame[name].reset_index(drop=True).copy()
+            else pd.Series(frame[name].array, dtype=frame[name].dtype, copy=True)
             for name in self.columns
         }
 
@@ -140,7 +140,7 @@ class Expression(_Evaluated):
         """A cleaned column or a matrix, with gaps where `frame` has them; and C()'s contrast."""
         if self.columns == [self.name]:
             return frame[self.name].reset_index(drop=True), None
-        whole = frame[self.columns].notna().all(axis=1).to_numpy()
+        whole = ~np.any([pd.isna(frame[name].array) for name in self.columns], axis=0)
         rows = np.arange(len(frame))
         if not whole.any():  # the code may fail on no rows, so borrow the shape of its result
             value, contrast = self._shaped(self.training)
@@ -182,7 +182,7 @@ class Expression(_Evaluated):
     @cached_property
     def _rowwise(self) -> bool:
         """Whether the low and the high rows, each alone, get the values that they get together."""
-        if self.columns == [self.name]:
+        if is_elementwise(self.code, self.scope):
             return True
         n = len(self.training)
         rows = np.unique(np.linspace(0, n - 1, min(n, 400)).astype(int))

@@ -131,7 +131,7 @@ def _default_values(axis: Axis, ends: Array, reach: float, d: int, coarse: float
     ):
         return inside
     if ends[0] < axis.shown[0] or ends[1] > axis.shown[-1] or ends[0] == ends[1]:
-        return np.unique(np.linspace(*ends, count))
+        return np.unique(np.linspace(ends[0], ends[1], count))
     way = 1 if high > low else -1
     values = np.interp(np.linspace(low, high, max(count, 2)), axis.term[::way], axis.shown[::way])
     return np.r_[ends[0], values[1:-1], ends[1]]
@@ -206,15 +206,14 @@ def build_grid(
     if grid is not None:
         counts = _counts(grid, found)
         require_size(np.prod(counts, dtype=float), copies)
-        return product(
-            design, found, [np.linspace(*e, c) for e, c in zip(limits, counts, strict=True)]
-        ), False
+        values = [np.linspace(e[0], e[1], c) for e, c in zip(limits, counts, strict=True)]
+        return product(design, found, values), False
     while True:  # many cells and levels leave room for fewer points each
         values = [
             _default_values(axis, ends, h, len(found), coarse)
             for axis, ends, h in zip(found, limits, reach, strict=False)
         ]
         if np.prod([len(v) for v in values]) * copies <= 20_000 or coarse > 3:
-            require_size(np.prod([len(v) for v in values]), copies)
+            require_size(float(np.prod([len(v) for v in values])), copies)
             return product(design, found, values), False
         coarse *= 1.15

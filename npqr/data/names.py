@@ -145,6 +145,22 @@ def _capture(name: str, found: Any, scope: Scope, frame: pd.DataFrame) -> None:
         raise _unknown(name, frame)
 
 
+def is_elementwise(code: str, scope: Scope) -> bool:
+    """Whether code has only operators, numpy's ufuncs and patsy's own functions."""
+    for node in ast.walk(_tree(code)):
+        if isinstance(node, ast.Attribute):
+            numpy = scope.get(getattr(node.value, "id", "")) is np
+            if not (numpy and isinstance(getattr(np, node.attr, None), np.ufunc)):
+                return False
+        elif isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
+            name = getattr(node.func, "id", "")
+            if name in scope or not hasattr(patsy.builtins, name):
+                return False
+        elif isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension):
+            return False
+    return True
+
+
 def _is_arithmetic(code: str) -> bool:
     """Whether code takes its columns for numbers, rather than handling text itself."""
     for node in ast.walk(_tree(code)):
