@@ -51,15 +51,21 @@ def error(rng: np.random.Generator, curve: str, law: str) -> dict[str, float]:
 
 def propagation_table(reps: int) -> pd.DataFrame:
     """Critical values by alpha and power, and their false stops' risk on fresh samples."""
-    ladder = npqr.AdaptiveQuantReg(np.sin(99 * X), X).fit(Q, critical_values=critical_values()).bandwidth
+    ladder = (
+        npqr.AdaptiveQuantReg(np.sin(99 * X), X).fit(Q, critical_values=critical_values()).bandwidth
+    )
     sample = Sample.build(X[:, None], X, np.ones(N), np.arange(N))
-    flat = propagation.FlatModel.on(sample, Quantile(Q), Smoother(QUARTIC, 1), ladder.to_numpy(), "ald")
+    flat = propagation.FlatModel.on(
+        sample, Quantile(Q), Smoother(QUARTIC, 1), ladder.to_numpy(), "ald"
+    )
     fresh, rows = flat.draw(np.random.default_rng(1), reps), []
     for alpha, power in ((0.25, 0.5), (0.5, 0.5), (0.6, 0.5), (0.25, 0.75), (0.25, 1.0)):
         values = critical_values(alpha=alpha, power=power)
         risk = propagation.false_stop_risks(fresh, values, power).max()
         shown = {f"z{k + 1}": values[k] for k in (0, 3, 7, 11)}
-        rows.append({"alpha": str(alpha), "power": str(power), **shown, "risk on fresh samples": risk})
+        rows.append(
+            {"alpha": str(alpha), "power": str(power), **shown, "risk on fresh samples": risk}
+        )
     return pd.DataFrame(rows)
 
 

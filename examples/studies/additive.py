@@ -56,7 +56,9 @@ def rqss_errors(cell: Cell, count: int, seed: int) -> dict[str, float]:
     samples = [sample(stream(cell, seed, k), *cell.labels.values()) for k in range(count)]
     data = pd.concat([frame.assign(sample=k) for k, frame in enumerate(samples)], ignore_index=True)
     command = ["Rscript", str(HERE / "rqss.R")]
-    done = subprocess.run(command, input=data.to_csv(index=False), text=True, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        command, input=data.to_csv(index=False), text=True, stdout=subprocess.PIPE, check=True
+    )
     groups = data.join(pd.read_csv(io.StringIO(done.stdout))).groupby("sample")
     return {
         name: np.mean([distance(g[f"fit_{name}"], truth(g[name]), g[name]) for _, g in groups])
@@ -67,12 +69,25 @@ def rqss_errors(cell: Cell, count: int, seed: int) -> dict[str, float]:
 def eight(rng: np.random.Generator, n: int) -> dict[str, float]:
     """Eight correlated covariates, against univariate fits that know the other components."""
     x = np.sqrt(0.3) * rng.standard_normal((n, 1)) + np.sqrt(0.7) * rng.standard_normal((n, 8))
-    shapes = [*TRUTH.values(), np.tanh, np.cos, lambda v: 0.2 * v**2, lambda v: np.exp(-(v**2)), lambda v: np.sin(3 * v) / 2, np.zeros_like]
-    parts, noise = [f(column) for f, column in zip(shapes, x.T, strict=True)], rng.standard_t(5, n) / 2
+    shapes = [
+        *TRUTH.values(),
+        np.tanh,
+        np.cos,
+        lambda v: 0.2 * v**2,
+        lambda v: np.exp(-(v**2)),
+        lambda v: np.sin(3 * v) / 2,
+        np.zeros_like,
+    ]
+    parts, noise = (
+        [f(column) for f, column in zip(shapes, x.T, strict=True)],
+        rng.standard_t(5, n) / 2,
+    )
     results = npqr.AdditiveQuantReg(sum(parts) + noise, x).fit()
     ours = [results.component(f"x{a + 1}").predict() for a in range(8)]
     knowing = [npqr.LocalQuantReg(parts[a] + noise, x[:, a]).fit().fittedvalues for a in range(8)]
-    errors = [np.mean([distance(fit[a], parts[a], x[:, a]) for a in range(8)]) for fit in (ours, knowing)]
+    errors = [
+        np.mean([distance(fit[a], parts[a], x[:, a]) for a in range(8)]) for fit in (ours, knowing)
+    ]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return {"additive": errors[0], "knowing the others": errors[1], "peak MB": peak}
 
@@ -89,13 +104,17 @@ def main() -> None:
             theirs = rqss_errors(cell, len(found), args.seed) if have_r else {}
             for name in TRUTH:
                 error, published = found[name].mean(), PUBLISHED[c, name][SIZES.index(n)]
-                rows.append([str(c), n, name, error, published, error / published, theirs.get(name, np.nan)])
+                rows.append(
+                    [str(c), n, name, error, published, error / published, theirs.get(name, np.nan)]
+                )
         names = ["correlation", "n", "component", "npqr", "published", "ratio", "rqss"]
         publish("additive", pd.DataFrame(rows, columns=names), args, 4)
         covered = samples[samples["n"] == SIZES[-1]].drop(columns=list(TRUTH))
         publish("additive-coverage", rates(covered, ["correlation", "n"]), args)
     if "eight" in args.part:
-        table = rates(run("additive", [Cell(eight, {"n": 2000 if args.quick else 20000}, 10)], args), ["n"])
+        table = rates(
+            run("additive", [Cell(eight, {"n": 2000 if args.quick else 20000}, 10)], args), ["n"]
+        )
         table.insert(3, "ratio", table["additive"] / table["knowing the others"])
         publish("additive-eight", table.astype({"peak MB": int}), args, 4)
 

@@ -1,5 +1,9 @@
 """Coverage and width of the default corridor, through the public interface."""
 
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from designs import AWKWARD, AWKWARD_NOISES, MORE, Design, paper
@@ -10,7 +14,6 @@ import npqr
 
 MODELS = {"quantile": npqr.LocalQuantReg, "expectile": npqr.LocalExpectileReg}
 SAMPLES = 400
-PAPER_SAMPLES = 100  # the first of the same samples
 LEVELS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 
@@ -20,7 +23,9 @@ def judge(band: npqr.Corridor, truth: np.ndarray) -> dict[str, float]:
     return {"coverage": whole and band.contains(truth), "width": band.mean_width}
 
 
-def _paper_sample(rng, loss: str, spread: str, s0: float, n: int, q: float) -> tuple:
+def _paper_sample(
+    rng: np.random.Generator, loss: str, spread: str, s0: float, n: int, q: float
+) -> tuple:
     design = paper(s0, spread == "varying")
     grid, model = (
         design.grid(),
@@ -29,12 +34,12 @@ def _paper_sample(rng, loss: str, spread: str, s0: float, n: int, q: float) -> t
     return model, grid, design.truth(grid, "normal", loss, q)
 
 
-def battery_a(rng, *cell) -> dict[str, float]:
+def battery_a(rng: np.random.Generator, *cell: Any) -> dict[str, float]:
     model, grid, truth = _paper_sample(rng, *cell)
     return judge(model.fit(cell[-1]).corridor(grid=grid, rng=rng), truth)
 
 
-def theirs(rng, *cell) -> dict[str, float]:
+def theirs(rng: np.random.Generator, *cell: Any) -> dict[str, float]:
     """The paper's corridors. Their windows can be empty; such points are not held against them."""
     model, grid, truth = _paper_sample(rng, *cell)
     results, out = model.fit(cell[-1], bandwidth="rule_of_thumb", degree=0), {}
@@ -44,7 +49,9 @@ def theirs(rng, *cell) -> dict[str, float]:
     return out
 
 
-def battery_b(rng, loss: str, name: str, noise: str, q: float) -> dict[str, float]:
+def battery_b(
+    rng: np.random.Generator, loss: str, name: str, noise: str, q: float
+) -> dict[str, float]:
     design = AWKWARD[name]
     grid, model = (
         design.grid(),
@@ -53,7 +60,7 @@ def battery_b(rng, loss: str, name: str, noise: str, q: float) -> dict[str, floa
     return judge(model.fit(q).corridor(grid=grid, rng=rng), design.truth(grid, noise, loss, q))
 
 
-def _truth(design: Design, noise: str, loss: str, q: float, slope: bool):
+def _truth(design: Design, noise: str, loss: str, q: float, slope: bool) -> Callable:
     def curve(grid: pd.DataFrame, shift: float = 0.0) -> np.ndarray:
         moved = grid.assign(x1=grid["x1"] + shift)
         levels = grid["q"].unique() if "q" in grid else [q]
@@ -68,7 +75,9 @@ def _truth(design: Design, noise: str, loss: str, q: float, slope: bool):
     return (lambda grid: (curve(grid, 1e-5) - curve(grid, -1e-5)) / 2e-5) if slope else curve
 
 
-def beyond(rng, case: str, loss: str, name: str, noise: str, q: float, n: int) -> dict[str, float]:
+def beyond(
+    rng: np.random.Generator, case: str, loss: str, name: str, noise: str, q: float, n: int
+) -> dict[str, float]:
     """Other uses, on the default grid."""
     design = (AWKWARD | MORE)[name]
     data = design.sample(rng, n, noise)
@@ -85,26 +94,44 @@ def beyond(rng, case: str, loss: str, name: str, noise: str, q: float, n: int) -
 
 
 def beyond_cells() -> list[Cell]:
-    plan = [("mean", "mean", name, noise, 0.5, 400) for name, noise in
-            [("wave", "t3"), ("bump", "normal"), ("skewed", "lognormal"), ("line", "uniform")]]  # fmt: skip
+    plan = [
+        ("mean", "mean", name, noise, 0.5, 400)
+        for name, noise in [
+            ("wave", "t3"),
+            ("bump", "normal"),
+            ("skewed", "lognormal"),
+            ("line", "uniform"),
+        ]
+    ]
     for loss in MODELS:
-        plan += [(case, loss, *rest) for case, *rest in [
-            ("joint", "wave", "normal", 0.5, 400), ("joint", "line", "lognormal", 0.5, 400),
-            ("slope", "wave", "normal", 0.5, 400), ("slope", "skewed", "t3", 0.75, 400),
-            ("one-sided", "wave", "lognormal", 0.25, 400),
-            ("three covariates", "cube", "normal", 0.5, 2000), ("three covariates", "cube", "t3", 0.75, 2000),
-            ("integers", "years", "normal", 0.5, 700), ("integers", "years", "lognormal", 0.8, 700),
-            ("large", "wave", "t3", 0.9, 20000), ("large", "skewed", "uniform", 0.25, 20000),
-            ("levels", "wave", "normal", 0.5, 400), ("levels", "skewed", "t3", 0.25, 400),
-            ("warned", "wave", "normal", 0.5, 30), ("warned", "wave", "lognormal", 0.99, 300),
-        ]]  # fmt: skip
+        plan += [
+            (case, loss, *rest)
+            for case, *rest in [
+                ("joint", "wave", "normal", 0.5, 400),
+                ("joint", "line", "lognormal", 0.5, 400),
+                ("slope", "wave", "normal", 0.5, 400),
+                ("slope", "skewed", "t3", 0.75, 400),
+                ("one-sided", "wave", "lognormal", 0.25, 400),
+                ("three covariates", "cube", "normal", 0.5, 2000),
+                ("three covariates", "cube", "t3", 0.75, 2000),
+                ("integers", "years", "normal", 0.5, 700),
+                ("integers", "years", "lognormal", 0.8, 700),
+                ("large", "wave", "t3", 0.9, 20000),
+                ("large", "skewed", "uniform", 0.25, 20000),
+                ("levels", "wave", "normal", 0.5, 400),
+                ("levels", "skewed", "t3", 0.25, 400),
+                ("warned", "wave", "normal", 0.5, 30),
+                ("warned", "wave", "lognormal", 0.99, 300),
+            ]
+        ]
     names = ("case", "loss", "design", "noise", "q", "n")
     return [Cell(beyond, dict(zip(names, row, strict=True)), SAMPLES) for row in plan]
 
 
 def per_cell(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     rules = {c: "median" if "width" in c else "mean" for c in samples.columns.drop(by)}
-    return samples.groupby(by, sort=False).agg(rules).reset_index()
+    cells = samples.groupby(by, sort=False)
+    return cells.agg(rules).assign(samples=cells.size()).reset_index()
 
 
 def overview(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
@@ -115,13 +142,25 @@ def overview(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
             for r in cells.itertuples()
         ]
         budget = np.array([PROTOTYPE_WIDTH[loss].get(key, np.nan) for key in keys])
-        rows.append({
-            "loss": loss, "cells": len(cells), "lowest coverage": cells["coverage"].min(),
-            "mean coverage": cells["coverage"].mean(), "highest coverage": cells["coverage"].max(),
-            "width / plain recipe": np.exp(np.log(cells["width"] / budget).mean()),
-            "width / paper's bootstrap": np.exp(np.log(cells["width"] / cells["bootstrap width"]).mean()),
-        })  # fmt: skip
+        rows.append(
+            {
+                "loss": loss,
+                "cells": len(cells),
+                "lowest coverage": cells["coverage"].min(),
+                "mean coverage": cells["coverage"].mean(),
+                "highest coverage": cells["coverage"].max(),
+                "width / plain recipe": np.exp(np.log(cells["width"] / budget).mean()),
+                "width / paper's bootstrap": np.exp(
+                    np.log(cells["width"] / cells["bootstrap width"]).mean()
+                ),
+            }
+        )
     return pd.DataFrame(rows)
+
+
+def pooled(a: pd.DataFrame) -> pd.DataFrame:
+    """Battery A by loss, noise and size: six cells at a time, for a smaller standard error."""
+    return a.pivot_table("coverage", ["loss", "s0"], "n").reset_index().astype({"s0": str})
 
 
 def figure(a: pd.DataFrame) -> None:
@@ -144,7 +183,10 @@ def figure(a: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    args = options(__doc__, ("batteries", "beyond"))
+    args = options(__doc__, ("batteries", "beyond"), ("a", "paper"))
+    a_args, paper_args = copy(args), copy(args)
+    a_args.samples = args.samples_a or args.samples
+    paper_args.samples = args.samples_paper or a_args.samples
     if "batteries" in args.part:
         cells_a = [
             Cell(battery_a, {"loss": loss, "spread": spread, "s0": s0, "n": n, "q": q}, SAMPLES)
@@ -155,20 +197,23 @@ def main() -> None:
             Cell(battery_b, {"loss": loss, "design": name, "noise": noise, "q": q}, SAMPLES)
             for loss in MODELS for name in AWKWARD for noise, q in AWKWARD_NOISES
         ]  # fmt: skip
-        b, a = run("coverage", cells_b, args), run("coverage", cells_a, args)
+        b, a = run("coverage", cells_b, args), run("coverage", cells_a, a_args)
         if len(b):
             b = per_cell(b, ["loss", "design", "noise", "q"])
             publish("battery-b", b.astype({"q": str}), args)
         if len(a):
-            cells = [Cell(theirs, c.labels, PAPER_SAMPLES, "battery_a") for c in cells_a]
+            cells = [Cell(theirs, c.labels, SAMPLES, "battery_a") for c in cells_a]
             keys = list(cells_a[0].labels)
-            a = per_cell(a, keys).merge(per_cell(run("coverage", cells, args), keys))
+            a = per_cell(a, keys).merge(
+                per_cell(run("coverage", cells, paper_args), keys).drop(columns="samples")
+            )
             for method in ("asymptotic", "bootstrap"):
                 found = [
                     PUBLISHED_COVERAGE[r.loss, method][r.spread, r.s0, r.n, r.q]
                     for r in a.itertuples()
                 ]
                 a.insert(a.columns.get_loc(method) + 1, f"{method}, published", found)
+            publish("battery-a-pooled", pooled(a), args)
             publish("battery-a", a.astype({"q": str, "s0": str}), args)
         if len(a) and len(b):
             publish("overview", overview(a, b), args)

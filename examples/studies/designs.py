@@ -108,13 +108,21 @@ AWKWARD_NOISES = [
 ]  # fmt: skip
 MORE = {
     "cube": Design(
-        uniform(3), lambda a, b, c: np.sin(np.pi * a) * b + c**2, lambda a, b, c: 0.3 + 0.3 * b,
-        (0.1, 0.9), 7, 3,
+        uniform(3),
+        lambda a, b, c: np.sin(np.pi * a) * b + c**2,
+        lambda a, b, c: 0.3 + 0.3 * b,
+        (0.1, 0.9),
+        7,
+        3,
     ),
     "years": Design(
-        lambda rng, n: np.column_stack([17 + rng.poisson(rng.gamma(2, 4, n)), rng.binomial(16, 0.64, n)]),
+        lambda rng, n: np.column_stack(
+            [17 + rng.poisson(rng.gamma(2, 4, n)), rng.binomial(16, 0.64, n)]
+        ),
         lambda age, school: np.log(age - 14) + 0.02 * (school - 8) ** 2,
         lambda age, school: 0.3 + 0.04 * school,
-        (0, 0), 0, 2,
+        (0, 0),
+        0,
+        2,
     ),
-}  # fmt: skip
+}

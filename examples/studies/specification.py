@@ -12,12 +12,20 @@ REPS = 199
 MODELS = {"quantile": npqr.LocalQuantReg, "expectile": npqr.LocalExpectileReg}
 
 
-def quadratic(rng: np.random.Generator, n: int, noise: str, q: float, delta: float, loss: str = "quantile") -> pd.DataFrame:
+def quadratic(
+    rng: np.random.Generator, n: int, noise: str, q: float, delta: float, loss: str = "quantile"
+) -> pd.DataFrame:
     """Design (3.1) of Maistre, Lavergne and Patilea."""
     w, x, e = rng.standard_normal(n), rng.binomial(5, 0.5, n), rng.standard_normal(n)
     centred = e - location("normal", loss, q)
-    errors = {"normal": centred, "lognormal": np.exp(e) - np.exp(norm.ppf(q)), "varying": np.sqrt((1 + w**2) / 2) * centred}
-    return pd.DataFrame({"w": w, "x": x, "y": 1 + w + x + delta * (w**2 + w * x + x**2) + errors[noise]})
+    errors = {
+        "normal": centred,
+        "lognormal": np.exp(e) - np.exp(norm.ppf(q)),
+        "varying": np.sqrt((1 + w**2) / 2) * centred,
+    }
+    return pd.DataFrame(
+        {"w": w, "x": x, "y": 1 + w + x + delta * (w**2 + w * x + x**2) + errors[noise]}
+    )
 
 
 def oscillating(rng: np.random.Generator, n: int, delta: float) -> pd.DataFrame:
@@ -41,19 +49,32 @@ def size(rng: np.random.Generator, noise: str, q: float) -> dict[str, float]:
     out = {"sup": rejects(smooth_fit(data, "y ~ w + x", q).test_fit(null, reps=REPS, rng=rng))}
     for method in ("mlp", "zheng", "he_zhu"):
         out[method] = rejects(npqr.lack_of_fit(null, data, q=q, method=method, reps=REPS, rng=rng))
-    out["csg, n = 100"] = rejects(npqr.lack_of_fit(null, data.head(100), q=q, method="csg", reps=REPS, rng=rng))
+    out["csg, n = 100"] = rejects(
+        npqr.lack_of_fit(null, data.head(100), q=q, method="csg", reps=REPS, rng=rng)
+    )
     return out
 
 
 def size_of_others(rng: np.random.Generator, loss: str, noise: str, q: float) -> dict[str, float]:
     """One covariate, with the other's effect taken out."""
     data = quadratic(rng, 200, noise, q, 0.0, loss).eval("y = y - x")
-    null = "y ~ w" if loss == "quantile" else npqr.LinearExpectileReg.from_formula("y ~ w", data).fit(q)
+    null = (
+        "y ~ w"
+        if loss == "quantile"
+        else npqr.LinearExpectileReg.from_formula("y ~ w", data).fit(q)
+    )
     out = {"sup": rejects(smooth_fit(data, "y ~ w", q, loss).test_fit(null, reps=REPS, rng=rng))}
     if loss == "expectile":
         return out | {"mlp": rejects(npqr.lack_of_fit(null, reps=REPS, rng=rng))}
     for bootstrap in ("wild", "residual", "uniform", "asymptotic"):
-        test = npqr.lack_of_fit(null, data, q=q, bootstrap=bootstrap, reps=None if bootstrap == "asymptotic" else REPS, rng=rng)
+        test = npqr.lack_of_fit(
+            null,
+            data,
+            q=q,
+            bootstrap=bootstrap,
+            reps=None if bootstrap == "asymptotic" else REPS,
+            rng=rng,
+        )
         out["mlp" if bootstrap == "wild" else f"mlp, {bootstrap}"] = rejects(test)
     return out
 
@@ -61,9 +82,14 @@ def size_of_others(rng: np.random.Generator, loss: str, noise: str, q: float) ->
 def shape(rng: np.random.Generator, loss: str, noise: str, q: float) -> dict[str, float]:
     """A flat curve is on the boundary of every shape."""
     x = AWKWARD["wave"].sample(rng, 300, noise)
-    errors = (x["y"] - np.sin(2 * np.pi * x["x1"])) - (0.3 + 0.4 * x["x1"]) * location(noise, loss, q)
+    errors = (x["y"] - np.sin(2 * np.pi * x["x1"])) - (0.3 + 0.4 * x["x1"]) * location(
+        noise, loss, q
+    )
     results = MODELS[loss](errors, x["x1"]).fit(q)
-    return {name: rejects(results.test_shape(name, reps=REPS, rng=rng)) for name in ("increasing", "convex")}
+    return {
+        name: rejects(results.test_shape(name, reps=REPS, rng=rng))
+        for name in ("increasing", "convex")
+    }
 
 
 def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, float]:
@@ -72,10 +98,16 @@ def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, floa
     else:
         q = float(design[-3:])
         data, null = quadratic(rng, 100, "varying", q, delta), "y ~ w + x"
-    out = {m: rejects(npqr.lack_of_fit(null, data, q=q, method=m, reps=REPS, rng=rng)) for m in ("mlp", "zheng", "he_zhu", "csg")}
+    out = {
+        m: rejects(npqr.lack_of_fit(null, data, q=q, method=m, reps=REPS, rng=rng))
+        for m in ("mlp", "zheng", "he_zhu", "csg")
+    }
     if design.endswith("0.5"):
         results = smooth_fit(data, null, q)
-        out |= {m: rejects(results.test_fit(null, method=m, reps=REPS, rng=rng)) for m in ("sup", "corridor")}
+        out |= {
+            m: rejects(results.test_fit(null, method=m, reps=REPS, rng=rng))
+            for m in ("sup", "corridor")
+        }
     return out
 
 
@@ -94,13 +126,32 @@ def figure(table: pd.DataFrame) -> None:
 
 def main() -> None:
     args = options(__doc__, ("size", "others", "shape", "power"))
-    deltas = {"(3.1), q = 0.5": (0.1, 0.2, 0.4), "(3.1), q = 0.1": (0.1, 0.2, 0.4), "(3.2)": (0.4, 0.8, 1.2)}
+    deltas = {
+        "(3.1), q = 0.5": (0.1, 0.2, 0.4),
+        "(3.1), q = 0.1": (0.1, 0.2, 0.4),
+        "(3.2)": (0.4, 0.8, 1.2),
+    }
     noises = ("normal", "lognormal", "varying")
     plans = {
         "size": (size, 1000, ["noise", "q"], [(noise, q) for noise in noises for q in (0.5, 0.1)]),
-        "others": (size_of_others, 1000, ["loss", "noise", "q"], [("quantile", "varying", 0.1), ("expectile", "varying", 0.2)]),
-        "shape": (shape, 1000, ["loss", "noise", "q"], [("quantile", "t3", 0.25), ("expectile", "lognormal", 0.5)]),
-        "power": (power, 300, ["design", "delta"], [(d, delta) for d in deltas for delta in deltas[d]]),
+        "others": (
+            size_of_others,
+            1000,
+            ["loss", "noise", "q"],
+            [("quantile", "varying", 0.1), ("expectile", "varying", 0.2)],
+        ),
+        "shape": (
+            shape,
+            1000,
+            ["loss", "noise", "q"],
+            [("quantile", "t3", 0.25), ("expectile", "lognormal", 0.5)],
+        ),
+        "power": (
+            power,
+            300,
+            ["design", "delta"],
+            [(d, delta) for d in deltas for delta in deltas[d]],
+        ),
     }
     for part in args.part:
         trial, samples, names, rows = plans[part]

@@ -16,12 +16,18 @@ def curve(x: np.ndarray) -> np.ndarray:
 
 def clusters(rng: np.random.Generator) -> tuple[pd.DataFrame, dict, dict]:
     g = np.repeat(np.arange(50), 20)
-    x, e = rng.random(50)[g], np.sqrt(0.3) * rng.standard_normal(50)[g] + np.sqrt(0.7) * rng.standard_normal(1000)
+    x, e = (
+        rng.random(50)[g],
+        np.sqrt(0.3) * rng.standard_normal(50)[g] + np.sqrt(0.7) * rng.standard_normal(1000),
+    )
     return pd.DataFrame({"x": x, "y": curve(x) + e}), {"groups": g}, {}
 
 
 def serial(rng: np.random.Generator) -> tuple[pd.DataFrame, dict, dict]:
-    x, e = np.linspace(0, 1, 2000), lfilter([np.sqrt(0.75)], [1, -0.5], rng.standard_normal(2050))[50:]
+    x, e = (
+        np.linspace(0, 1, 2000),
+        lfilter([np.sqrt(0.75)], [1, -0.5], rng.standard_normal(2050))[50:],
+    )
     return pd.DataFrame({"x": x, "y": curve(x) + e}), {}, {"cov_type": "HAC"}
 
 
@@ -35,8 +41,14 @@ def weights(rng: np.random.Generator) -> tuple[pd.DataFrame, dict, dict]:
 
 def controls(rng: np.random.Generator) -> tuple[pd.DataFrame, dict, dict]:
     x = rng.random(600)
-    z = rng.standard_normal((600, 5)) + np.column_stack([3 * x, -2 * x, 2 * np.sin(5 * x), 4 * x**2, x])
-    y = curve(x) + (z - z.mean(axis=0)) @ [1, -0.5, 0.5, 0.3, 0] + (0.4 + 0.4 * x) * rng.standard_normal(600)
+    z = rng.standard_normal((600, 5)) + np.column_stack(
+        [3 * x, -2 * x, 2 * np.sin(5 * x), 4 * x**2, x]
+    )
+    y = (
+        curve(x)
+        + (z - z.mean(axis=0)) @ [1, -0.5, 0.5, 0.3, 0]
+        + (0.4 + 0.4 * x) * rng.standard_normal(600)
+    )
     data = pd.DataFrame(z, columns=list("abcde")).assign(x=x, y=y)
     return data, {"controls": "a + b + c + d + e"}, {}
 
@@ -64,7 +76,9 @@ def trial(rng: np.random.Generator, case: str, loss: str) -> dict[str, float]:
         out["first coefficient covered"] = abs(results.params["a"] - 1) <= 1.96 * results.bse["a"]
     elif case != "cells":
         null = "y ~ np.sin(2 * np.pi * x)"
-        out["test_fit rejects a true null"] = results.test_fit(null, reps=199, rng=rng).pvalue <= 0.05
+        out["test_fit rejects a true null"] = (
+            results.test_fit(null, reps=199, rng=rng).pvalue <= 0.05
+        )
         if loss == "quantile":
             naive = MODELS[loss].from_formula(formula, data).fit()
             out["coverage without the option"] = naive.corridor(rng=rng).contains(truth)
@@ -74,7 +88,9 @@ def trial(rng: np.random.Generator, case: str, loss: str) -> dict[str, float]:
 def main() -> None:
     args = options(__doc__)
     plan = [(case, "quantile") for case in CASES] + [("clusters", "mean"), ("weights", "mean")]
-    found = run("survey", [Cell(trial, {"case": case, "loss": loss}, 400) for case, loss in plan], args)
+    found = run(
+        "survey", [Cell(trial, {"case": case, "loss": loss}, 400) for case, loss in plan], args
+    )
     publish("survey", rates(found, ["case", "loss"]), args)
 
 

@@ -39,7 +39,11 @@ def null(rng: np.random.Generator, case: str) -> dict[str, float]:
         effect = fit(sample(rng, lambda x, e: x**2 + (1.5 - x / 2) * e), LEVELS)
         band = effect.corridor(rng=rng)
         return {"coverage": band.contains(lambda g: g["x"] ** 2 + (1 - g["x"]) * norm.ppf(g["q"]))}
-    tests = {"zero": effect.test_zero, "constant": effect.test_constant, "dominance": effect.test_dominance}
+    tests = {
+        "zero": effect.test_zero,
+        "constant": effect.test_constant,
+        "dominance": effect.test_dominance,
+    }
     return {f"test_{name}": test(reps=REPS, rng=rng).pvalue <= 0.05 for name, test in tests.items()}
 
 
@@ -50,12 +54,20 @@ def nsw() -> pd.DataFrame:
 
 def permuted(rng: np.random.Generator, case: str) -> dict[str, float]:
     data = nsw().assign(arm=rng.permutation(nsw()["trt"]))
-    effect = fit(data, [0.1, 0.3, 0.5, 0.9], "y ~ age") if "levels" in case else fit(data, 0.3, "y ~ age + educ")
+    effect = (
+        fit(data, [0.1, 0.3, 0.5, 0.9], "y ~ age")
+        if "levels" in case
+        else fit(data, 0.3, "y ~ age + educ")
+    )
     return {"test_zero": effect.test_zero(reps=REPS, rng=rng).pvalue <= 0.05}
 
 
 def power(rng: np.random.Generator, effect: str, size: float) -> dict[str, float]:
-    change = {"shift": lambda e: 1.0, "upper tail": lambda e: 1.5 * np.maximum(e, 0), "crossing": lambda e: 1.5 * e}[effect]
+    change = {
+        "shift": lambda e: 1.0,
+        "upper tail": lambda e: 1.5 * np.maximum(e, 0),
+        "crossing": lambda e: 1.5 * e,
+    }[effect]
     fitted = fit(sample(rng, lambda x, e: (0.5 + x / 2) * e + size * change(e)), [0.2, 0.8])
     return {
         "test_zero": fitted.test_zero(reps=REPS, rng=rng).pvalue <= 0.05,
@@ -79,14 +91,20 @@ def figure(table: pd.DataFrame) -> None:
 def main() -> None:
     args = options(__doc__, ("size", "power"))
     if "size" in args.part:
-        cases = ("median, unequal noise", "three levels, equal noise", "three levels, unequal noise, an effect")
+        cases = (
+            "median, unequal noise",
+            "three levels, equal noise",
+            "three levels, unequal noise, an effect",
+        )
         cells = [Cell(null, {"case": case}, 500) for case in cases]
         cases = ("NSW permuted, age, four levels", "NSW permuted, age and schooling, q = 0.3")
         cells += [Cell(permuted, {"case": case}, 500) for case in cases]
         publish("treatment-size", rates(run("treatment", cells, args), ["case"]), args)
     if "power" in args.part:
         effects = ("shift", "upper tail", "crossing")
-        cells = [Cell(power, {"effect": e, "size": s}, 100) for e in effects for s in (0.2, 0.4, 0.6)]
+        cells = [
+            Cell(power, {"effect": e, "size": s}, 100) for e in effects for s in (0.2, 0.4, 0.6)
+        ]
         table = rates(run("treatment", cells, args), ["effect", "size"])
         publish("treatment-power", table, args)
         if args.write:

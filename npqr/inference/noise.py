@@ -62,7 +62,7 @@ def estimate_noise(curve: Curve) -> Noise:
     scores /= np.sqrt(np.average(scores**2, weights=sample.w**2)) or 1.0
     sd = scale * np.sqrt(variance) / slope
     # Each residual also holds the error of the fit that left it out: remove it while small.
-    sd /= np.sqrt(1 + min(np.mean(_inverse_sizes(curve, curve.smoother.degree)), 0.08))
+    sd /= np.sqrt(1 + min(_inverse_sizes(curve, curve.smoother.degree).mean(), 0.08))
     if exact_fit:
         sd = sd * 1e-9 * sample.standardised[2]
     # The scale's variance is an average; its bias and the edges each add about as much again.

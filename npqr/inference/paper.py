@@ -54,7 +54,7 @@ class Scaling:
         return out
 
     def bootstrap_mean(self) -> Array:
-        """E* of K_h(x - X*) psi(eps*), by quadrature over the kernel and in closed form over eps."""
+        """E* of K_h(x - X*) psi(eps*), by quadrature over X* and in closed form over eps*."""
         kernel, loss, h = self.curve.smoother.kernel, self.curve.loss, self.curve.h
 
         def smoothed(a: int, gap: Array) -> Array:

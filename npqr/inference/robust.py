@@ -15,8 +15,12 @@ from .supremum import balance, suprema, upper_quantile
 
 
 def corrected(curve: Curve, order: int = 0) -> Smoother:
-    """The fit one degree higher, whose bias is small beside its standard error."""
-    return Smoother(curve.smoother.kernel, max(curve.smoother.degree, order, 1) + 1)
+    """The lowest-degree fit whose bias is of smaller order than the curve's own.
+
+    Symmetric kernels cancel odd terms, so one more degree helps only every other time.
+    """
+    degree = max(curve.smoother.degree, order, 1)
+    return Smoother(curve.smoother.kernel, min(degree + 1 + (degree - order + 1) % 2, 4))
 
 
 def piece(

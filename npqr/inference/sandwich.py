@@ -4,6 +4,7 @@ import numpy as np
 
 from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
+from ..smoothing.linear import orthonormal
 from ..smoothing.partial import net_of_curve
 from .dependence import Dependence
 from .noise import Noise
@@ -14,12 +15,11 @@ def sandwich(
 ) -> Array:
     """The covariance of coefficients that solve sum(w * design * scores) = 0."""
     n, p = design.shape
-    size = np.abs(design).max(axis=0)
-    design = design / size
-    bread = np.linalg.pinv((design * (w * curvature)[:, None]).T @ design, hermitian=True)
-    influence = design * (w * scores)[:, None] @ bread / size
+    basis, to_design = orthonormal(design)
+    bread = np.linalg.pinv((basis * (w * curvature)[:, None]).T @ basis, hermitian=True)
+    influence = basis * (w * scores)[:, None] @ bread
     meat = influence.T @ influence if dependence is None else dependence.covariance(influence)
-    return meat * n / max(n - p, 1)
+    return to_design @ meat @ to_design.T * (n - (dependence is not None)) / max(n - p, 1)
 
 
 def controls_covariance(

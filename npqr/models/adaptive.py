@@ -93,20 +93,29 @@ class AdaptiveQuantReg(Model):
         smoother, workers = smoother_of(degree, kernel, 2), arguments.workers(n_jobs, progress)
         cautions.refuse_options(design, is_serial(cov_type, None), "AdaptiveQuantReg")
         tuning = {
-            "alpha": arguments.probability("alpha", alpha), "power": arguments.positive("power", power),
+            "alpha": arguments.probability("alpha", alpha),
+            "power": arguments.positive("power", power),
             "noise": arguments.choice("noise", noise, propagation.NOISES),
             "reps": arguments.integer("reps", reps, 100, 50_000),
-        }  # fmt: skip
+        }
         smooth, generator = arguments.flag("smooth", smooth), arguments.generator(rng)
         design.require_estimable(degree, smoother.coefficients(len(design.names)))
         sample = samples_of(design)[0]
         with execution(*workers):
-            ladder = default_ladder(sample, loss, smoother) if bandwidths is None else _ladder(bandwidths, design.names)
+            ladder = (
+                default_ladder(sample, loss, smoother)
+                if bandwidths is None
+                else _ladder(bandwidths, design.names)
+            )
             if critical_values is None:
                 flat = propagation.FlatModel.on(sample, loss, smoother, ladder, noise)
                 if flat.fits[-1] is None:
-                    raise ValueError("Even the largest of the bandwidths holds too few rows; give larger ones.")
-                excess = in_batches(flat.draw, reps, generator, 20.0 * len(ladder) * len(flat.design))
+                    raise ValueError(
+                        "Even the largest of the bandwidths holds too few rows; give larger ones."
+                    )
+                excess = in_batches(
+                    flat.draw, reps, generator, 20.0 * len(ladder) * len(flat.design)
+                )
                 critical = propagation.critical_values(excess, tuning["alpha"], tuning["power"])
             else:
                 defaults = {"alpha": 0.25, "power": 0.5, "noise": "ald", "reps": 1000}
@@ -118,15 +127,24 @@ class AdaptiveQuantReg(Model):
             scale = estimate_noise(pilot).sd * np.sqrt(loss.q * (1 - loss.q))
             curve = AdaptiveCurve(sample, loss, smoother, ladder, critical, scale, smooth)
             results = AdaptiveResults(design, curve, tuning, workers)
-            results._notes = announce(cautions.far_level(design.n, [loss]) + cautions.mass_points([pilot]))
+            results._notes = announce(
+                cautions.far_level(design.n, [loss]) + cautions.mass_points([pilot])
+            )
         return results
 
 
 def _ladder(bandwidths: Any, names: list[str]) -> Array:
     if isinstance(bandwidths, pd.DataFrame):
         bandwidths = [row for _, row in bandwidths.iterrows()]
-    if isinstance(bandwidths, str) or not hasattr(bandwidths, "__len__") or not 2 <= len(bandwidths) <= _MOST_RUNGS:
-        raise ValueError(f"bandwidths={bandwidths!r} must be an increasing list of 2 to {_MOST_RUNGS} bandwidths.")
+    if (
+        isinstance(bandwidths, str)
+        or not hasattr(bandwidths, "__len__")
+        or not 2 <= len(bandwidths) <= _MOST_RUNGS
+    ):
+        raise ValueError(
+            f"bandwidths={bandwidths!r} must be an increasing list of 2 to {_MOST_RUNGS} "
+            "bandwidths."
+        )
     ladder = np.array([arguments.bandwidth(rung, names, ()) for rung in bandwidths])
     if not (np.diff(ladder, axis=0) > 0).all():
         raise ValueError(f"bandwidths={bandwidths!r} must increase from each rung to the next.")
@@ -149,7 +167,13 @@ def _given_values(values: Any, count: int) -> Array:
 class AdaptiveResults(Residuals):
     """A fitted adaptive curve. It has no corridor or intervals; see `corridor`."""
 
-    def __init__(self, design: Design, curve: AdaptiveCurve, tuning: dict[str, Any], workers: tuple[Any, Any] = (None, None)) -> None:
+    def __init__(
+        self,
+        design: Design,
+        curve: AdaptiveCurve,
+        tuning: dict[str, Any],
+        workers: tuple[Any, Any] = (None, None),
+    ) -> None:
         super().__init__(design, [curve.loss.q], False, workers)
         self._curve, self._tuning = curve, tuning
 
@@ -176,7 +200,9 @@ class AdaptiveResults(Residuals):
         out = np.full(points.x.shape, np.nan)
         if points.complete.any():
             with self._running():
-                out[points.complete] = at_distinct(self._curve.bandwidths, points.x[points.complete])
+                out[points.complete] = at_distinct(
+                    self._curve.bandwidths, points.x[points.complete]
+                )
         return out
 
     def bandwidths(self, exog: Any = None) -> Any:
@@ -187,7 +213,9 @@ class AdaptiveResults(Residuals):
 
     def derivative(self, exog: Any = None, *, term: str | None = None, exact: bool = False) -> Any:
         """The slope of the accepted local fit along a variable. Otherwise as `predict`."""
-        return self._evaluate(exog, exact, bands.derivative_axis(self._design, self._curve.smoother, term), 1)
+        return self._evaluate(
+            exog, exact, bands.derivative_axis(self._design, self._curve.smoother, term), 1
+        )
 
     def corridor(self, *args: Any, **options: Any) -> NoReturn:
         """Not offered: raises an error that says why."""
@@ -208,16 +236,26 @@ class AdaptiveResults(Residuals):
             facts = [*self._facts(), ("Pseudo R-squared", self._pseudo_r2([curve.loss]))]
             h = self._bandwidths(points)
             sizes = curve.smoother.widen(curve.sample.bins(4096), points.x, h, 0.0)[1]
-            found = {"estimate": self._at(points)[0], "effective local n": sizes.round().astype(int)}
+            found = {
+                "estimate": self._at(points)[0],
+                "effective local n": sizes.round().astype(int),
+            }
         found |= {f"bandwidth, {name}": column for name, column in zip(names, h.T, strict=True)}
         facts += [
-            ("Level (q)", curve.loss.q), ("Kernel", curve.smoother.kernel.name), ("Degree", curve.smoother.degree),
+            ("Level (q)", curve.loss.q),
+            ("Kernel", curve.smoother.kernel.name),
+            ("Degree", curve.smoother.degree),
             ("Smoothed bandwidths", "yes" if curve.smooth else "no"),
             *(self._tuning.items() or [("Critical values", "given")]),
-        ]  # fmt: skip
-        ladder = pd.concat([self.bandwidth, pd.Series([*curve.critical, ""], name="critical value")], axis=1)
+        ]
+        ladder = pd.concat(
+            [self.bandwidth, pd.Series([*curve.critical, ""], name="critical value")], axis=1
+        )
         estimates = pd.concat([points.frame.reset_index(drop=True), pd.DataFrame(found)], axis=1)
-        tables = [("Estimates at the covariates' quartiles", estimates), ("Ladder of bandwidths", ladder)]
+        tables = [
+            ("Estimates at the covariates' quartiles", estimates),
+            ("Ladder of bandwidths", ladder),
+        ]
         notes = ["An adaptive fit has no intervals or corridor; LocalQuantReg has.", *self._notes]
         return Report("Adaptive Quantile Regression Results", facts, tables, notes)
 
@@ -246,7 +284,10 @@ class AdaptiveResults(Residuals):
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Self:
-        sample, smoother = samples_of(state["design"])[0], smoother_of(state["degree"], state["kernel"])
+        sample, smoother = (
+            samples_of(state["design"])[0],
+            smoother_of(state["degree"], state["kernel"]),
+        )
         curve = AdaptiveCurve(
             sample, Quantile(state["q"]), smoother, state["ladder"], state["critical"],
             state["scale"][sample.rows], state["smooth"],

@@ -1,6 +1,7 @@
 """Building corridors and pointwise intervals for a target."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -118,10 +119,11 @@ class Evaluated:
     @classmethod
     def on(cls, target: Target, points: Points, axis: int = 0, order: int = 0) -> "Evaluated":
         estimate = target.at(points, axis, order)
-        known = ~np.isnan(estimate).any(axis=0)
+        known = np.asarray(~np.isnan(estimate).any(axis=0))
         if not known.any():
             raise ValueError(
-                "No point of the grid has enough data near it. Choose points inside the data, or a larger bandwidth."
+                "No point of the grid has enough data near it. Choose points inside the data, or "
+                "a larger bandwidth."
             )
         notes = announce(cautions.of_inference(target) + cautions.unsupported(points, estimate))
         return cls(target, points, known, estimate[:, known], notes)
@@ -174,7 +176,12 @@ def corridor(
         )
     axis, order, term = 0, 0, None
     if derivative is not None and derivative is not False:
-        axis = derivative_axis(target.design, target.first.smoother, None if derivative is True else derivative, "derivative")
+        axis = derivative_axis(
+            target.design,
+            target.first.smoother,
+            None if derivative is True else derivative,
+            "derivative",
+        )
         order, term = 1, target.design.names[axis]
     evaluated = Evaluated.on(target, target.grid(region, grid), axis, order)
     blocks = target.blocks(evaluated.inside, axis, order)
@@ -185,10 +192,13 @@ def _require_plain(target: Target, method: str, side: str, derivative: Any) -> N
     what = f"method={method!r}"
     cautions.refuse_options(target.design, target.first.serial, what)
     unfit = {
-        "several levels": len(target.levels) > 1, f"side={side!r}": side != "two-sided",
-        "derivative": derivative not in (None, False), "a degree above 1": target.first.smoother.degree > 1,
-        "a difference of two groups": len(target.arms) > 1, "a model with no covariate": not target.design.names,
-    }  # fmt: skip
+        "several levels": len(target.levels) > 1,
+        f"side={side!r}": side != "two-sided",
+        "derivative": derivative not in (None, False),
+        "a degree above 1": target.first.smoother.degree > 1,
+        "a difference of two groups": len(target.arms) > 1,
+        "a model with no covariate": not target.design.names,
+    }
     for name, found in unfit.items():
         if found:
             raise ValueError(f"{what} does not support {name}; the default, method='robust', does.")
@@ -242,6 +252,9 @@ def intervals(
             out.append(np.vstack(found)[:, : len(part.x)])
         return np.hstack(out)
 
+    def in_cell(cell: int, x: Array) -> Array:
+        return evaluate(Points.bare(x, cell)).T
+
     out = np.full((3 * len(estimate), len(points.x)), np.nan)
     for cell in np.unique(points.cell[known]):
         rows = known[points.cell[known] == cell]
@@ -249,9 +262,7 @@ def intervals(
             out[:, rows] = evaluate(points.take(rows))
         else:
             step = np.min([curve.step() for curve in target.curves], axis=0)
-            out[:, rows] = on_lattice(
-                lambda x, c=cell: evaluate(Points.bare(x, c)).T, points.x[rows], step
-            ).T  # type: ignore[misc]
+            out[:, rows] = on_lattice(partial(in_cell, cell), points.x[rows], step).T
     se, *limits = np.split(out, 3)
     lower, upper = (rearrange(limit) if len(target.arms) == 1 else limit for limit in limits)
     return se, np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -63,17 +63,22 @@ class Model:
         return model
 
     def _read(self, *reading: Any, **extras: Any) -> None:
-        self._design = read_design(*reading, additive=self._additive, **extras)[0]
+        extras["additive"] = self._additive
+        self._design = read_design(*reading, **extras)[0]
         if not self._design.variables:
+            found = [factor.code for factor in self._design.factors]
             raise ValueError(
                 f"{type(self).__name__} needs a numeric covariate to smooth, but the formula has "
-                f"{'only the categorical terms ' + str([f.code for f in self._design.factors]) if self._design.factors else 'none'}."
+                + (f"only the categorical terms {found}." if found else "none.")
             )
         self._design.require_estimable(0, 1)
 
     def __repr__(self) -> str:
         design = self._design
-        return f"<{type(self).__name__}: {design.response} on {', '.join(design.names) or '1'}, {design.n} rows>"
+        return (
+            f"<{type(self).__name__}: {design.response} on {', '.join(design.names) or '1'}, "
+            f"{design.n} rows>"
+        )
 
 
 def is_serial(cov_type: Any, groups: Any) -> bool:
@@ -102,9 +107,9 @@ def one_level(q: Any, what: str) -> float:
 
 
 def require_independent_rows(bandwidth: Any, design: Design, serial: bool) -> None:
-    if isinstance(bandwidth, str) and bandwidth == "cv" and (serial or design.groups is not None):
+    if isinstance(bandwidth, str) and bandwidth != "auto" and (serial or design.groups is not None):
         raise ValueError(
-            "bandwidth='cv' leaves out single rows, so it does not support groups or "
+            f"bandwidth={bandwidth!r} assumes independent rows, so it does not support groups or "
             "cov_type='HAC'; use 'auto'."
         )
 
@@ -127,10 +132,11 @@ def fit_surfaces(
     if isinstance(bandwidth, pd.DataFrame):  # as results report it
         if bandwidth.shape != (shape[0] * shape[1], shape[2]):
             raise ValueError(
-                f"A bandwidth frame needs a row per level and cell ({shape[0] * shape[1]}) and the columns {design.names}."
+                f"A bandwidth frame needs a row per level and cell ({shape[0] * shape[1]}) and "
+                f"the columns {design.names}."
             )
         rows = [arguments.bandwidth(row, design.names, RULES) for _, row in bandwidth.iterrows()]
-        chosen: Any = np.reshape(rows, shape)
+        chosen: Any = np.array(rows).reshape(shape)
     else:
         chosen = arguments.bandwidth(bandwidth, design.names, RULES)
         chosen = (

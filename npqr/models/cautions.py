@@ -91,16 +91,22 @@ def of_inference(target: Target) -> list[NpqrWarning]:
 def unsupported(points: Points, values: Array) -> list[NpqrWarning]:
     """The points' own notes, and one for complete points at which `values` is NaN."""
     count = int((np.isnan(values).any(axis=0) & points.complete).sum())
-    message = f"{count} of {len(points.x)} points have no data, or too little, near them: the result there is NaN."
+    message = (
+        f"{count} of {len(points.x)} points have no data, or too little, near them: the result "
+        "there is NaN."
+    )
     return points.notes + [SupportWarning(message)] * (count > 0)
 
 
 def refuse_options(design: Design, serial: bool, what: str) -> None:
     """Refuse, by name, the data features that `what` does not cover."""
     present = {
-        "weights": design.weights is not None, "groups": design.groups is not None,
-        "cov_type='HAC'": serial, "controls": design.control_names, "categorical terms": design.factors,
-    }  # fmt: skip
+        "weights": design.weights is not None,
+        "groups": design.groups is not None,
+        "cov_type='HAC'": serial,
+        "controls": design.control_names,
+        "categorical terms": design.factors,
+    }
     for name, found in present.items():
         if found:
             raise ValueError(f"{what} does not support {name}.")

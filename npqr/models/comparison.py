@@ -79,20 +79,28 @@ class Comparison(Displayed):
         counts = pd.DataFrame(
             {"q": picture.levels} | {k: v.sum(axis=1) for k, v in self._findings.items()}
         )
-        level = f"If both corridors cover as they claim, equal curves part with probability at most {bound:.3g}."
+        level = (
+            "If both corridors cover as they claim, equal curves part with probability at most "
+            f"{bound:.3g}."
+        )
         if treated.method == control.method == "robust":
             level += (
                 f" The real level is about {self._real_level():.0e}, so the comparison is very "
                 "conservative: the effect's own corridor and test_zero() are sharper."
             )
         else:
-            level += " The published corridors can cover far less than that, so the real level is unknown."
+            level += (
+                " The published corridors can cover far less than that, so the real level is "
+                "unknown."
+            )
         notes = [
             level,
             "treated_outside and control_outside count where one group's estimate leaves the "
-            "other's corridor. That is descriptive, and no test: it ignores the estimate's own error.",
-            *treated._notes, *control._notes,
-        ]  # fmt: skip
+            "other's corridor. That is descriptive, and no test: it ignores the estimate's "
+            "own error.",
+            *treated._notes,
+            *control._notes,
+        ]
         return Report(
             "Comparison of Two Corridors", facts, [("Grid points with each finding", counts)], notes
         )
@@ -105,7 +113,10 @@ class Comparison(Displayed):
         return plots.draw_curves(pictures, ax, by_level=True)
 
     def __repr__(self) -> str:
-        return f"<Comparison: the corridors {'part somewhere' if self.disjoint else 'overlap everywhere'}>"
+        return (
+            "<Comparison: the corridors "
+            f"{'part somewhere' if self.disjoint else 'overlap everywhere'}>"
+        )
 
 
 def compare(treated_corridor: Corridor, control_corridor: Corridor) -> Comparison:
@@ -148,7 +159,8 @@ def compare(treated_corridor: Corridor, control_corridor: Corridor) -> Compariso
     ):
         raise ValueError(
             f"The corridors are for different levels or quantities: {a.loss} {a.levels} of "
-            f"{a.quantity}, and {b.loss} {b.levels} of {b.quantity}. Fit both groups with the same model and q."
+            f"{a.quantity}, and {b.loss} {b.levels} of {b.quantity}. Fit both groups with the "
+            "same model and q."
         )
     try:
         pd.testing.assert_frame_equal(

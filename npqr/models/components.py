@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -69,9 +69,15 @@ class Component(Surface):
         else:
             over, count = self.curves[0].coarse_bins, len(points.x)
             mass = over.sample.w / over.sample.w.sum()
-            piece = super().piece(cell, points.followed_by(Points.bare(over.points, 0)), axis, 0, bins, window)
+            piece = super().piece(
+                cell, points.followed_by(Points.bare(over.points, 0)), axis, 0, bins, window
+            )
             piece = piece.map(lambda values: values[:count] - mass @ values[count:])
-        whole, rows, others = self.pilot.design, self.curves[0].sample.rows, self.pilot.owners != self.axis
+        whole, rows, others = (
+            self.pilot.design,
+            self.curves[0].sample.rows,
+            self.pilot.owners != self.axis,
+        )
         basis = self.pilot.splines.design(whole.x[rows], whole.z[rows])[:, others]
         exposure = piece.weights @ np.column_stack([bins.mean(column) for column in basis.T])
         extra = error_loadings(exposure, self.pilot.covariance[np.ix_(others, others)])
@@ -99,8 +105,13 @@ class ComponentResults(CurveResults):
 
         alpha = arguments.probability("alpha", alpha)
         with self._running():
-            tables = [("Bandwidth", self._bandwidth_table()), ("Estimates at the quartiles", self._quartile_table(alpha))]
-        return Report("Additive Component", [*self._facts(), *self._method_facts()], tables, [POINTWISE_NOTE])
+            tables = [
+                ("Bandwidth", self._bandwidth_table()),
+                ("Estimates at the quartiles", self._quartile_table(alpha)),
+            ]
+        return Report(
+            "Additive Component", [*self._facts(), *self._method_facts()], tables, [POINTWISE_NOTE]
+        )
 
     def _state(self) -> NoReturn:
         raise ValueError("A component is saved with its model: call save on the additive results.")

@@ -124,7 +124,8 @@ def test_constant(target: Target, *options: Any) -> TestResult:
     count = len(evaluated.inside.x)
     if count < 2:
         raise ValueError(
-            "test_constant needs an effect that could vary: a covariate, and two grid points or more."
+            "test_constant needs an effect that could vary: a covariate, and two grid points "
+            "or more."
         )
     by_level: dict[int, list[Piece]] = {}
     for level, rows, pieces in target.pieces(evaluated.inside):
@@ -162,10 +163,18 @@ def test_dominance(target: Target, dominant: Any, *options: Any) -> TestResult:
         violations = [sign * z for z in blocks.departures()]
         draws = one_sided_draws(blocks.blocks, violations, sign, reps, rng)
         statistic, where = largest(picture, evaluated.known, blocks.gather(violations))
-        tests.append(TestResult(
-            statistic, f"the {group} group is at least as high at every point and level",
-            "it is lower somewhere", "Test of dominance", draws, where, None, replace(picture, mark=where),
-        ))  # fmt: skip
+        tests.append(
+            TestResult(
+                statistic,
+                f"the {group} group is at least as high at every point and level",
+                "it is lower somewhere",
+                "Test of dominance",
+                draws,
+                where,
+                None,
+                replace(picture, mark=where),
+            )
+        )
     verdict, words = _VERDICTS[tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05]
     both = pd.DataFrame({
         "null": [f"{group} dominates" for group in sides],

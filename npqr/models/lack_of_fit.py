@@ -81,6 +81,7 @@ def lack_of_fit(
     """
     arguments.choice("method", method, _NAMES)
     arguments.choice("bootstrap", bootstrap, (*BOOTSTRAPS, "asymptotic"))
+    arguments.choice("missing", missing, ("drop", "raise"))
     smoothing = method in ("mlp", "zheng")
     arguments.unused(
         f"with method={method!r}",
@@ -100,12 +101,13 @@ def lack_of_fit(
     )
     n, objective = len(fitted.y), fitted.fit.loss
     dependence = None if codes is None else Dependence.clusters(codes)
-    if is_serial(cov_type, codes):
+    inherited = not (isinstance(null, str) or callable(null)) and Fitted.of(null).serial
+    if is_serial("HAC" if cov_type is None and inherited else cov_type, codes):
         dependence = Dependence.blocks(n, block_length(objective.score(fitted.residuals)))
     scores = NullScores(fitted.fit, fitted.residuals, dependence, bootstrap)
     _require_supported(method, bootstrap, scores, count)
     z, names = nulls.covariate_matrix(covariates)
-    z = (z - z.mean(axis=0)) / z.std(axis=0, ddof=1)
+    z = _standardised(z, centre=True)
     notes = announce(cautions.far_level(n, [objective]) + cautions.few_clusters(codes))
     with execution(*workers):
         if smoothing:
@@ -119,14 +121,24 @@ def lack_of_fit(
             statistic = statistics.he_zhu_statistic if strict else statistics.csg_statistic
             values = statistic(
                 z,
-                fitted.fit.design,
+                _standardised(fitted.fit.design),
                 np.column_stack([scores.scores(fitted.residuals, strict), drawn]),
             )
     return TestResult(
-        float(values[0]), f"the conditional {objective.words} follows {fitted.words}",
+        float(values[0]),
+        f"the conditional {objective.words} follows {fitted.words}",
         f"some other function of {', '.join(covariates.columns)}",
-        f"{_NAMES[method]}, {f'{bootstrap} bootstrap' if count else 'normal limit'}", values[1:], _notes=notes,
-    )  # fmt: skip
+        f"{_NAMES[method]}, {f'{bootstrap} bootstrap' if count else 'normal limit'}",
+        values[1:],
+        _notes=notes,
+    )
+
+
+def _standardised(matrix: Array, centre: bool = False) -> Array:
+    """Columns free of their units, and of their origins where a constant absorbs those."""
+    flat = np.ptp(matrix, axis=0) == 0
+    centred = matrix - matrix.mean(axis=0) * (centre or flat.any())
+    return np.where(flat, 1.0, centred / np.where(flat, 1.0, matrix.std(axis=0, ddof=1)))
 
 
 def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: int) -> None:
@@ -134,14 +146,16 @@ def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: in
     if method in _MOST_ROWS:
         if n > _MOST_ROWS[method]:
             raise ValueError(
-                f"method={method!r} is limited to {_MOST_ROWS[method]:,} rows, and there are {n:,}; use method='mlp'."
+                f"method={method!r} is limited to {_MOST_ROWS[method]:,} rows, and there are "
+                f"{n:,}; use method='mlp'."
             )
         if not loss.piecewise_linear or bootstrap == "asymptotic":
             what = "bootstrap='asymptotic'" if loss.piecewise_linear else f"the {loss.name} loss"
             raise ValueError(f"method={method!r} does not support {what}; use 'mlp' or 'zheng'.")
     if bootstrap != "wild" and not scores.refits:
         raise ValueError(
-            f"bootstrap={bootstrap!r} does not support weights, groups or cov_type='HAC'; use 'wild'."
+            f"bootstrap={bootstrap!r} does not support weights, groups or cov_type='HAC'; "
+            "use 'wild'."
         )
     if bootstrap in ("uniform", "residual") and not loss.piecewise_linear:
         raise ValueError(
@@ -149,7 +163,8 @@ def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: in
         )
     if n * reps > _MOST_DRAWN:
         raise ValueError(
-            f"{n:,} rows times {reps:,} draws is past the limit of {_MOST_DRAWN:,}. Use fewer reps, "
+            f"{n:,} rows times {reps:,} draws is past the limit of {_MOST_DRAWN:,}. Use "
+            "fewer reps, "
             "or test_fit on a local fit."
         )
 
@@ -179,7 +194,8 @@ def _smoothing_test(
     )
     return (
         values,
-        f"Smoothed {names[first] if method == 'mlp' else 'every covariate'} with a bandwidth of {h:.3g} standard deviations.",
+        f"Smoothed {names[first] if method == 'mlp' else 'every covariate'} with a bandwidth of "
+        f"{h:.3g} standard deviations.",
     )
 
 
@@ -245,7 +261,8 @@ def _read_fitted(
     frame = covariates if frame is None else frame
     if len(frame) != len(fitted.y):
         raise ValueError(
-            f"The null was fitted on {len(fitted.y)} rows, but data has {len(frame)}; use the same rows."
+            f"The null was fitted on {len(fitted.y)} rows, but data has {len(frame)}; use the "
+            "same rows."
         )
     if variables is not None:
         response = sides(variables)[0]

@@ -205,9 +205,14 @@ class LinearExpectileResults(Saved, Displayed):
 
     def _state(self) -> dict[str, Any]:
         return {
-            "formula": self._formula, "table": self._table, "q": self.q, "params": self.params.to_numpy(),
-            "covariance": self._covariance, "serial": self._serial, "notes": self._notes,
-        }  # fmt: skip
+            "formula": self._formula,
+            "table": self._table,
+            "q": self.q,
+            "params": self.params.to_numpy(),
+            "covariance": self._covariance,
+            "serial": self._serial,
+            "notes": self._notes,
+        }
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Self:

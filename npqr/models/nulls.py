@@ -73,6 +73,7 @@ class Fitted:
     groups: Array | None = None
     formula: str | None = None
     frame: pd.DataFrame | None = None  # the rows behind the formula
+    serial: bool = False
 
     @classmethod
     def of(cls, null: Any) -> "Fitted":
@@ -88,6 +89,7 @@ class Fitted:
                 table.groups(),
                 null._formula,
                 table.frame,
+                null._serial,
             )
         model = getattr(null, "model", None)
         kind = type(model).__name__
@@ -105,6 +107,14 @@ class Fitted:
             ]
         if not isinstance(formula, str) or frame is None or len(frame) != len(model.endog):
             formula, frame = None, None
+        errors, groups = str(getattr(null, "cov_type", "")), None
+        if errors == "cluster":
+            labels = np.asarray(null.cov_kwds["groups"])
+            if labels.size != len(model.endog):
+                raise ValueError(
+                    "The null has two-way clusters; only one-way groups are supported."
+                )
+            groups = np.unique(labels.ravel(), return_inverse=True)[1]
         y, design = np.asarray(model.endog, float), np.asarray(model.exog, float)
         return cls(
             formula or f"the fitted {kind}",
@@ -113,9 +123,10 @@ class Fitted:
             design,
             list(model.exog_names),
             weights,
-            None,
+            groups,
             formula,
             frame,
+            errors.upper().startswith("HAC"),
         )
 
     def require_loss(self, loss: Loss) -> None:
@@ -123,7 +134,8 @@ class Fitted:
         own = self.loss
         if own.piecewise_linear != loss.piecewise_linear:
             raise ValueError(
-                f"The null was fitted with the {own.name} loss, but this test is for the {loss.name} loss."
+                f"The null was fitted with the {own.name} loss, but this test is for the "
+                f"{loss.name} loss."
             )
         if abs(own.q - loss.q) > 1e-12:
             raise ValueError(
@@ -204,7 +216,7 @@ def is_function(null: Any, start: Any) -> bool:
 
 def covariate_matrix(frame: pd.DataFrame) -> tuple[Array, list[str]]:
     """The varying columns as numbers, with an indicator for each category but the first."""
-    found = {}
+    found: dict[str, Array] = {}
     for name in frame.columns:
         column = columns.column_of(frame, name)
         if columns.is_label(column):

@@ -104,7 +104,10 @@ class TestResult(Displayed):
 
     def __repr__(self) -> str:
         verdict = f", verdict={self.verdict!r}" if self.verdict else ""
-        return f"<TestResult: {self.method}; null: {self.null}; statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}{verdict}>"
+        return (
+            f"<TestResult: {self.method}; null: {self.null}; statistic={self.statistic:.4g}, "
+            f"pvalue={self.pvalue:.4g}{verdict}>"
+        )
 
 
 def largest(picture: plots.Picture, known: Array, departure: Array) -> tuple[float, pd.Series]:

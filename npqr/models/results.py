@@ -45,10 +45,9 @@ class Results(Saved, Displayed):
         raise NotImplementedError
 
     def _running(self, n_jobs: Any = None, progress: Any = None) -> AbstractContextManager[None]:
-        given = arguments.workers(n_jobs, progress)
-        return execution(
-            *(own if new is None else new for own, new in zip(self._workers, given, strict=True))
-        )
+        n_jobs, progress = arguments.workers(n_jobs, progress)
+        own_jobs, own_progress = self._workers
+        return execution(n_jobs or own_jobs, own_progress if progress is None else progress)
 
     def _labelled(self, values: Array, index: pd.Index, name: str | None = None) -> Any:
         if self._many:
@@ -225,7 +224,9 @@ class CurveResults(Results):
 
         `term` may be left out when there is only one. Otherwise as `predict`.
         """
-        return self._evaluate(exog, exact, bands.derivative_axis(self._design, self._target.first.smoother, term), 1)
+        return self._evaluate(
+            exog, exact, bands.derivative_axis(self._design, self._target.first.smoother, term), 1
+        )
 
     def get_prediction(self, exog: Any = None) -> Prediction:
         """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
@@ -303,10 +304,14 @@ class CurveResults(Results):
                 for cell, curve in zip(self._design.cell_names, surface.curves, strict=True):
                     keys = {"group": arm.name, "q": self._many and surface.loss.q, "cell": cell}
                     sizes = curve.smoother.widen(curve.bins, curve.sample.probes, curve.h, 0.0)[1]
-                    rows.append([
-                        *((k, v) for k, v in keys.items() if v), *zip(self._design.names, curve.h, strict=False),
-                        ("rows", curve.sample.n), ("effective local n", round(np.median(sizes))),
-                    ])  # fmt: skip
+                    rows.append(
+                        [
+                            *((k, v) for k, v in keys.items() if v),
+                            *zip(self._design.names, curve.h, strict=False),
+                            ("rows", curve.sample.n),
+                            ("effective local n", round(np.median(sizes))),
+                        ]
+                    )
         return pd.DataFrame([[v for _, v in row] for row in rows], columns=[k for k, _ in rows[0]])
 
     def _quartile_table(self, alpha: float) -> pd.DataFrame:

@@ -25,9 +25,9 @@ from .target import Target
 ALTERNATIVE = "some other smooth function"
 
 
-def _read_null(
-    null: Any, start: Any, design: Design, loss: Loss, caller: Mapping[str, Any]
-) -> Null:
+def _read_null(null: Any, start: Any, target: Target, caller: Mapping[str, Any]) -> Null:
+    design, loss = target.design, target.losses[0]
+    dependent = design.groups is not None or target.first.serial
     rows = design.frame if design.source is None else design.source.iloc[design.kept]
     if design.source is not None:  # variables that came from the caller, not the frame
         rows = rows.assign(**{c: design.frame[c].array for c in design.frame if c not in rows})
@@ -40,7 +40,8 @@ def _read_null(
         fitted.require_loss(loss)
         if len(fitted.y) != design.n:
             raise ValueError(
-                f"The null was fitted on {len(fitted.y)} rows and the smooth model on {design.n}; use the same rows."
+                f"The null was fitted on {len(fitted.y)} rows and the smooth model on {design.n}; "
+                "use the same rows."
             )
         own = (
             np.ones(design.n) if fitted.weights is None else fitted.weights / fitted.weights.mean()
@@ -48,6 +49,11 @@ def _read_null(
         if not np.allclose(own, design.w):
             raise ValueError(
                 "The null and the smooth model have different weights; pass the null as a formula."
+            )
+        if (fitted.groups is not None or fitted.serial) and not dependent:
+            raise ValueError(
+                "The null allows for clusters or serial dependence, but the smooth model does "
+                "not; fit it with groups= or cov_type='HAC' too."
             )
         found = fitted.as_null(design.w, loss)
         found = replace(found, curve=_curve_of(fitted, found, rows, design, loss, caller))
@@ -99,17 +105,25 @@ def _on_grid(null: Null, design: Design, points: Points) -> Array | None:
 
 
 def test_fit(
-    target: Target, given: Any, method: Any, start: Any, region: Any, grid: Any, reps: Any, rng: Any,
+    target: Target,
+    given: Any,
+    method: Any,
+    start: Any,
+    region: Any,
+    grid: Any,
+    reps: Any,
+    rng: Any,
     caller: Mapping[str, Any],
-) -> TestResult:  # fmt: skip
+) -> TestResult:
     arguments.choice("method", method, ("sup", "corridor"))
     if len(target.levels) > 1:
         raise ValueError(
-            f"test_fit takes one level at a time, as in results[{target.levels[0]:g}].test_fit(...)."
+            "test_fit takes one level at a time, as in "
+            f"results[{target.levels[0]:g}].test_fit(...)."
         )
     reps = arguments.replications((999 if method == "sup" else REPS) if reps is None else reps)
     generator, loss = arguments.generator(rng), target.losses[0]
-    null = _read_null(given, start, target.design, loss, caller)
+    null = _read_null(given, start, target, caller)
     words = f"the conditional {loss.words} follows {null.words}"
     ladder = test_bandwidths(target)
     reach = ladder[0] / target.first.smoother.kernel.relative_width if method == "sup" else None

@@ -70,16 +70,33 @@ def load(path: Any, *, eval_env: Any = 0) -> Any:
 def arm_state(arm: Arm) -> dict[str, Any]:
     first = arm.surfaces[0]
     return {
-        "loss": first.loss.name, "kernel": first.smoother.kernel.name, "degree": first.smoother.degree,
-        "serial": first.serial, "rule": first.rule, "levels": [s.loss.q for s in arm.surfaces],
+        "loss": first.loss.name,
+        "kernel": first.smoother.kernel.name,
+        "degree": first.smoother.degree,
+        "serial": first.serial,
+        "rule": first.rule,
+        "levels": [s.loss.q for s in arm.surfaces],
         "bandwidths": np.array([[curve.h for curve in s.curves] for s in arm.surfaces]),
         "controls": np.array([s.beta for s in arm.surfaces]),
-    }  # fmt: skip
+    }
 
 
 def restore_arm(design: Design, state: dict[str, Any]) -> Arm:
     samples, smoother = samples_of(design), Smoother(KERNELS[state["kernel"]], state["degree"])
-    return Arm([
-        Surface.assemble(design, samples, LOSSES[state["loss"]](q), smoother, h, beta, state["serial"], state["rule"])
-        for q, h, beta in zip(state["levels"], state["bandwidths"], state["controls"], strict=True)
-    ])  # fmt: skip
+    return Arm(
+        [
+            Surface.assemble(
+                design,
+                samples,
+                LOSSES[state["loss"]](q),
+                smoother,
+                h,
+                beta,
+                state["serial"],
+                state["rule"],
+            )
+            for q, h, beta in zip(
+                state["levels"], state["bandwidths"], state["controls"], strict=True
+            )
+        ]
+    )

@@ -111,7 +111,8 @@ class Target:
         if not keep.all() and (region is not None or grid is not None):
             notes = [
                 SupportWarning(
-                    f"{(~keep).sum()} of the {len(keep)} grid points have too little data near them and are left out."
+                    f"{(~keep).sum()} of the {len(keep)} grid points have too little data near "
+                    "them and are left out."
                 )
             ]
         return replace(kept, frame=kept.frame.reset_index(drop=True), notes=notes)
@@ -130,7 +131,7 @@ class Target:
                 for arm in self.arms
             ]
             for level in range(len(self.levels)):
-                found = []
+                found: list[Piece] = []
                 for arm, own in zip(self.arms, bins, strict=True):
                     piece = arm.surfaces[level].piece(cell, inside, axis, order, own, window)
                     piece = piece if arm.rows is None else replace(piece, rows=arm.rows[piece.rows])

@@ -97,7 +97,8 @@ class QuantileTreatmentEffect:
         codes, values = columns.categories(table.extras["treatment"])
         if len(values) != 2:
             raise ValueError(
-                f"treatment has {len(values)} distinct value{'s' * (len(values) > 1)}, {values[:5]}; it "
+                f"treatment has {len(values)} distinct value{'s' * (len(values) > 1)}, "
+                f"{values[:5]}; it "
                 "needs exactly two. Use subset= to compare two groups at a time."
             )
         if treated is None and sorted(values, key=str) != [0, 1]:
@@ -186,13 +187,21 @@ class EffectResults(CurveResults):
         return {name: self._group(k).bandwidth for k, name in enumerate(GROUPS)}
 
     def compare(
-        self, alpha: float = 0.05, *, method: str = "robust", region: Any = None, grid: Any = None,
-        reps: int | None = None, rng: Any = None, n_jobs: int | None = None, progress: bool | None = None,
-    ) -> Comparison:  # fmt: skip
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "robust",
+        region: Any = None,
+        grid: Any = None,
+        reps: int | None = None,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Comparison:
         """`npqr.compare` on the two groups' corridors, over a common grid."""
         points, generator = self._target.grid(region, grid), arguments.generator(rng)
         announce(points.notes)
-        options = {
+        options: dict[str, Any] = {
             "method": method,
             "reps": reps,
             "rng": generator,
@@ -252,9 +261,12 @@ class EffectResults(CurveResults):
 
     def _state(self) -> dict[str, Any]:
         return {
-            "design": self._design, "many": self._many, "notes": self._notes,
-            "treated_rows": self._target.arms[0].rows, "arms": [arm_state(arm) for arm in self._target.arms],
-        }  # fmt: skip
+            "design": self._design,
+            "many": self._many,
+            "notes": self._notes,
+            "treated_rows": self._target.arms[0].rows,
+            "arms": [arm_state(arm) for arm in self._target.arms],
+        }
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Self:

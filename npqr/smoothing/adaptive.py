@@ -60,7 +60,7 @@ def last_accepted(excess: Array, critical: Array) -> Array:
     """
     count = excess.shape[1]
     earlier = np.triu(np.ones((count - 1, count), bool), 1)
-    rejected = ((excess[:, :-1] > critical[:, None] + 1e-9) & earlier).any(axis=1)
+    rejected: Any = ((excess[:, :-1] > critical[:, None] + 1e-9) & earlier).any(axis=1)
     return np.where(rejected.any(axis=1), rejected.argmax(axis=1) - 1, count - 1)
 
 
@@ -92,7 +92,9 @@ class AdaptiveCurve:
     def _test(self, points: Array, scale: Array) -> Array:
         sample, count = self.sample, len(self.ladder)
         powers, parent, axis = monomials(sample.d, self.smoother.degree)
-        fits = np.stack([self.smoother.fit(sample, self.loss, points, h)[0] for h in self.ladder], 1)
+        fits = np.stack(
+            [self.smoother.fit(sample, self.loss, points, h)[0] for h in self.ladder], 1
+        )
         whole = ~np.isnan(fits).any(axis=2)
         fits = np.nan_to_num(fits) / [np.prod([factorial(k) for k in row]) for row in powers]
         excess = np.zeros((len(points), count, count))
@@ -110,7 +112,9 @@ class AdaptiveCurve:
         scale = self.scale[self._anchors[self._nearest(self._anchors, points, 1)[:, 0]]]
         size = int(np.clip(4e6 / self.sample.n, 16, 1000))
         tasks = [(points[a : a + size], scale[a : a + size]) for a in range(0, len(points), size)]
-        return np.concatenate(run(self._test, tasks, 8.0 * self.sample.n * len(points), "bandwidths"))
+        return np.concatenate(
+            run(self._test, tasks, 8.0 * self.sample.n * len(points), "bandwidths")
+        )
 
     @cached_property
     def _anchor_rungs(self) -> Array:
@@ -131,8 +135,10 @@ class AdaptiveCurve:
             rungs = self._select(points)
         h = np.exp(np.column_stack([np.interp(rungs, steps, column) for column in logs]))
         need = self.smoother.coefficients(self.sample.d) + 1.0
-        return np.minimum(self.smoother.widen(self.sample.bins(4096), points, h, need)[0], self.ladder[-1])
+        return np.minimum(
+            self.smoother.widen(self.sample.bins(4096), points, h, need)[0], self.ladder[-1]
+        )
 
-    def at(self, points: Array, column: int = 0) -> Any:
+    def at(self, points: Array, column: int = 0) -> Array:
         h = self.bandwidths(points)
         return self.smoother.fit(self.sample, self.loss, points, h)[0][:, column : column + 1]

@@ -37,9 +37,16 @@ class Splines:
             count = min(cls.size(len(x)), len(values) - 1)
             degree = min(3, count)
             inner = np.quantile(thin(column), np.linspace(0, 1, count - degree + 2)[1:-1])
-            if len(values) < 4 * count or len(np.unique(np.r_[values[[0, -1]], inner])) < len(inner) + 2:
+            if (
+                len(values) < 4 * count
+                or len(np.unique(np.r_[values[[0, -1]], inner])) < len(inner) + 2
+            ):
                 # Heavy ties: spread the knots over the distinct values instead.
-                inner = np.quantile(values[1:-1], np.linspace(0, 1, len(inner) + 2)[1:-1]) if len(inner) else inner
+                inner = (
+                    np.quantile(values[1:-1], np.linspace(0, 1, len(inner) + 2)[1:-1])
+                    if len(inner)
+                    else inner
+                )
             knots.append(np.r_[[values[0]] * (degree + 1), inner, [values[-1]] * (degree + 1)])
         return cls(knots)
 
@@ -78,6 +85,7 @@ def univariate(x: Array, y: Array, w: Array) -> Sample:
 
 def at_rows(curve: Curve) -> Array:
     """A univariate curve at its own rows, in the data's order, with thin windows widened."""
+
     def evaluate(points: Array) -> Array:
         return curve.smoother.fit(curve.sample, curve.loss, points, curve.widened(points))[0][:, :1]
 
@@ -90,7 +98,9 @@ def _density_ratios(curve: Curve) -> Array:
     """f(the other variables) / f(all of them) at each row, for each variable, in data order."""
     sample, bins = curve.sample, curve.coarse_bins
     h = 1.06 * sample.spreads * sample.size ** (-1 / (4 + sample.d))
-    factors = np.array([GAUSSIAN((x[:, None] - x) / width) for x, width in zip(bins.sample.x, h, strict=True)])
+    factors = np.array(
+        [GAUSSIAN((x[:, None] - x) / width) for x, width in zip(bins.sample.x, h, strict=True)]
+    )
     joint, out = factors.prod(axis=0) @ bins.sample.w, np.empty((sample.d, sample.n))
     for a in range(sample.d):
         ratio = (np.delete(factors, a, axis=0).prod(axis=0) @ bins.sample.w / joint)[bins.index]
@@ -98,7 +108,9 @@ def _density_ratios(curve: Curve) -> Array:
     return out
 
 
-def average_estimator(x: Array, y: Array, w: Array, loss: Loss, smoother: Smoother, h: Array) -> list[Curve]:
+def average_estimator(
+    x: Array, y: Array, w: Array, loss: Loss, smoother: Smoother, h: Array
+) -> list[Curve]:
     """Cheng, De Gooijer and Zerom's average of a full-dimensional fit over the other variables.
 
     The density ratios are rough where covariates are correlated, which lets one component
@@ -110,18 +122,32 @@ def average_estimator(x: Array, y: Array, w: Array, loss: Loss, smoother: Smooth
     pilot = np.empty(len(y))
     pilot[sample.rows] = sample.y - full.pilot[0]
     ratios, centred = _density_ratios(full), x - x.mean(axis=0)
-    parts = (centred * LinearFit(np.column_stack([np.ones(len(y)), centred]), w, loss).coefficients(pilot)[1:]).T
+    parts = (
+        centred
+        * LinearFit(np.column_stack([np.ones(len(y)), centred]), w, loss).coefficients(pilot)[1:]
+    ).T
     for _ in range(_AVERAGING_PASSES):
         curves = []
         for a, column in enumerate(x.T):
             rest = pilot - parts.sum(axis=0) + parts[a]
-            curves.append(Curve(univariate(column, rest, w * ratios[a]), Mean(0.5), smoother, h[a : a + 1]))
+            curves.append(
+                Curve(univariate(column, rest, w * ratios[a]), Mean(0.5), smoother, h[a : a + 1])
+            )
             parts[a] = at_rows(curves[-1])
             parts[a] -= np.average(parts[a], weights=w)
     return curves
 
 
-def refit(x: Array, y: Array, w: Array, loss: Loss, smoother: Smoother, h: Array, parts: Array, sweeps: int) -> list[Curve]:
+def refit(
+    x: Array,
+    y: Array,
+    w: Array,
+    loss: Loss,
+    smoother: Smoother,
+    h: Array,
+    parts: Array,
+    sweeps: int,
+) -> list[Curve]:
     """Fit each component to y less the others: once from the pilot `parts`, or until settled."""
     parts = parts.copy()
     for _ in range(sweeps):

@@ -23,8 +23,9 @@ _MOST_PASSES = 6
 
 def rule_of_thumb(sample: Sample, loss: Loss, smoother: Smoother) -> Array:
     """The corridor paper's undersmoothing rule, carried over to the kernel in use."""
-    n, q = sample.n, loss.q
-    h = 1.06 * sample.x.std(axis=1, ddof=1) * n ** (-1 / (5 + sample.d) - 0.05)
+    n, q = sample.size, loss.q
+    variances = np.diag(np.atleast_2d(np.cov(sample.x, aweights=sample.w)))
+    h = 1.06 * np.sqrt(variances) * n ** (-1 / (5 + sample.d) - 0.05)
     if loss.piecewise_linear:
         h *= (q * (1 - q) / GAUSSIAN(ndtri(q)) ** 2) ** 0.2
     return h * smoother.kernel.relative_width
@@ -54,7 +55,7 @@ def _central(sample: Sample, points: Array) -> Array:
     """Which points lie in the box that the default corridor covers."""
     low, high = ([order_statistic(x, level) for x in sample.x] for level in (0.04, 0.96))
     slack = 1e-9 * sample.ranges
-    inside = ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+    inside = np.asarray(((points >= low - slack) & (points <= high + slack)).all(axis=1))
     return inside if inside.sum() > 3 else np.ones(len(points), bool)
 
 
@@ -66,7 +67,8 @@ def _sweep(risk: Callable[[Array], float], h: Array, low: Array, high: Array) ->
     """
     h = h.copy()
     for a in range(len(h)):
-        rungs, risks, widths = [], [], []
+        rungs: list[float] = []
+        risks, widths = [], []
         for way in (1, -1):
             trial = h.copy()
             while True:
@@ -92,6 +94,31 @@ def _limits(sample: Sample, smoother: Smoother) -> tuple[Array, Array]:
     return np.minimum(narrowest(sample, smoother), high), high
 
 
+def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], float]:
+    """The criterion as a function of h, and the estimator's variance over the one in it."""
+    sample, smoother, bins = pilot.sample, pilot.smoother, pilot.coarse_bins
+    residuals, scale = pilot.pilot[0], noise_scale(pilot).values
+    inside = _central(sample, bins.points)
+    points, mass = bins.points[inside], bins.sample.w[inside]
+    noise, ratio = pilot.loss.working_noise(residuals / scale, sample.w)
+    pseudo = bins.mean(sample.y - sample.standardised[1] - residuals + scale * noise)
+    binned = bins.sample.with_response(pseudo)
+    variance = bins.variance_of_mean(scale**2 * np.average(noise**2, weights=sample.w**2))
+    variance = variance[inside] * inflation
+    precision = mass / bins.mean(scale)[inside] ** 2
+    precision /= max(np.mean(precision * variance), 1e-300)
+    fewest = 0.5 * pilot.loss.rows_needed(smoother.coefficients(sample.d))
+
+    def risk(trial: Array) -> float:
+        fit, leverage = smoother.fit(binned, Mean(0.5), points, trial)
+        if np.mean(leverage > 1.3 / fewest) > 0.5:
+            return np.inf
+        misfit = (pseudo[inside] - fit[:, 0]) ** 2
+        return float(precision @ (misfit + _PENALTY * leverage * mass * variance))
+
+    return risk, ratio
+
+
 def automatic(
     sample: Sample, loss: Loss, smoother: Smoother,
     design_effect: Callable[[Curve], float] | None = None,
@@ -109,33 +136,14 @@ def automatic(
     # A local constant fit takes the linear one's bandwidth, as its corridor does.
     smoother = Smoother(smoother.kernel, max(smoother.degree, 1))
     low, high = _limits(sample, smoother)
-    fewest = 0.5 * loss.rows_needed(smoother.coefficients(sample.d))
     h, ratio = np.clip(reference(sample, smoother), low, high), 1.0
     for done in range(_MOST_PASSES):
         pilot = Curve(sample, loss, smoother, h)
-        residuals = pilot.pilot[0]
-        if not residuals.any():
+        if not pilot.pilot[0].any():
             break
-        bins = pilot.coarse_bins
-        inside = _central(sample, bins.points)
-        points, mass = bins.points[inside], bins.sample.w[inside]
-        floor = np.clip(1.5 * bins.spacing * smoother.kernel.relative_width, low, h)
-        scale = noise_scale(pilot).values
-        noise, ratio = loss.working_noise(residuals / scale, sample.w)
-        pseudo = bins.mean(sample.y - sample.standardised[1] - residuals + scale * noise)
-        binned = bins.sample.with_response(pseudo)
-        variance = bins.variance_of_mean(scale**2 * np.average(noise**2, weights=sample.w**2))
-        variance = variance[inside] * (design_effect(pilot) if design_effect else 1.0)
-        precision = mass / bins.mean(scale)[inside] ** 2
-        precision /= max(np.mean(precision * variance), 1e-300)
-
-        def risk(trial: Array) -> float:
-            fit, leverage = smoother.fit(binned, Mean(0.5), points, trial)
-            if np.mean(leverage > 1.3 / fewest) > 0.5:
-                return np.inf
-            misfit = (pseudo[inside] - fit[:, 0]) ** 2
-            return float(precision @ (misfit + _PENALTY * leverage * mass * variance))
-
+        risk, ratio = _mallows(pilot, design_effect(pilot) if design_effect else 1.0)
+        # A window must also span a few bins.
+        floor = np.clip(1.5 * pilot.coarse_bins.spacing * smoother.kernel.relative_width, low, h)
         before, h = h, _sweep(risk, h, floor, high)
         moved = np.log(np.minimum(h, high / 3) / np.minimum(before, high / 3))
         if np.abs(moved).max() < 0.25 and (done or sample.d == 1):

@@ -27,16 +27,28 @@ def _solve_each(
             solve_expectile(z, responses[k], w, m, p, q, lower, out[k], work, places)
 
 
+def orthonormal(design: Array) -> tuple[Array, Array]:
+    """Orthogonal columns of mean square one, and the matrix with ``basis = design @ matrix``."""
+    n, p = design.shape
+    matrix = np.eye(p)
+    for j in np.flatnonzero(np.ptp(design, axis=0) == 0)[:1]:
+        # Beside a constant, subtracting the first row is exact for data far from zero.
+        shift = design[0] * (np.arange(p) != j)
+        matrix[j] -= shift / design[0, j]
+        design = design - shift
+    size = np.abs(design).max(axis=0)
+    basis, triangle = np.linalg.qr(design / size)
+    return basis * np.sqrt(n), matrix / size @ np.linalg.inv(triangle) * np.sqrt(n)
+
+
 class LinearFit:
     """Fits of any response on one design of full rank."""
 
     def __init__(self, design: Array, w: Array, loss: Loss) -> None:
         self.mass = float(w.mean())
         self.design, self.w, self.loss = design, w / self.mass, loss
-        self._size = np.abs(design).max(axis=0)
-        basis, self._triangle = np.linalg.qr(design / self._size)
-        self._root_n = np.sqrt(len(design))
-        self.basis = np.ascontiguousarray(basis.T) * self._root_n
+        basis, self._to_design = orthonormal(design)
+        self.basis = np.ascontiguousarray(basis.T)
 
     def _solve(self, responses: Array, warm: bool) -> Array:
         p, n = self.basis.shape
@@ -51,14 +63,11 @@ class LinearFit:
     def coefficients(self, y: Array) -> Array:
         found = self._solve(y[None], False)[0]
         found += self._solve((y - found @ self.basis)[None], False)[0]  # in the residuals' scale
-        return self._on_design(found)
-
-    def _on_design(self, found: Array) -> Array:
-        return np.linalg.solve(self._triangle, found.T * self._root_n).T / self._size
+        return self._to_design @ found
 
     def coefficients_of_each(self, errors: Array) -> Array:
         """Fit each row of `errors`, whose true fit is zero."""
-        return self._on_design(self._solve(errors, True))
+        return self._solve(errors, True) @ self._to_design.T
 
     def residuals(self, errors: Array) -> Array:
         """Refit each row of `errors`, whose true fit is zero, starting from zero."""

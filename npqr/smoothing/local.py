@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -139,6 +140,7 @@ class Smoother:
         # Read-only or strided arrays would make numba compile a second version.
         arrays = [a if a.flags.carray else a.copy() for a in data + where]
         space = np.empty((p, capacity)), np.empty((p, p)), np.empty((5, p + d))
-        arguments = (job, *arrays, self.kernel.power, *terms, float(level), scale, out, *space)
-        visit_windows(*arguments, np.empty(p, np.int64), *scratch(p, capacity))
+        arguments: Any = (job, *arrays, self.kernel.power, *terms, float(level), scale, out, *space)
+        arguments += (np.empty(p, np.int64), *scratch(p, capacity))
+        visit_windows(*arguments)
         return out

@@ -39,21 +39,27 @@ class FlatModel:
     fits: list[LinearFit | None]  # None where a window holds too few points
 
     @classmethod
-    def on(cls, sample: Sample, loss: Loss, smoother: Smoother, ladder: Array, noise: str) -> "FlatModel":
+    def on(
+        cls, sample: Sample, loss: Loss, smoother: Smoother, ladder: Array, noise: str
+    ) -> "FlatModel":
         x = sample.x.T
         centre = x[np.argmin(np.abs((x - np.median(x, axis=0)) / sample.spreads).sum(axis=1))]
         powers = monomials(sample.d, smoother.degree)[0]
         first = (np.abs(x - centre) < ladder[0] / smoother.kernel.relative_width).all(axis=1).sum()
         # Excess losses hardly depend on the sample size, so a large design is thinned.
         away = (x - centre)[:: max(min(sample.n // _SIMULATED_ROWS, first // (5 * len(powers))), 1)]
-        weights = np.array([(smoother.kernel(away / h) / smoother.kernel.peak).prod(axis=1) for h in ladder])
+        weights = np.array(
+            [(smoother.kernel(away / h) / smoother.kernel.peak).prod(axis=1) for h in ladder]
+        )
         inside = weights > 1e-9
         order = np.argsort(-inside.sum(axis=0), kind="stable")
         design = np.prod((away[order] / sample.spreads)[:, None, :] ** powers, axis=2)
         fits: list[LinearFit | None] = []
         for w, count in zip(weights[:, order], inside.sum(axis=1), strict=True):
             size = np.abs(design[:count]).max(axis=0, initial=1e-300)
-            whole = count > len(powers) and np.linalg.matrix_rank(design[:count] / size) == len(powers)
+            whole = count > len(powers) and np.linalg.matrix_rank(design[:count] / size) == len(
+                powers
+            )
             fits.append(LinearFit(design[:count], w[:count], loss) if whole else None)
         return cls(loss, noise, design[: inside[-1].sum()], fits)
 
@@ -103,8 +109,12 @@ def critical_values(excess: Array, alpha: float, power: float) -> Array:
 
         def added_risk(z: float, k: int = k, before: Array = before) -> Array:
             over = excess[k, k + 1 : -1] > z
-            stop = np.minimum(np.where(over.any(axis=0), k + over.argmax(axis=0), count - 1), before)
-            new, old = (excess[rungs[:, None], np.minimum(s, rungs[:, None]), draws] for s in (stop, before))
+            stop = np.minimum(
+                np.where(over.any(axis=0), k + over.argmax(axis=0), count - 1), before
+            )
+            new, old = (
+                excess[rungs[:, None], np.minimum(s, rungs[:, None]), draws] for s in (stop, before)
+            )
             return np.maximum((new**power - old**power).mean(axis=1), 0) / parametric
 
         edge = max(np.quantile(statistic, 0.95), 0.1 * statistic.max())
@@ -113,7 +123,11 @@ def critical_values(excess: Array, alpha: float, power: float) -> Array:
         low, high = 0.0, edge + 100 * decay
         for _ in range(24):
             z = 0.5 * (low + high)
-            risk = added_risk(z) if z < edge else at_edge * np.exp((edge - z) / decay) * (z / edge) ** power
+            risk = (
+                added_risk(z)
+                if z < edge
+                else at_edge * np.exp((edge - z) / decay) * (z / edge) ** power
+            )
             if (spent + risk).max() <= _MARGIN * (k + 1) * alpha / (count - 1):
                 high, taken = z, risk
             else:

@@ -82,7 +82,7 @@ def noise_scale(curve: Curve) -> Scale:
     centre, leverage = linear.fit(means, Mean(0.5), bins.points, h)
     own = np.minimum(leverage[bins.index] * curve.sample.w, 0.5)
     size = np.abs(residuals - centre[bins.index, 0]) / np.sqrt(1 - own)
-    cap = 1.2 * order_statistic(size / rough, 0.95) or np.inf
-    size = np.minimum(size, cap * rough)
+    limit = 1.2 * order_statistic(size / rough, 0.95) or np.inf
+    size = np.minimum(size, limit * rough)
     values, doubt = positive(size)
     return Scale(values, doubt, size / values)

@@ -7,7 +7,7 @@ and Koenker, 1997). Designs are stored one coefficient per row, ``z[j, i]``.
 
 import numpy as np
 
-from ._jit import Array, inner
+from ._jit import Array, inner, int64
 from .vectors import add, combine, dot, fill, norm, rescale, residuals, take
 
 _JITTER = 1e-10  # separates tied residuals, so that the walk cannot cycle or stall
@@ -88,7 +88,7 @@ def _descend(
         direction = inverse[edge]
         fill(rate, 0.0, m)
         combine(rate, way, direction, z, p, m)
-        count = np.int64(0)  # a literal 0 would have the callee compiled twice
+        count = int64(0)
         for i in range(m):
             closing = sign[i] * rate[i]
             key[i], gain[i], order[count] = r[i] / rate[i], w[i] * closing, i
@@ -135,7 +135,7 @@ def solve_quantile(
         band = np.inf
     for attempt in range(60):
         residuals(z, y, m, p, coef, start)
-        count = np.int64(0)
+        count = int64(0)
         for i in range(0, m, stride):
             kept[count] = i
             count += abs(start[i]) <= band

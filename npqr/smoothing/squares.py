@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._jit import Array, inner
+from ._jit import Array, inner, int64
 from .vectors import add, dot, fill, multiply, norm, rescale, residuals
 
 
@@ -14,7 +14,7 @@ def factor(
 
     Columns that depend on earlier ones are removed from z; `keep` lists the others.
     """
-    rank = np.int64(0)
+    rank = int64(0)
     for j in range(p):
         column, row = z[j], lower[rank]
         multiply(spare, w, column, m)

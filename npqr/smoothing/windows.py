@@ -7,7 +7,7 @@ designs hold monomials of (x - point) / unit, each the product of an earlier one
 
 import numpy as np
 
-from ._jit import Array, compiled, inner
+from ._jit import Array, compiled, inner, int64
 from .simplex import solve_quantile
 from .squares import back_solve, factor, solve_expectile
 from .vectors import combine, dot, fill, multiply, norm, rescale, take
@@ -101,7 +101,7 @@ def visit_windows(
     coef, previous, vector, offset, ratio = small[0], small[1], small[2], small[3], small[4]
     band, last = 0.0, -1
     for g in range(len(points)):
-        point, width, result, m = points[g], h[g], out[g], np.int64(0)
+        point, width, result, m = points[g], h[g], out[g], int64(0)
         for attempt in range(200):
             m = gather(x, w, point, width, power, weight, rows)
             take(response, y, rows, 0.0, 1.0, m)

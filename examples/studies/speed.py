@@ -1,0 +1,271 @@
+"""npqr beside its peers, on the same data in the same run.
+
+Each measurement is a fresh process, so that threads, memory and start-up are its own.
+"""
+
+import importlib.util
+import json
+import os
+import platform
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from runner import HERE, options, publish
+
+import npqr
+
+POINTS, H = np.linspace(0.1, 0.9, 200), 0.1  # each window holds a fifth of the rows
+
+
+def data(n: int, d: int = 1) -> pd.DataFrame:
+    rng = np.random.default_rng(n)
+    x, z = rng.random((2, n))
+    return pd.DataFrame(
+        {"x": x, "z": z, "y": np.sin(6 * x) + (d - 1) * np.cos(4 * z) + rng.standard_normal(n) / 2}
+    )
+
+
+def timed(job: Callable[[], object], repeats: int = 1) -> dict:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        value = job()
+        seconds.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return {"seconds": min(seconds), "MB": peak, "value": value}
+
+
+def local_fits(n: int, n_jobs: int) -> dict:
+    results = npqr.LocalQuantReg.from_formula("y ~ x", data(n)).fit(bandwidth=H, n_jobs=n_jobs)
+    return timed(lambda: results.predict(POINTS).tolist(), 9)
+
+
+def statsmodels_fits(n: int, _: int) -> dict:
+    import statsmodels.api as sm
+
+    x, y = data(n)[["x", "y"]].to_numpy().T
+
+    def fit(point: float) -> float:
+        near = np.abs(x - point) < H
+        u = (x[near] - point) / H
+        w = (1 - u * u) ** 2
+        return sm.QuantReg(w * y[near], np.column_stack([w, w * u])).fit(0.5).params[0]
+
+    return timed(lambda: [fit(point) for point in POINTS])
+
+
+def whole_job(n: int, n_jobs: int, d: int = 1) -> dict:
+    def job(frame: pd.DataFrame) -> float:
+        model = npqr.LocalQuantReg.from_formula("y ~ x" + " + z" * (d - 1), frame)
+        return model.fit(n_jobs=n_jobs).corridor(rng=0).mean_width
+
+    job(data(2000, d))
+    frame = data(n, d)
+    return timed(lambda: job(frame), 3 if n * d <= 100_000 else 1)
+
+
+def binsqreg(n: int, _: int) -> dict:
+    from binsreg import binsqreg
+
+    frame = data(n)
+    return timed(
+        lambda: bool(
+            binsqreg("y", "x", data=frame, quantile=0.5, line=(1, 1), cb=(1, 1), noplot=True)
+        )
+    )
+
+
+def mlp(n: int, n_jobs: int) -> dict:
+    frame = data(n, 2)
+    npqr.lack_of_fit("y ~ x + z", frame.head(200), rng=0)
+    return timed(lambda: npqr.lack_of_fit("y ~ x + z", frame, rng=0, n_jobs=n_jobs).statistic)
+
+
+def statsmodels_mlp(n: int, _: int) -> dict:
+    import statsmodels.api as sm
+
+    frame, rng = data(n, 2), np.random.default_rng(0)
+    design = sm.add_constant(frame[["x", "z"]].to_numpy())
+
+    def test() -> float:
+        z = ((frame - frame.mean()) / frame.std())[["x", "z"]].to_numpy() / [n**-0.2, 1]
+        kernel = np.exp(-0.5 * ((z[:, None] - z) ** 2).sum(axis=2)) - np.eye(n)
+        fit = sm.QuantReg(frame["y"].to_numpy(), design).fit(0.5)
+        draws = [fit.fittedvalues + rng.choice([-1, 1], n) * np.abs(fit.resid) for _ in range(999)]
+        u = np.array([fit.resid, *(sm.QuantReg(y, design).fit(0.5).resid for y in draws)]) <= 1e-5
+        return ((u - 0.5) @ kernel * (u - 0.5)).sum(axis=1)[0] * 4 / np.sqrt(2 * (kernel**2).sum())
+
+    return timed(test)
+
+
+def measure(job: Callable[..., dict], n: int, threads: int, *more: int) -> dict:
+    limit = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
+    command = [sys.executable, __file__, "measure", job.__name__, *map(str, (n, threads, *more))]
+    done = subprocess.run(
+        command, env=os.environ | limit, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def quantreg(n: int) -> dict[str, dict]:
+    if not shutil.which("Rscript"):
+        print("R is not installed: skipping quantreg.")
+        return {}
+    csv = data(n).to_csv(index=False)
+    done = subprocess.run(
+        ["Rscript", str(HERE / "speed.R")], input=csv, text=True, stdout=subprocess.PIPE
+    )
+    if done.returncode:
+        print("R's quantreg did not run: skipping it.")
+    lines = [line.split() for line in done.stdout.splitlines()]
+    return {name: {"seconds": float(s), "value": list(map(float, v))} for name, s, *v in lines}
+
+
+def fits_table(sizes: list[int], cores: int) -> pd.DataFrame:
+    rows = []
+    for n in sizes:
+        one, both = measure(local_fits, n, 1), measure(local_fits, n, cores)
+        peers = quantreg(n) | {"statsmodels QuantReg": measure(statsmodels_fits, n, cores)}
+        for name, peer in peers.items():
+            gap = (
+                np.abs(np.subtract(peer["value"], one["value"])).max() if peer["value"] else np.nan
+            )
+            if name.startswith("rq.fit") and not gap < 1e-5:
+                raise SystemExit(f"{name} and npqr disagree by {gap}")
+            ratios = [f"{peer['seconds'] / ours['seconds']:.0f}" for ours in (one, both)]
+            rows.append(
+                [
+                    f"{n:,}",
+                    name,
+                    peer["seconds"],
+                    one["seconds"],
+                    both["seconds"],
+                    *ratios,
+                    f"{gap:.0e}".replace("nan", ""),
+                ]
+            )
+    names = [
+        "rows",
+        "peer",
+        "peer, s",
+        "one thread, s",
+        "all threads, s",
+        "ratio, one",
+        "ratio, all",
+        "largest difference",
+    ]
+    return pd.DataFrame(rows, columns=names)
+
+
+def jobs_table(sizes: list[int], cores: int) -> pd.DataFrame:
+    rows = []
+    for d in (1, 2):
+        small, large = (measure(whole_job, n, cores, d) for n in sizes)
+        # One thread is timed on the larger job only where that is quick.
+        n, threaded = (sizes[1], large) if d == 1 else (sizes[0], small)
+        gain = f"{measure(whole_job, n, 1, d)['seconds'] / threaded['seconds']:.2f} at {n:,} rows"
+        rows.append(
+            [
+                d,
+                small["seconds"],
+                large["seconds"],
+                large["seconds"] / small["seconds"],
+                round(large["MB"]),
+                gain,
+            ]
+        )
+    names = [
+        "covariates",
+        *(f"{n:,} rows, s" for n in sizes),
+        "growth",
+        "peak MB",
+        "gain from all threads",
+    ]
+    return pd.DataFrame(rows, columns=names)
+
+
+def peers_table(n: int, cores: int) -> pd.DataFrame:
+    pairs = [("mlp test, 999 draws", 1000, mlp, "the same with statsmodels", statsmodels_mlp)]
+    if importlib.util.find_spec("binsreg"):
+        pairs.append(("fit and corridor", n, whole_job, "binsqreg with its band", binsqreg))
+    else:
+        print("binsreg is not installed: skipping binsqreg.")
+    rows = []
+    for job, size, ours, name, theirs in pairs:
+        own, peer = measure(ours, size, cores), measure(theirs, size, cores)
+        rows.append(
+            [
+                job,
+                f"{size:,}",
+                own["seconds"],
+                round(own["MB"]),
+                name,
+                peer["seconds"],
+                f"{peer['seconds'] / own['seconds']:.0f}",
+            ]
+        )
+    large = measure(mlp, n // 2, cores)
+    rows.append(
+        ["mlp test, 999 draws", f"{n // 2:,}", large["seconds"], round(large["MB"]), "", np.nan, ""]
+    )
+    return pd.DataFrame(
+        rows, columns=["job", "rows", "npqr, s", "peak MB", "peer", "peer, s", "ratio"]
+    )
+
+
+def startup_table() -> pd.DataFrame:
+    def seconds(setup: str, code: str, repeats: int = 3, **env: str) -> float:
+        script = (
+            f"import time\n{setup}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
+        )
+        command = [sys.executable, "-c", script]
+        return min(
+            float(subprocess.check_output(command, env=os.environ | env, cwd=Path.home()))
+            for _ in range(repeats)
+        )
+
+    setup = "import npqr, statsmodels.api as sm\nengel = sm.datasets.engel.load_pandas().data"
+    job = (
+        "res = npqr.LocalQuantReg.from_formula('foodexp ~ income', engel).fit(q=[0.1, 0.5, 0.9])\n"
+        "str(res.summary()), res.corridor(rng=0)"
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        cold = seconds(setup, job, 1, NUMBA_CACHE_DIR=empty)
+    found = {
+        "import npqr": seconds("", "import npqr"),
+        "import statsmodels.api": seconds("", "import statsmodels.api"),
+        "the README's fit, summary and corridor": seconds(setup, job),
+        "the same the first time, with compilation": cold,
+    }
+    return pd.DataFrame(found.items(), columns=["step", "seconds"])
+
+
+def main() -> None:
+    args = options(__doc__, ("fits", "jobs", "peers", "startup"))
+    small, cores = 10_000 if args.quick else 100_000, args.jobs
+    print(f"{platform.machine()}, {cores} cores, Python {platform.python_version()}")
+    tables = {
+        "fits": lambda: fits_table([small // 10, small], cores),
+        "jobs": lambda: jobs_table([small, 10 * small], cores),
+        "peers": lambda: peers_table(small, cores),
+        "startup": startup_table,
+    }
+    for part in args.part:
+        publish(f"speed-{part}", tables[part](), args, 4 if part == "fits" else 2)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["measure"]:
+        warnings.simplefilter("ignore")
+        print(json.dumps(globals()[sys.argv[2]](*map(int, sys.argv[3:]))))
+    else:
+        main()
