@@ -167,11 +167,13 @@ def test_grids_and_regions_show_dates(kind):
         corridor(results, region={"when": (2, 8)})
 
 
-@pytest.mark.parametrize("name", ["zoned", "arrow", "offset", "dateutil"])
-def test_grids_keep_the_time_zone(name):
+@pytest.mark.parametrize(
+    ("name", "hours"), [("zoned", 1), ("arrow", 1), ("offset", -3), ("dateutil", 9)]
+)
+def test_grids_keep_the_time_zone(name, hours):
     data = sample().assign(when=lambda d: times(d.k)[name])
     shown = corridor(fit("LocalMeanReg", "y ~ when", data), grid=3).summary_frame()["when"]
-    assert shown[0].utcoffset() == data["when"][0].utcoffset()
+    assert shown[0].utcoffset() == datetime.timedelta(hours=hours)
 
 
 @on(QUICK)
