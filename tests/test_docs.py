@@ -1,0 +1,39 @@
+"""The code in the README, the docs and the first example runs."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if BLOCK.search(p.read_text())
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, str(page), "exec"), names)
+    assert "npqr" in names
+
+
+def test_the_main_job_prints_a_summary_and_saves_a_plot(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "engel.py"))
+    assert "Local Quantile Regression Results" in capsys.readouterr().out
+    assert (tmp_path / "engel.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_measured_table_is_filled_in():
+    for page in ROOT.glob("docs/**/*.md"):
+        for name, body in re.findall(
+            r"<!-- table: (\S+) -->(.*?)<!-- end -->", page.read_text(), re.DOTALL
+        ):
+            assert "| --- |" in body, f"{page.name}: {name}"
