@@ -19,6 +19,7 @@ class Noise:
 
     sd: Array
     scores: Array  # estimated, with mean 0 and variance 1
+    tilt: Array  # each row's sampling weight over those near it, with mean square 1
     stiffness: Array  # a window's mean of these, square-rooted, divides its standardised error
     density: Array  # each row's curvature, in the response's units
     doubt: float  # the relative variance of sd's estimate, less the scores' own part
@@ -55,8 +56,11 @@ def estimate_noise(curve: Curve) -> Noise:
     else:
         scores = scores - np.average(scores, weights=sample.w)
         variance = _local_mean(positive, scores**2, sample.w)
+    tilt = np.ones(sample.n)
     if np.ptp(sample.w) > 0:  # heavy weights may sit on one side of the curve
-        variance *= _weight_effect(positive, sample.w, scores / np.sqrt(variance))
+        tilt = sample.w / positive(sample.w, _PULL)[0]
+        variance *= _weight_effect(positive, sample.w, tilt, scores / np.sqrt(variance))
+        tilt /= np.sqrt(np.mean(tilt**2))
     scores = scores / np.sqrt(variance)
     scores -= np.average(scores, weights=sample.w)
     scores /= np.sqrt(np.average(scores**2, weights=sample.w**2)) or 1.0
@@ -71,15 +75,13 @@ def estimate_noise(curve: Curve) -> Noise:
     # The scale follows a window's own rows to the extent that its window is as narrow.
     following = min(scale_doubt * window / (sizes.var() or 1.0), 1.0)
     stiffness = curvature.values / slope + following * (sizes - sizes.mean())
-    return Noise(sd, scores, stiffness, density, doubt, curvature.lean, loss.piecewise_linear)
+    return Noise(sd, scores, tilt, stiffness, density, doubt, curvature.lean, loss.piecewise_linear)
 
 
-def _weight_effect(positive: PositiveSmoother, w: Array, scores: Array) -> Array:
+def _weight_effect(positive: PositiveSmoother, w: Array, tilt: Array, scores: Array) -> Array:
     """How much more the weighted scores vary than if the weights were unrelated to them."""
     squares = scores**2 / (np.average(scores**2, weights=w) or 1.0)
-    expected = positive(w, _PULL)[0]
-    ratio = w * squares / expected
-    return _local_mean(positive, ratio, w)
+    return _local_mean(positive, tilt * squares, w)
 
 
 def _local_mean(positive: PositiveSmoother, values: Array, w: Array) -> Array:

@@ -41,15 +41,17 @@ class Multipliers:
     """Draws of the bins' standardised scores, jointly for one sample's levels."""
 
     def __init__(self, pieces: list[Piece], resampled: bool, rng: np.random.Generator) -> None:
-        scores = np.array([piece.noise.scores for piece in pieces])
+        scores = np.array([piece.noise.tilt * piece.noise.scores for piece in pieces])
         scores -= scores.mean(axis=1, keepdims=True)
         size = scores.std(axis=1, keepdims=True)
         scores /= np.where(size > 0, size, 1)
         self.resampled = resampled and bool(size.all())
         if self.resampled:
             stiffness = np.array([piece.noise.stiffness for piece in pieces])
-            table = np.array([scores, scores**2, stiffness / stiffness.mean(axis=1, keepdims=True)])
-            self._tabulate(table, 1 / pieces[0].bins.inverse_size, rng)
+            table = [scores, scores**2, stiffness / stiffness.mean(axis=1, keepdims=True)]
+            if np.ptp(pieces[0].noise.tilt) > 0:
+                table.append(np.array([piece.noise.tilt**2 for piece in pieces]))
+            self._tabulate(np.array(table), 1 / pieces[0].bins.inverse_size, rng)
         else:
             correlation = scores @ scores.T / scores.shape[1]
             np.fill_diagonal(correlation, 1 + 1e-9)
@@ -72,7 +74,7 @@ class Multipliers:
         self._table = np.concatenate(tables, axis=2)
 
     def draw(self, rng: np.random.Generator, count: int, reps: int) -> Array:
-        """Scores by level, bin and draw; resampled ones come with squares and curvatures."""
+        """Scores by level, bin and draw; resampled ones come with what studentises them."""
         if self.resampled:
             picks = self._start + (rng.random((count, reps)) * self._size).astype(np.int64)
             return self._table.take(picks, axis=2)
@@ -119,7 +121,11 @@ class Process:
                     share, spread, gather = averager
                     curvature = spread @ (gather @ drawn[2, level])
                     value /= np.sqrt(np.clip(curvature, 0.15, 1.2, out=curvature), out=curvature)
-                    variances[k] = variances[k] + share * drawn[1, level].mean(axis=0)
+                    squares = drawn[1, level].mean(axis=0)
+                    if len(drawn) > 3:  # a window without heavy rows reports a smaller variance
+                        value /= np.sqrt(np.clip(spread @ (gather @ drawn[3, level]), 0.15, 1.5))
+                        squares /= drawn[3, level].mean(axis=0)
+                    variances[k] = variances[k] + share * squares
                 values[k] += value
         for value, variance, doubt in zip(values, variances, self._doubts, strict=True):
             studentise = np.sqrt(np.maximum(variance, 0.01)) if np.ndim(variance) else 1.0
