@@ -6,8 +6,10 @@ import numpy as np
 
 from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
+from ..smoothing.lattice import on_lattice
 from ..smoothing.local import Smoother
-from ..smoothing.sample import order_statistic
+from ..smoothing.losses import Quantile
+from ..smoothing.sample import heavy_values, order_statistic
 from ..smoothing.scale import PositiveSmoother, noise_scale
 
 _PULL = 4.0  # the noise's shape needs stronger evidence than its scale to vary with x
@@ -49,6 +51,10 @@ def estimate_noise(curve: Curve) -> Noise:
     window = 1 / np.median(_inverse_sizes(curve, curve.smoother.degree + 1))
     curvature = loss.curvature(standard, sample.w, window)
     slope = positive(curvature.values, _PULL)[0]
+    # A sparse stretch may hold no row near the curve, which is no sign of a zero density.
+    slope = np.maximum(slope, 0.25 * np.average(curvature.values, weights=sample.w))
+    if loss.piecewise_linear and len(heavy_values(sample.y)):
+        slope = 1 / np.maximum(1 / slope, _local_sparsity(curve, window) / scale)
 
     scores = loss.score(standard)
     if loss.piecewise_linear:
@@ -76,6 +82,26 @@ def estimate_noise(curve: Curve) -> Noise:
     following = min(scale_doubt * window / (sizes.var() or 1.0), 1.0)
     stiffness = curvature.values / slope + following * (sizes - sizes.mean())
     return Noise(sd, scores, tilt, stiffness, density, doubt, curvature.lean, loss.piecewise_linear)
+
+
+def _local_sparsity(curve: Curve, window: float) -> Array:
+    """The slope of the conditional quantile in its level, at each row (Hendricks and Koenker).
+
+    A mass point stays put while the curve moves, so the residuals share no one shape: their
+    pooled density is far too high wherever the curve has left the mass point.
+    """
+    sample, q = curve.sample, curve.loss.q
+    step = min(2 * np.sqrt(q * (1 - q) / window), 0.7 * curve.loss.tail)
+
+    def secant(points: Array) -> Array:
+        h = curve.widened(points)
+        low, high = (
+            curve.smoother.fit(sample, Quantile(level), points, h)[0][:, :1]
+            for level in (q - step, q + step)
+        )
+        return np.nan_to_num(high - low) / (2 * step)
+
+    return on_lattice(secant, curve.bins.points, curve.reach / 3)[curve.bins.index, 0]
 
 
 def _weight_effect(positive: PositiveSmoother, w: Array, tilt: Array, scores: Array) -> Array:

@@ -7,7 +7,7 @@ from ..data.notes import MassPointWarning, NpqrWarning, SmallSampleWarning, Supp
 from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
-from ..smoothing.sample import thin
+from ..smoothing.sample import heavy_values
 from .target import Target
 
 FEWEST_CLUSTERS = 30
@@ -34,25 +34,20 @@ def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) ->
     )]  # fmt: skip
 
 
-def _heavy_values(y: Array) -> Array:
-    values, counts = np.unique(thin(y), return_counts=True)
-    return values[counts >= max(0.025 * counts.sum(), 12)]
-
-
 def _mass_point_warning(levels: set[float], values: set[float]) -> list[NpqrWarning]:
     if not values:
         return []
     return [MassPointWarning(
         f"The fit at q={', '.join(f'{q:g}' for q in sorted(levels))} sits in places on a mass "
         f"point of the response ({', '.join(f'{v:g}' for v in sorted(values)[:3])}). A quantile is "
-        "flat there and then jumps, so its corridor is approximate."
+        "flat there and then jumps, so inference on it is approximate."
     )]  # fmt: skip
 
 
 def mass_points(curves: list[Curve]) -> list[NpqrWarning]:
     levels, values = set[float](), set[float]()
     for curve in curves:
-        if curve.loss.piecewise_linear and len(heavy := _heavy_values(curve.sample.y)):
+        if curve.loss.piecewise_linear and len(heavy := heavy_values(curve.sample.y)):
             gaps = np.abs(curve.at(curve.sample.probes)[:, None] - heavy)
             hit = heavy[(gaps <= 1e-9 * curve.sample.standardised[2]).sum(axis=0) >= 3]
             values.update(hit)
@@ -63,7 +58,7 @@ def mass_points(curves: list[Curve]) -> list[NpqrWarning]:
 def on_mass_point(y: Array, q: float) -> list[NpqrWarning]:
     """For fits that never pass exactly through y: whether its own quantile is a mass point."""
     own = np.quantile(y, q, method="inverted_cdf")
-    return _mass_point_warning({q}, {own} & set(_heavy_values(y)))
+    return _mass_point_warning({q}, {own} & set(heavy_values(y)))
 
 
 def of_fit(target: Target) -> list[NpqrWarning]:

@@ -16,6 +16,12 @@ def thin(values: Array) -> Array:
     return values[:: max(len(values) // _SKETCH_ROWS, 1)]
 
 
+def heavy_values(y: Array) -> Array:
+    """The mass points of a response."""
+    values, counts = np.unique(thin(y), return_counts=True)
+    return values[counts >= max(0.025 * counts.sum(), 12)]
+
+
 def order_statistic(values: Array, level: float) -> float:
     """A quick, rough quantile."""
     part = thin(values)
