@@ -138,5 +138,7 @@ def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: in
 
 def rates(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """The mean of each outcome by cell, with the labels as text."""
+    if samples.empty:  # --only matched none of this table's cells
+        return pd.DataFrame(columns=by)
     cells = samples.astype(dict.fromkeys(by, str)).groupby(by, sort=False)
     return cells.mean().assign(samples=cells.size()).reset_index()

@@ -54,6 +54,19 @@ class NullScores:
         units = len(slope) if self.dependence is None else self.dependence.count
         return np.linalg.solve(tilted @ fit.basis.T, tilted), np.sqrt(units / max(units - 1, 1))
 
+    def _net(self, scores: Array) -> Array:
+        absorbed, correction = self._absorbed
+        return correction * (scores - (scores @ self.fit.basis.T) @ absorbed)
+
+    def resample(self, sizes: Array, rng: np.random.Generator, reps: int) -> Array:
+        """Scores drawn from all rows and rescaled to each row's size, so they keep their skew."""
+        pool = self.scores(self.residuals) / sizes
+        drawn = sizes * rng.choice(pool - pool.mean(), (reps, len(pool)))
+        if not self.refits:
+            return self._net(drawn)
+        q = self.fit.loss.q
+        return self.scores(self.fit.residuals(drawn / (2 * self.fit.w * np.abs(q - (drawn < 0)))))
+
     def draw(self, rng: np.random.Generator, reps: int, strict: bool = False) -> Array:
         """Bootstrap scores, a draw per row."""
         n, loss = len(self.residuals), self.fit.loss
@@ -63,9 +76,7 @@ class NullScores:
                 if self.dependence is None
                 else self.dependence.multipliers(rng, reps)
             )
-            absorbed, correction = self._absorbed
-            scores = signs * (correction * self.scores(self.residuals, strict))
-            return scores - (scores @ self.fit.basis.T) @ absorbed
+            return self._net(signs * self.scores(self.residuals, strict))
         if self.bootstrap == "wild":
             errors = loss.wild_errors(rng, self.residuals, reps)
         elif self.bootstrap == "residual":

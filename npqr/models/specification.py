@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from ..data.design import Design, Points
 from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
 from ..smoothing._jit import Array
+from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
+from ..smoothing.scale import PositiveSmoother, noise_scale
 from . import nulls
 from .bands import REPS, Evaluated, describe
 from .curve_tests import test_bandwidths, two_sided_test
@@ -182,7 +185,9 @@ def _smoothed_scores(
     design, surface = target.design, target.first
     dependence = dependence_of(design, surface.serial, lambda: null.fit.loss.score(null.residuals))
     scores = NullScores(null.fit, null.residuals, dependence)
-    observed, departure, maps = scores.scores(null.residuals), np.zeros(len(points.x)), []
+    observed, places, maps = scores.scores(null.residuals), [], []
+    resampled = dependence is None and not null.fit.loss.piecewise_linear
+    sizes = _local_sizes(surface.curves, design.n) if resampled else np.sqrt(scores.variances)
     for cell in np.unique(points.cell):
         curve, rows = surface.curves[cell], np.flatnonzero(points.cell == cell)
         bins, members = curve.sample.bins(512 * min(curve.sample.d, 3)), curve.sample.rows
@@ -194,14 +199,38 @@ def _smoothed_scores(
         weights = surface.smoother.weights(
             bins.sample, np.tile(points.x[rows], (len(ladder), 1)), widths
         )
-        variance = weights**2 @ (means.power(2) @ scores.variances)
+        variance = weights**2 @ (means.power(2) @ sizes**2)
         weights /= np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
-        departure[rows] = np.abs(weights @ (means @ observed)).reshape(len(ladder), -1).max(axis=0)
+        places.append(np.tile(rows, len(ladder)))
         maps.append((weights, means))
+    squared = [(weights**2, means.power(2)) for weights, means in maps if resampled]
+
+    def smooth(columns: Array, floor: float) -> Array:
+        values = np.vstack([weights @ (means @ columns) for weights, means in maps])
+        if not resampled:
+            return values
+        # A window that misses the long tail of skewed scores has a large mean and too small a
+        # variance of its own, so the pooled variance is a floor under it.
+        squares = columns**2
+        own = np.vstack([weights @ (means @ squares) for weights, means in squared])
+        pooled = floor * sizes**-2 @ squares / design.n
+        return values / np.sqrt(np.maximum(own, np.where(pooled > 0, pooled, np.inf)))
 
     def sampler(generator: np.random.Generator, count: int) -> Array:
-        drawn = scores.draw(generator, count).T
-        return np.vstack([weights @ (means @ drawn) for weights, means in maps])
+        draw = partial(scores.resample, sizes) if resampled else scores.draw
+        # The draws' sizes are exact and the data's only estimated, so the draws get less help.
+        return smooth(draw(generator, count).T, 0.85)
 
+    departure, found = np.zeros(len(points.x)), smooth(observed[:, None], 1.0)[:, 0]
+    np.maximum.at(departure, np.concatenate(places), np.abs(found))
     work = scores.work + sum(weights.size for weights, _ in maps) / 20
     return departure, suprema(sampler, reps, rng, work).max(axis=0)
+
+
+def _local_sizes(curves: list[Curve], n: int) -> Array:
+    """The size of the weighted scores near each row, up to a constant."""
+    out = np.ones(n)
+    for curve in curves:
+        typical_weight = 1 / PositiveSmoother.on(curve.sample)(1 / curve.sample.w)[0]
+        out[curve.sample.rows] = noise_scale(curve).values * typical_weight
+    return out
