@@ -55,7 +55,7 @@ def test_the_choice_is_the_last_accepted_rung():
         Q, bandwidths=ladder, critical_values=critical, smooth=False
     )
     chosen = set()
-    for row in (20, 110, 127, 140, 160, 200, 290, 380):
+    for row in range(2, N, 13):
         design = np.column_stack([np.ones(N), X - X[row]])
         weights = [np.maximum(1 - ((X - X[row]) / h) ** 2, 0) ** 2 for h in ladder]
         losses = []

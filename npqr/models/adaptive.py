@@ -17,7 +17,7 @@ from ..inference.supremum import in_batches
 from ..report.profile import draw_profile
 from ..smoothing import propagation
 from ..smoothing._jit import Array
-from ..smoothing.adaptive import AdaptiveCurve, default_ladder
+from ..smoothing.adaptive import AdaptiveCurve, default_ladder, without_swings
 from ..smoothing.curve import EXACT_POINTS, Curve
 from ..smoothing.lattice import at_distinct, on_lattice
 from ..smoothing.losses import Quantile
@@ -75,8 +75,9 @@ class AdaptiveQuantReg(Model):
             False stops may add `alpha` times the parametric risk, measured by this power
             of the loss (r in the paper). A smaller `alpha` smooths more.
         smooth : bool
-            Smooth the chosen bandwidths over neighbouring points, and shrink them to undo
-            the tests' delay in stopping. With False, each is the last accepted rung.
+            Test at half the critical values, smooth the chosen bandwidths over neighbouring
+            points, and shrink them to undo the tests' delay in stopping. With False, each is
+            the last rung accepted at the critical values themselves.
         noise : {"ald", "normal", "t"}
             The simulated noise: asymmetric Laplace, normal or t(3).
         critical_values : array, optional
@@ -124,7 +125,9 @@ class AdaptiveQuantReg(Model):
                 critical, tuning = _given_values(critical_values, len(ladder) - 1), {}
             # A narrow pilot keeps jumps and fast swings out of the noise's scale.
             pilot = Curve(sample, loss, smoother, default_ladder(sample, loss, smoother)[1])
-            scale = estimate_noise(pilot).sd * np.sqrt(loss.q * (1 - loss.q))
+            scale = without_swings(sample, estimate_noise(pilot).sd) * np.sqrt(
+                loss.q * (1 - loss.q)
+            )
             curve = AdaptiveCurve(sample, loss, smoother, ladder, critical, scale, smooth)
             results = AdaptiveResults(design, curve, tuning, workers)
             results._notes = announce(

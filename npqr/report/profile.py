@@ -28,6 +28,10 @@ def draw_profile(picture: Picture, bandwidths: Array, ax: Any) -> Figure:
         np.ravel(ax)[0] if np.size(ax) == 2 else below.inset_axes((0, 1.03, 1, 0.22), sharex=below)
     )
     above.semilogy(picture.grid[picture.axes[0]], bandwidths, color=COLOURS[1])
+    wide = np.nanmax(bandwidths) > 8 * np.nanmin(bandwidths)
+    above.yaxis.get_major_locator().set_params(subs=(1, 3) if wide else (1, 1.5, 2, 3, 5, 7))
+    above.yaxis.set_major_formatter("{x:g}")
+    above.yaxis.set_minor_formatter("")
     label_axes(above, "", "bandwidth", "", False)
     above.tick_params(labelbottom=False)
     return figure

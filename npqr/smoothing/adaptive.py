@@ -12,11 +12,13 @@ from .bandwidth import narrowest
 from .local import Smoother, monomials
 from .losses import Loss
 from .parallel import run
-from .sample import Sample
+from .sample import Sample, order_statistic
+from .scale import PositiveSmoother
 from .vectors import fill, multiply, residuals, take
 from .windows import gather
 
 _RUNG = 1.4  # the growth of a window's volume from one rung to the next, in one variable
+_EAGER = 0.5
 
 
 def default_ladder(sample: Sample, loss: Loss, smoother: Smoother) -> Array:
@@ -29,6 +31,24 @@ def default_ladder(sample: Sample, loss: Loss, smoother: Smoother) -> Array:
     high = np.maximum(np.minimum(1.5 * sample.ranges, 6 * sample.spreads) * width, 2 * low)
     count = np.log(high / low).sum() / np.log(_RUNG) / np.sqrt(sample.d)
     return np.geomspace(low, high, int(np.clip(count, 2, 23)) + 1)
+
+
+def without_swings(sample: Sample, scale: Array) -> Array:
+    """Lower a noise scale where the curve's own fast swings have inflated it.
+
+    Each row is compared with the line through its two neighbours (Gasser, Sroka and
+    Jennen-Steinmetz), which follows a faster curve than any window can.
+    """
+    x, y = sample.x[0], sample.y
+    if sample.d > 1 or sample.n < 50 or np.mean(np.diff(x) > 0) < 0.9:
+        return scale
+    span = x[2:] - x[:-2]
+    a = np.divide(x[2:] - x[1:-1], span, out=np.full(len(span), 0.5), where=span > 0)
+    sizes = np.abs(a * y[:-2] + (1 - a) * y[2:] - y[1:-1]) / np.sqrt(1 + a**2 + (1 - a) ** 2)
+    ratios = np.pad(sizes, 1, "edge") / scale
+    capped = np.minimum(ratios, 1.5 * order_statistic(ratios, 0.95) or np.inf)
+    share = PositiveSmoother.on(sample)(capped * scale)[0] / scale
+    return scale * np.clip(share / np.median(share), 0.2, 1.0)
 
 
 @compiled
@@ -110,6 +130,8 @@ class AdaptiveCurve:
 
     def _select(self, points: Array) -> Array:
         scale = self.scale[self._anchors[self._nearest(self._anchors, points, 1)[:, 0]]]
+        # Smoothing removes isolated false stops, so its tests can afford to stop sooner.
+        scale = scale * (_EAGER if self.smooth else 1.0)
         size = int(np.clip(4e6 / self.sample.n, 16, 1000))
         tasks = [(points[a : a + size], scale[a : a + size]) for a in range(0, len(points), size)]
         return np.concatenate(
