@@ -16,7 +16,7 @@ for q in (0.1, 0.5):
         m: npqr.lack_of_fit(null, births, q=q, method=m, rng=0)
         for m in ("mlp", "zheng", "he_zhu", "csg")
     }
-    tests["mlp, smoothing visits"] = npqr.lack_of_fit(null, births, q=q, smooth="npvis", rng=0)
+    tests["mlp, smoothing age"] = npqr.lack_of_fit(null, births, q=q, smooth="mage", rng=0)
     smooth = npqr.LocalQuantReg.from_formula("bwght ~ mage + npvis", births, controls="cigs + male")
     tests["sup, over age and visits"] = smooth.fit(q).test_fit(null, rng=0)
     pvalues[f"q = {q}"] = {name: test.pvalue for name, test in tests.items()}

@@ -1,7 +1,6 @@
 """Coverage and width of the default corridor, through the public interface."""
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -183,10 +182,7 @@ def figure(a: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    args = options(__doc__, ("batteries", "beyond"), ("a", "paper"))
-    a_args, paper_args = copy(args), copy(args)
-    a_args.samples = args.samples_a or args.samples
-    paper_args.samples = args.samples_paper or a_args.samples
+    args = options(__doc__, ("batteries", "beyond"))
     if "batteries" in args.part:
         cells_a = [
             Cell(battery_a, {"loss": loss, "spread": spread, "s0": s0, "n": n, "q": q}, SAMPLES)
@@ -197,7 +193,7 @@ def main() -> None:
             Cell(battery_b, {"loss": loss, "design": name, "noise": noise, "q": q}, SAMPLES)
             for loss in MODELS for name in AWKWARD for noise, q in AWKWARD_NOISES
         ]  # fmt: skip
-        b, a = run("coverage", cells_b, args), run("coverage", cells_a, a_args)
+        b, a = run("coverage", cells_b, args), run("coverage", cells_a, args)
         if len(b):
             b = per_cell(b, ["loss", "design", "noise", "q"])
             publish("battery-b", b.astype({"q": str}), args)
@@ -205,7 +201,7 @@ def main() -> None:
             cells = [Cell(theirs, c.labels, SAMPLES, "battery_a") for c in cells_a]
             keys = list(cells_a[0].labels)
             a = per_cell(a, keys).merge(
-                per_cell(run("coverage", cells, paper_args), keys).drop(columns="samples")
+                per_cell(run("coverage", cells, args), keys).drop(columns="samples")
             )
             for method in ("asymptotic", "bootstrap"):
                 found = [

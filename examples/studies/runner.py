@@ -40,19 +40,13 @@ class Cell:
         return " ".join([self.trial.__name__, *map(str, self.labels.values())])
 
 
-def options(
-    description: str, parts: tuple[str, ...] = (), sized: tuple[str, ...] = ()
-) -> argparse.Namespace:
+def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     if parts:
         parser.add_argument("--part", choices=parts, action="append", help="default: all")
     parser.add_argument("--quick", action="store_true", help="a few cells and samples, not cached")
     parser.add_argument("--only", default="", help="a regular expression that cells must match")
     parser.add_argument("--samples", type=int, help="per cell, instead of the study's own")
-    for name in sized:
-        parser.add_argument(
-            f"--samples-{name}", type=int, help=f"the same, for part {name!r} alone"
-        )
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--write", action="store_true", help="put the results in the docs")

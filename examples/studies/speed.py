@@ -63,14 +63,16 @@ def statsmodels_fits(n: int, _: int) -> dict:
     return timed(lambda: [fit(point) for point in POINTS])
 
 
-def whole_job(n: int, n_jobs: int, d: int = 1) -> dict:
+def whole_job(n: int, n_jobs: int, d: int = 1, levels: int = 1) -> dict:
+    q = 0.5 if levels == 1 else np.linspace(0.1, 0.9, levels)
+
     def job(frame: pd.DataFrame) -> float:
         model = npqr.LocalQuantReg.from_formula("y ~ x" + " + z" * (d - 1), frame)
-        return model.fit(n_jobs=n_jobs).corridor(rng=0).mean_width
+        return model.fit(q, n_jobs=n_jobs).corridor(rng=0).mean_width
 
     job(data(2000, d))
     frame = data(n, d)
-    return timed(lambda: job(frame), 3 if n * d <= 100_000 else 1)
+    return timed(lambda: job(frame), 3 if n * d * levels <= 100_000 else 2)
 
 
 def binsqreg(n: int, _: int) -> dict:
@@ -170,27 +172,25 @@ def jobs_table(sizes: list[int], cores: int) -> pd.DataFrame:
     rows = []
     for d in (1, 2):
         small, large = (measure(whole_job, n, cores, d) for n in sizes)
-        # One thread is timed on the larger job only where that is quick.
-        n, threaded = (sizes[1], large) if d == 1 else (sizes[0], small)
-        gain = f"{measure(whole_job, n, 1, d)['seconds'] / threaded['seconds']:.2f} at {n:,} rows"
-        rows.append(
-            [
-                d,
-                small["seconds"],
-                large["seconds"],
-                large["seconds"] / small["seconds"],
-                round(large["MB"]),
-                gain,
-            ]
-        )
-    names = [
-        "covariates",
-        *(f"{n:,} rows, s" for n in sizes),
-        "growth",
-        "peak MB",
-        "gain from all threads",
-    ]
+        seconds = small["seconds"], large["seconds"]
+        rows.append([d, *seconds, seconds[1] / seconds[0], round(large["MB"])])
+    names = ["covariates", *(f"{n:,} rows, s" for n in sizes), "growth", "peak MB"]
     return pd.DataFrame(rows, columns=names)
+
+
+def threads_table(n: int, cores: int) -> pd.DataFrame:
+    jobs = {
+        "200 exact fits": (local_fits, 10 * n),
+        "whole job, one covariate": (whole_job, 10 * n),
+        "whole job, two covariates": (whole_job, 10 * n, 2),
+        "whole job, nine levels": (whole_job, n, 1, 9),
+        "mlp test, 999 draws": (mlp, n // 5),
+    }
+    rows = []
+    for name, (job, size, *more) in jobs.items():
+        one, every = (measure(job, size, threads, *more)["seconds"] for threads in (1, cores))
+        rows.append([name, f"{size:,}", one, every, one / every])
+    return pd.DataFrame(rows, columns=["job", "rows", "one thread, s", "all threads, s", "gain"])
 
 
 def peers_table(n: int, cores: int) -> pd.DataFrame:
@@ -250,13 +250,14 @@ def startup_table() -> pd.DataFrame:
 
 
 def main() -> None:
-    args = options(__doc__, ("fits", "jobs", "peers", "startup"))
+    args = options(__doc__, ("fits", "jobs", "peers", "threads", "startup"))
     small, cores = 10_000 if args.quick else 100_000, args.jobs
     print(f"{platform.machine()}, {cores} cores, Python {platform.python_version()}")
     tables = {
         "fits": lambda: fits_table([small // 10, small], cores),
         "jobs": lambda: jobs_table([small, 10 * small], cores),
         "peers": lambda: peers_table(small, cores),
+        "threads": lambda: threads_table(small, cores),
         "startup": startup_table,
     }
     for part in args.part:

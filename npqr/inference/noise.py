@@ -13,6 +13,7 @@ from ..smoothing.sample import heavy_values, order_statistic
 from ..smoothing.scale import PositiveSmoother, noise_scale
 
 _PULL = 4.0  # the noise's shape needs stronger evidence than its scale to vary with x
+_SECANT_ROWS = 100.0  # a local slope from fewer rows is mostly noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ def estimate_noise(curve: Curve) -> Noise:
     # A sparse stretch may hold no row near the curve, which is no sign of a zero density.
     slope = np.maximum(slope, 0.25 * np.average(curvature.values, weights=sample.w))
     if loss.piecewise_linear and len(heavy_values(sample.y)):
-        slope = 1 / np.maximum(1 / slope, _local_sparsity(curve, window) / scale)
+        slope = 1 / np.maximum(1 / slope, _local_sparsity(curve, standard, window))
 
     scores = loss.score(standard)
     if loss.piecewise_linear:
@@ -84,19 +85,20 @@ def estimate_noise(curve: Curve) -> Noise:
     return Noise(sd, scores, tilt, stiffness, density, doubt, curvature.lean, loss.piecewise_linear)
 
 
-def _local_sparsity(curve: Curve, window: float) -> Array:
-    """The slope of the conditional quantile in its level, at each row (Hendricks and Koenker).
+def _local_sparsity(curve: Curve, standard: Array, window: float) -> Array:
+    """The slope of the residuals' quantile in its level, at each row (Hendricks and Koenker).
 
     A mass point stays put while the curve moves, so the residuals share no one shape: their
     pooled density is far too high wherever the curve has left the mass point.
     """
-    sample, q = curve.sample, curve.loss.q
-    step = min(2 * np.sqrt(q * (1 - q) / window), 0.7 * curve.loss.tail)
+    sample, q = curve.sample.with_response(standard), curve.loss.q
+    linear = Smoother(curve.smoother.kernel, 1)
+    step = min(2 * np.sqrt(q * (1 - q) / max(window, _SECANT_ROWS)), 0.7 * curve.loss.tail)
 
     def secant(points: Array) -> Array:
-        h = curve.widened(points)
+        h = linear.widen(curve.bins, points, curve.h, _SECANT_ROWS)[0]
         low, high = (
-            curve.smoother.fit(sample, Quantile(level), points, h)[0][:, :1]
+            linear.fit(sample, Quantile(level), points, h)[0][:, :1]
             for level in (q - step, q + step)
         )
         return np.nan_to_num(high - low) / (2 * step)
