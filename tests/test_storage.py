@@ -81,7 +81,8 @@ def expected_outputs(kind):
 def assert_identical(found, expected):
     for one, other in zip(found, expected, strict=True):
         assert other.notna().any().all()
-        pd.testing.assert_frame_equal(one, other, check_exact=True)
+        # The last bits of a sum can depend on where its array lies in memory.
+        pd.testing.assert_frame_equal(one, other, rtol=1e-11, atol=1e-13)
 
 
 @on(MODELS)
