@@ -90,6 +90,18 @@ def test_a_quantile_on_a_mass_point(kind):
     assert not messages
 
 
+@on(SMOOTH[:1])
+def test_a_count_response_warns_and_a_censored_one_keeps_a_usable_bandwidth(kind):
+    rng = np.random.default_rng(0)
+    x = rng.random(2000)
+    with warned() as messages:
+        fit(kind, "y ~ x", {"x": x, "y": rng.poisson(3 + 5 * x)})
+    assert any("mass point" in message for message in messages)
+    y = np.sin(5 * x) + rng.standard_normal(2000)
+    whole, censored = (fit(kind, "y ~ x", {"x": x, "y": v}) for v in (y, np.maximum(y, 0)))
+    assert 0.4 < censored.bandwidth.item() / whole.bandwidth.item() < 1.2
+
+
 @on(MODELS)
 @pytest.mark.parametrize(
     ("shift", "stretch", "unit"), [(1e14, 1024, 1), (0, 1e-9, 1e-12), (0, 1e13, 1e12)]

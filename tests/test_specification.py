@@ -282,3 +282,14 @@ def test_linear_expectile_conditions_and_sandwich(q):
     assert_allclose(tilted @ residuals, 0, atol=1e-8)
     influence = np.linalg.solve(tilted @ design, tilted * residuals)
     assert_allclose(ours.cov_params(), influence @ influence.T * 200 / 197, rtol=1e-8)
+
+
+def test_a_parameter_near_zero_is_still_identified():
+    data = sample(100)
+    tests = [
+        npqr.lack_of_fit(
+            lambda d, p: p[0] + p[1] * d["w"], data, start=start, variables="y ~ w", reps=99, rng=0
+        )
+        for start in ([1.0, 1e-15], [1.0, 1.0])
+    ]
+    assert tests[0].statistic == pytest.approx(tests[1].statistic, rel=1e-5)

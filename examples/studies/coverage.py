@@ -79,7 +79,8 @@ def beyond(
 ) -> dict[str, float]:
     """Other uses, on the default grid."""
     design = (AWKWARD | MORE)[name]
-    data = design.sample(rng, n, noise)
+    data, floor = design.sample(rng, n, noise), 0.0 if case == "censored" else -np.inf
+    data["y"] = np.maximum(data["y"], floor)
     if loss == "mean":
         results = npqr.LocalMeanReg.from_formula(design.formula, data).fit()
     else:
@@ -87,7 +88,11 @@ def beyond(
             MODELS[loss].from_formula(design.formula, data).fit(LEVELS if case == "joint" else q)
         )
     extra = {"slope": {"derivative": "x1"}, "one-sided": {"side": "lower"}}.get(case, {})
-    truth = _truth(design, noise, loss, q, case == "slope")
+    latent = _truth(design, noise, loss, q, case == "slope")
+
+    def truth(grid: pd.DataFrame) -> np.ndarray:
+        return np.maximum(latent(grid), floor)
+
     alphas = (0.05, 0.1, 0.01) if case == "levels" else (0.05,)
     return {f"{1 - a:.0%}": results.corridor(a, rng=rng, **extra).contains(truth) for a in alphas}
 
@@ -123,6 +128,10 @@ def beyond_cells() -> list[Cell]:
                 ("warned", "wave", "lognormal", 0.99, 300),
             ]
         ]
+    plan += [
+        ("censored", "quantile", "wave", "normal", 0.5, 400),
+        ("censored", "quantile", "line", "t3", 0.75, 5000),
+    ]
     names = ("case", "loss", "design", "noise", "q", "n")
     return [Cell(beyond, dict(zip(names, row, strict=True)), SAMPLES) for row in plan]
 

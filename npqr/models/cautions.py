@@ -7,7 +7,7 @@ from ..data.notes import MassPointWarning, NpqrWarning, SmallSampleWarning, Supp
 from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
-from ..smoothing.sample import heavy_values
+from ..smoothing.sample import heavy_values, thin
 from .target import Target
 
 FEWEST_CLUSTERS = 30
@@ -48,8 +48,12 @@ def mass_points(curves: list[Curve]) -> list[NpqrWarning]:
     levels, values = set[float](), set[float]()
     for curve in curves:
         if curve.loss.piecewise_linear and len(heavy := heavy_values(curve.sample.y)):
-            gaps = np.abs(curve.at(curve.sample.probes)[:, None] - heavy)
-            hit = heavy[(gaps <= 1e-9 * curve.sample.standardised[2]).sum(axis=0) >= 3]
+            fit = curve.at(curve.sample.probes)[:, None]
+            on = np.abs(fit - heavy) <= 1e-9 * curve.sample.standardised[2]
+            # A count's quantile is a mass point even where the fit passes between two.
+            adjacent = np.diff(np.searchsorted(np.unique(thin(curve.sample.y)), heavy)) == 1
+            on[:, :-1] |= adjacent & (fit > heavy[:-1]) & (fit < heavy[1:])
+            hit = heavy[on.sum(axis=0) >= 3]
             values.update(hit)
             levels.update([curve.loss.q] * len(hit))
     return _mass_point_warning(levels, values)

@@ -174,12 +174,18 @@ def function_null(
         with np.errstate(all="ignore"):
             return float(w @ loss.value(y - values(at)))
 
+    def slope(at: Array, direction: Array) -> Array:
+        """A central difference. A parameter near zero needs more than its relative step."""
+        size = 1e-6 * (abs(at @ direction) or 1.0)
+        while True:
+            change = values(at + size * direction) - values(at - size * direction)
+            if size >= 1e-6 or not np.abs(change).max() < 1e-9 * np.abs(y).max():
+                return change / (2 * size)
+            size = min(100 * size, 1e-6)
+
     best = total(params)
     for _ in range(200):
-        steps = np.diag(1e-6 * np.where(params != 0, np.abs(params), 1.0))
-        gradient = np.column_stack(
-            [(values(params + s) - values(params - s)) / (2 * s.sum()) for s in steps]
-        )
+        gradient = np.column_stack([slope(params, unit) for unit in np.eye(len(params))])
         if (
             not (np.isfinite(best) and np.isfinite(gradient).all())
             or dependent_column(gradient) is not None
