@@ -47,7 +47,7 @@ def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace
     parser.add_argument("--quick", action="store_true", help="a few cells and samples, not cached")
     parser.add_argument("--only", default="", help="a regular expression that cells must match")
     parser.add_argument("--samples", type=int, help="per cell, instead of the study's own")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--write", action="store_true", help="put the results in the docs")
     found = parser.parse_args()

@@ -53,7 +53,7 @@ def estimate_noise(curve: Curve) -> Noise:
     curvature = loss.curvature(standard, sample.w, window)
     slope = positive(curvature.values, _PULL)[0]
     # A sparse stretch may hold no row near the curve, which is no sign of a zero density.
-    slope = np.maximum(slope, 0.25 * np.average(curvature.values, weights=sample.w))
+    slope = np.maximum(slope, 0.5 * np.average(curvature.values, weights=sample.w))
     if loss.piecewise_linear and len(heavy_values(sample.y)):
         slope = 1 / np.maximum(1 / slope, _local_sparsity(curve, standard, window))
 
@@ -73,11 +73,14 @@ def estimate_noise(curve: Curve) -> Noise:
     scores /= np.sqrt(np.average(scores**2, weights=sample.w**2)) or 1.0
     sd = scale * np.sqrt(variance) / slope
     # Each residual also holds the error of the fit that left it out: remove it while small.
-    sd /= np.sqrt(1 + min(_inverse_sizes(curve, curve.smoother.degree).mean(), 0.08))
+    # A quantile fit's is larger than a mean's; by pi / 2 for a normal median.
+    own = min(_inverse_sizes(curve, curve.smoother.degree).mean(), 0.08)
+    sd /= np.sqrt(1 + own * (np.pi / 2 if loss.piecewise_linear else 1))
     if exact_fit:
         sd = sd * 1e-9 * sample.standardised[2]
     # The scale's variance is an average; its bias and the edges each add about as much again.
-    doubt = curvature.doubt + 3 * scale_doubt
+    # A quantile's density is that of the scaled residuals, so the scale's mean error cancels.
+    doubt = curvature.doubt + (2 if loss.piecewise_linear else 3) * scale_doubt
     density = curvature.values / scale if loss.piecewise_linear else curvature.values
     # The scale follows a window's own rows to the extent that its window is as narrow.
     following = min(scale_doubt * window / (sizes.var() or 1.0), 1.0)

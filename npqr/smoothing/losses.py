@@ -112,7 +112,7 @@ class Quantile(Loss):
         inside = (residuals >= values[0]) & (residuals <= values[-1])
         share = max(np.average(inside, weights=weights), 1e-12)
         mass = levels[-1] - levels[0]
-        doubt = max(2 * (1 - mass) / mass, 0.5) / n  # twice the variance, for the bias
+        doubt = max(1.5 * (1 - mass) / mass, 0.5) / n  # the variance, and half again for the bias
         return Curvature(inside * (height / slope / share), doubt, 0.5 * stray * bend / slope)
 
     def working_noise(self, residuals: Array, weights: Array) -> tuple[Array, float]:
