@@ -60,7 +60,8 @@ class Block:
         self.model = variance = np.where(self.identified, np.sum(parts, axis=0), 1.0)
         self.lean = third / variance**1.5
         shares = np.mean(np.array(parts) / variance, axis=1)
-        self.doubt = float(shares**2 @ [piece.noise.doubt for piece in pieces])
+        # Two groups' standard errors tend to err the same way, so their doubts do not average out.
+        self.doubt = float(shares @ [piece.noise.doubt for piece in pieces])
         if dependence is not None:
             variance, doubt = self._dependent(dependence)
             self.doubt += doubt
