@@ -1,8 +1,11 @@
 """Workers, progress bars, interrupts and start-up."""
 
 import _thread
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import joblib
 import numba
@@ -78,3 +81,21 @@ def test_importing_leaves_the_heavy_modules_alone():
         "set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_an_installation_with_nowhere_to_cache_still_fits(tmp_path):
+    """A file stands where each cache folder would go, which stops even a superuser."""
+    package = tmp_path / "npqr"
+    shutil.copytree(Path(npqr.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
+    for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    nowhere = str(package / "__pycache__" / "cache")
+    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    script = (
+        f"import npqr; x = list(range(50)); assert npqr.__file__.startswith({str(package)!r}); "
+        "print(npqr.LocalMeanReg(x, x).fit(bandwidth=9).predict([20.5]).item())"
+    )
+    environment = os.environ | dict.fromkeys(names, nowhere) | {"PYTHONPATH": str(tmp_path)}
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
+    assert float(found) == pytest.approx(20.5)
+    assert not list(tmp_path.rglob("*.nbi"))
