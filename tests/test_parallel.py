@@ -12,6 +12,7 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 
 import npqr
 from npqr.smoothing import _jit, parallel
@@ -99,3 +100,17 @@ def test_an_installation_with_nowhere_to_cache_still_fits(tmp_path):
     found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
     assert float(found) == pytest.approx(20.5)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_matrix_threads_are_held_during_a_call_and_given_back():
+    def threads():
+        pools = parallel._ONE_MATRIX_THREAD._pools.select(user_api="blas").info()
+        return {pool["num_threads"] for pool in pools}
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        with pytest.raises(KeyError), parallel.execution(2, False):
+            assert parallel.run(threads, [(), ()], 1e9, "") == [{1}, {1}]
+            assert threads() == {1}
+            raise KeyError
+        assert threads() == before

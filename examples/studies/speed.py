@@ -72,7 +72,7 @@ def whole_job(n: int, n_jobs: int, d: int = 1, levels: int = 1) -> dict:
 
     job(data(2000, d))
     frame = data(n, d)
-    return timed(lambda: job(frame), 3 if n * d * levels <= 100_000 else 2)
+    return timed(lambda: job(frame), 5 if n * d * levels <= 100_000 else 2)
 
 
 def binsqreg(n: int, _: int) -> dict:
@@ -95,6 +95,7 @@ def mlp(n: int, n_jobs: int) -> dict:
 def statsmodels_mlp(n: int, _: int) -> dict:
     import statsmodels.api as sm
 
+    warnings.simplefilter("ignore")  # importing statsmodels turns its own back on
     frame, rng = data(n, 2), np.random.default_rng(0)
     design = sm.add_constant(frame[["x", "z"]].to_numpy())
 

@@ -1,10 +1,14 @@
 """Running independent tasks on threads or a joblib backend, with a progress bar."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
@@ -15,12 +19,39 @@ _QUIET_SECONDS = 2.0
 _WORTH_THREADS = 3e6  # row operations; below this, dispatch costs more than it saves
 
 
+class _OneMatrixThread:
+    """Holds BLAS to one thread while any npqr call runs: its own threads would fight ours."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @cached_property
+    def _pools(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._pools.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_ONE_MATRIX_THREAD = _OneMatrixThread()
+
+
 @contextmanager
 def execution(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
     """Set the worker count and progress mode for all tasks started inside."""
     token = _SETTINGS.set((n_jobs, progress))
     try:
-        yield
+        with _ONE_MATRIX_THREAD:
+            yield
     finally:
         _SETTINGS.reset(token)
 
