@@ -185,8 +185,10 @@ def figure(a: pd.DataFrame) -> None:
             ax.scatter(width, cells[name], s=16, marker=marker, label=label, alpha=0.75)
         ax.axhline(0.95, color="0.3", linewidth=0.8)
         ax.set(title=f"{loss.title()}s", xlabel="mean width of the corridor", xscale="log")
+        ax.set_xticks([0.5, 1, 2, 4], ["0.5", "1", "2", "4"])
+        ax.minorticks_off()
     axes[0].set_ylabel("coverage of a nominal 95%")
-    axes[0].legend(frameon=False)
+    axes[0].legend(loc="center right")
     plt.savefig(DOCS / "img" / "coverage.png", dpi=110)
 
 
