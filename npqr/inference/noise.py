@@ -9,7 +9,7 @@ from ..smoothing.curve import Curve
 from ..smoothing.lattice import on_lattice
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Quantile
-from ..smoothing.sample import heavy_values, order_statistic
+from ..smoothing.sample import order_statistic
 from ..smoothing.scale import PositiveSmoother, noise_scale
 
 _PULL = 4.0  # the noise's shape needs stronger evidence than its scale to vary with x
@@ -54,7 +54,7 @@ def estimate_noise(curve: Curve) -> Noise:
     slope = positive(curvature.values, _PULL)[0]
     # A sparse stretch may hold no row near the curve, which is no sign of a zero density.
     slope = np.maximum(slope, 0.5 * np.average(curvature.values, weights=sample.w))
-    if loss.piecewise_linear and len(heavy_values(sample.y)):
+    if len(curve.mass_points):
         slope = 1 / np.maximum(1 / slope, _local_sparsity(curve, standard, window))
 
     scores = loss.score(standard)

@@ -47,7 +47,7 @@ def _mass_point_warning(levels: set[float], values: set[float]) -> list[NpqrWarn
 def mass_points(curves: list[Curve]) -> list[NpqrWarning]:
     levels, values = set[float](), set[float]()
     for curve in curves:
-        if curve.loss.piecewise_linear and len(heavy := heavy_values(curve.sample.y)):
+        if len(heavy := curve.mass_points):
             fit = curve.at(curve.sample.probes)[:, None]
             on = np.abs(fit - heavy) <= 1e-9 * curve.sample.standardised[2]
             # A count's quantile is a mass point even where the fit passes between two.

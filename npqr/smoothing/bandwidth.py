@@ -11,7 +11,7 @@ from .curve import Curve
 from .kernels import GAUSSIAN
 from .local import Smoother
 from .losses import Loss, Mean
-from .sample import Sample, heavy_values, order_statistic, thin
+from .sample import Sample, order_statistic, thin
 from .scale import noise_scale
 
 _WIDEST = 2.0  # times the range: the fit is then all but a global polynomial
@@ -94,10 +94,6 @@ def _limits(sample: Sample, smoother: Smoother) -> tuple[Array, Array]:
     return np.minimum(narrowest(sample, smoother), high), high
 
 
-def _has_mass_point(curve: Curve) -> bool:
-    return curve.loss.piecewise_linear and len(heavy_values(curve.sample.y)) > 0
-
-
 def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], float]:
     """The criterion as a function of h, and the estimator's variance over the one in it."""
     sample, smoother, bins = pilot.sample, pilot.smoother, pilot.coarse_bins
@@ -105,7 +101,7 @@ def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], 
     inside = _central(sample, bins.points)
     points, mass = bins.points[inside], bins.sample.w[inside]
     w = sample.w
-    if _has_mass_point(pilot):
+    if len(pilot.mass_points):
         # Where the curve lies on a mass point there is no noise, which says nothing of the rest.
         scale = np.maximum(scale, order_statistic(scale, 0.6))
         w = w * np.where(np.abs(residuals) > 0.05 * scale, 1.0, 0.05)
@@ -157,7 +153,7 @@ def automatic(
         moved = np.log(np.minimum(h, high / 3) / np.minimum(before, high / 3))
         if np.abs(moved).max() < 0.25 and (done or sample.d == 1):
             break
-    if _has_mass_point(pilot) and np.mean(pilot.pilot[0] == 0) > 0.1:
+    if len(pilot.mass_points) and np.mean(pilot.pilot[0] == 0) > 0.1:
         # The curve has a kink where it leaves the mass point, and a kink's bias is of order h.
         h = h * max(sample.size / 50, 1) ** (1 / (4 + sample.d) - 1 / (2 + sample.d))
     # A more precise estimator earns a narrower window; a noisier one, hardly a wider one.

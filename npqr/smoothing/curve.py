@@ -10,7 +10,7 @@ from .lattice import at_distinct, on_lattice
 from .linear import snap
 from .local import Smoother
 from .losses import Loss, Mean
-from .sample import Bins, Sample
+from .sample import Bins, Sample, heavy_values
 
 EXACT_POINTS = 5_000  # more points than this are interpolated from a lattice
 EXACT_ROWS = 1_500  # larger samples get their leave-one-out residuals from a lattice
@@ -43,6 +43,11 @@ class Curve:
         """Fewer groups, for choices that need less precision."""
         most = np.clip(5 * self.sample.n**0.5, 100, 512) * (1, 1.5, 3, 4)[self.sample.d - 1]
         return self.sample.bins(int(most), self.reach)
+
+    @cached_property
+    def mass_points(self) -> Array:
+        """The response's values on which the curve could lie flat; only a quantile has any."""
+        return heavy_values(self.sample.y) if self.loss.piecewise_linear else np.empty(0)
 
     def at(self, points: Array, column: int = 0, exact: bool = False) -> Array:
         """The fit, or one of its derivatives; NaN where the data say nothing."""
