@@ -1,6 +1,6 @@
 """Nonparametric quantile, expectile and mean regression with simultaneous inference."""
 
-from .data.notes import NpqrWarning
+from ._warnings import NpqrWarning
 from .models.adaptive import AdaptiveQuantReg
 from .models.additive import AdditiveQuantReg
 from .models.comparison import compare

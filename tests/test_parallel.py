@@ -15,7 +15,8 @@ import pytest
 import threadpoolctl
 
 import npqr
-from npqr.smoothing import _jit, parallel
+from npqr import _threads as parallel
+from npqr.smoothing import _jit
 
 
 def job(n_jobs=None, n=6000):

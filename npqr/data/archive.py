@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..smoothing._jit import Array
+from .._types import Array
 from . import columns
 from .design import Design, Factor, Variable
 from .names import Scope

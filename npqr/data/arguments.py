@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..smoothing._jit import Array
+from .._types import Array
 
 MOST_VARIABLES = 4
 MOST_CELLS = 200

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..smoothing._jit import Array
+from .._types import Array
 from .arguments import suggestion
 
 _NUMBER_AS_TEXT = re.compile(

@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..smoothing._jit import Array
+from .._lazy import cached_property
+from .._types import Array
+from .._warnings import NpqrWarning, unseen_categories
 from ..smoothing.sample import thin
 from . import columns
 from .arguments import MOST_CELLS, MOST_VARIABLES
 from .formula import Expression, Linear, Scope, label, parse, sides
-from .notes import NpqrWarning, unseen_categories
 from .table import Table, dependent_column, read_table, require_full_rank
 
 

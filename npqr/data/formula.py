@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,12 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ..smoothing._jit import Array
+from .._lazy import cached_property
+from .._types import Array
+from .._warnings import NpqrWarning, unseen_categories
 from . import columns
 from .arguments import MOST_CONTROLS
 from .names import Scope, caller_names, is_elementwise, label, names_in, runnable
-from .notes import NpqrWarning, unseen_categories
 
 __all__ = ["Expression", "Linear", "Scope", "caller_names", "label", "parse", "sides"]
 

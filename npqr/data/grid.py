@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..smoothing._jit import Array
+from .._types import Array
 from ..smoothing.sample import thin
 from . import arguments, columns
 from .design import Design, Points

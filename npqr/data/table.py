@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..smoothing._jit import Array
+from .._types import Array
 from . import arguments, columns
 from .formula import Expression, Linear
 from .names import Scope, resolve

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
 
-from ..smoothing._jit import Array
+from .._lazy import cached_property
+from .._types import Array
 from ..smoothing.sample import Bins
 from .dependence import Dependence
 from .noise import Noise

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..smoothing._jit import Array
+from .._types import Array
 
 _TRUSTED_UNITS = 40.0  # a local sandwich on this many units gets half the weight
 _UNITS_AT_ONCE = 1024

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..smoothing._jit import Array
+from .._types import Array
 from ..smoothing.curve import Curve
 from ..smoothing.lattice import on_lattice
 from ..smoothing.local import Smoother

@@ -1,12 +1,13 @@
 """The two corridors of Chao, Proksch, Dette and Härdle, exactly as published."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
-from ..smoothing._jit import Array, compiled, inner
+from .._lazy import cached_property
+from .._types import Array
+from ..smoothing._jit import compiled, inner
 from ..smoothing.curve import Curve
 from ..smoothing.kernels import GAUSSIAN
 from .supremum import suprema, upper_quantile

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..smoothing._jit import Array
+from .._types import Array
 from .blocks import Block, Piece
 
 _TABLE = 8192

@@ -1,11 +1,11 @@
 """A parametric model's scores, and bootstrap draws of them under the null."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ..smoothing._jit import Array
+from .._lazy import cached_property
+from .._types import Array
 from ..smoothing.linear import LinearFit
 from ..smoothing.sample import spread
 from .dependence import Dependence

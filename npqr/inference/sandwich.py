@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..smoothing._jit import Array
+from .._types import Array
 from ..smoothing.curve import Curve
 from ..smoothing.linear import orthonormal
 from ..smoothing.partial import net_of_curve

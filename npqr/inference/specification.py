@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..smoothing._jit import Array
-from ..smoothing.parallel import run
+from .._threads import run
+from .._types import Array
 
 MOST_CSG_ROWS = 1_000
 MOST_HE_ZHU_ROWS = 20_000

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..smoothing._jit import Array
-from ..smoothing.parallel import run
+from .._threads import run
+from .._types import Array
 
 Sampler = Callable[[np.random.Generator, int], Array]
 

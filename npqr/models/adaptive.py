@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
+from .._threads import execution
+from .._types import Array
+from .._warnings import announce
 from ..data import arguments
 from ..data.design import Design, Points
 from ..data.grid import build_grid, quartiles
-from ..data.notes import announce
 from ..inference.noise import estimate_noise
 from ..inference.supremum import in_batches
 from ..report.profile import draw_profile
 from ..smoothing import propagation
-from ..smoothing._jit import Array
 from ..smoothing.adaptive import AdaptiveCurve, default_ladder, without_swings
 from ..smoothing.curve import EXACT_POINTS, Curve
 from ..smoothing.lattice import at_distinct, on_lattice
 from ..smoothing.losses import Quantile
-from ..smoothing.parallel import execution
 from . import bands, cautions
 from .base import Model, is_serial, one_level, smoother_of
 from .results import Residuals

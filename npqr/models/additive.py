@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from .._threads import execution
+from .._warnings import announce
 from ..data import arguments
 from ..data.design import Design
-from ..data.notes import announce
 from ..inference.sandwich import sandwich
 from ..smoothing import additive
 from ..smoothing.additive import Splines, univariate
 from ..smoothing.curve import Curve
 from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Loss, Quantile
-from ..smoothing.parallel import execution
 from ..smoothing.sample import spread
 from . import cautions
 from .additive_results import MOST_AVERAGED, AdditiveResults, univariate_design

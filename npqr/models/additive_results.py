@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from .._types import Array
 from ..data import arguments
 from ..data.design import Design, Points
 from ..report import plots
-from ..smoothing._jit import Array
 from ..smoothing.additive import Splines, univariate
 from ..smoothing.curve import Curve
 from ..smoothing.losses import LOSSES

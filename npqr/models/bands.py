@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from .._types import Array
+from .._warnings import announce
 from ..data import arguments
 from ..data.design import Design, Points
 from ..data.formula import label
 from ..data.grid import axes, shown
-from ..data.notes import announce
 from ..inference import paper
 from ..inference.robust import Law
 from ..report.plots import Picture
-from ..smoothing._jit import Array
 from ..smoothing.curve import EXACT_POINTS
 from ..smoothing.lattice import on_lattice
 from ..smoothing.local import Smoother

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from .._threads import run
 from ..data import arguments
 from ..data.design import Design, read_design
 from ..data.formula import caller_names
@@ -12,7 +13,6 @@ from ..data.table import frame_from_arrays
 from ..smoothing.kernels import KERNELS
 from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Loss
-from ..smoothing.parallel import run
 from .surface import RULES, Surface, samples_of
 
 

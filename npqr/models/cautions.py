@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._types import Array
+from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..data.design import Design, Points
-from ..data.notes import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
-from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
 from ..smoothing.sample import heavy_values, thin

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from ..data import arguments
 from ..data.design import Design, Points
 from ..inference.blocks import Piece, error_loadings
-from ..smoothing._jit import Array
 from ..smoothing.additive import Splines
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from ..report import plots
-from ..smoothing._jit import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

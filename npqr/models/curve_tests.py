@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from ..data import arguments
 from ..inference.blocks import Block, Piece
 from ..inference.robust import Law, one_sided_draws
 from ..smoothing import bandwidth as rules
-from ..smoothing._jit import Array
 from ..smoothing.local import Smoother
 from .bands import Evaluated, describe
 from .outcome import TestResult, largest

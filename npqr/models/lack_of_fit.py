@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._threads import execution
+from .._types import Array
+from .._warnings import announce
 from ..data import arguments, columns
 from ..data.formula import Linear, caller_names, label, sides
-from ..data.notes import announce
 from ..data.table import read_table, require_full_rank
 from ..inference import specification as statistics
 from ..inference.dependence import Dependence, block_length
 from ..inference.resampling import BOOTSTRAPS, NullScores
 from ..inference.supremum import in_batches
-from ..smoothing._jit import Array
 from ..smoothing.losses import LOSSES, Loss
-from ..smoothing.parallel import execution
 from . import cautions, nulls
 from .base import is_serial, loss_at
 from .nulls import Fitted, Null

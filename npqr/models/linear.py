@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from .._types import Array
+from .._warnings import announce
 from ..data import arguments, columns
 from ..data.formula import Linear, caller_names, label, sides
-from ..data.notes import announce
 from ..data.table import Table, frame_from_arrays, read_table, require_full_rank
 from ..inference.dependence import Dependence, block_length
 from ..inference.sandwich import sandwich
-from ..smoothing._jit import Array
 from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Expectile
 from . import cautions

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from .._threads import execution
+from .._warnings import announce
 from ..data import arguments
 from ..data.design import Design
 from ..data.formula import caller_names
-from ..data.notes import announce
 from ..smoothing.losses import LOSSES
-from ..smoothing.parallel import execution
 from . import cautions, curve_tests, specification
 from .base import Model, fit_surfaces, is_serial, smoother_of
 from .outcome import TestResult

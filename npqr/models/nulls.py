@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from ..data import arguments, columns
 from ..data.formula import Linear, sides
 from ..data.table import dependent_column, read_table, require_full_rank
-from ..smoothing._jit import Array
 from ..smoothing.linear import LinearFit, snap
 from ..smoothing.losses import Expectile, Loss, Mean, Quantile
 from ..smoothing.sample import spread

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from .._types import Array
 from ..data import arguments
 from ..inference.supremum import upper_quantile
 from ..report import plots
-from ..smoothing._jit import Array
 from .corridor import Displayed
 
 if TYPE_CHECKING:

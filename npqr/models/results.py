@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .._lazy import cached_property
+from .._threads import execution
+from .._types import Array
+from .._warnings import announce
 from ..data import arguments
 from ..data.design import Design, Points
 from ..data.grid import quartiles
-from ..data.notes import announce
 from ..report import plots
-from ..smoothing._jit import Array
 from ..smoothing.linear import LinearFit
-from ..smoothing.parallel import execution
 from . import bands, cautions
 from .corridor import Corridor, Displayed
 from .storage import Saved

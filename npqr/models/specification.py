@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._types import Array
 from ..data import arguments
 from ..data.design import Design, Points
 from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
-from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
 from ..smoothing.scale import PositiveSmoother, noise_scale

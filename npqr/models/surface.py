@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from .._lazy import cached_property
+from .._types import Array
 from ..data.design import Design, Points
 from ..inference import robust
 from ..inference.blocks import Block, Piece, error_loadings
@@ -13,7 +15,6 @@ from ..inference.dependence import Dependence, block_length
 from ..inference.noise import Noise, estimate_noise
 from ..inference.sandwich import controls_covariance
 from ..smoothing import bandwidth as rules
-from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
+from .._types import Array
+from .._warnings import NpqrWarning, SupportWarning
 from ..data.design import Design, Points
 from ..data.grid import build_grid
-from ..data.notes import NpqrWarning, SupportWarning
 from ..inference.blocks import Block, Piece
 from ..inference.dependence import Dependence
-from ..smoothing._jit import Array
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss

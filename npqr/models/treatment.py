@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from .._threads import execution
+from .._types import Array
+from .._warnings import announce
 from ..data import arguments, columns
 from ..data.design import Design, read_design
 from ..data.formula import caller_names
-from ..data.notes import announce
 from ..data.table import frame_from_arrays
-from ..smoothing._jit import Array
-from ..smoothing.parallel import execution
 from . import cautions, curve_tests
 from .base import fit_surfaces, is_serial, loss_at, smoother_of
 from .comparison import Comparison, compare

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..smoothing._jit import Array
+from .._types import Array
 from .plots import COLOURS, Picture, add_legend, label_axes, panels, text
 
 if TYPE_CHECKING:

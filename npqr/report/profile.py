@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..smoothing._jit import Array
+from .._types import Array
 from .plots import COLOURS, Picture, draw, in_days, label_axes, pyplot
 
 if TYPE_CHECKING:

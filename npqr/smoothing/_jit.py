@@ -7,9 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
 # Counters start as int64(0): passing on a literal 0 would have the callee compiled twice.
 int64: Callable[[int], int] = cast(Any, np.int64)
 Function = TypeVar("Function", bound=Callable[..., Any])

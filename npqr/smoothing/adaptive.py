@@ -1,17 +1,18 @@
 """Pointwise bandwidths by local likelihood-ratio tests (Spokoiny, Wang and Härdle)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import factorial
 from typing import Any
 
 import numpy as np
 
-from ._jit import Array, compiled
+from .._lazy import cached_property
+from .._threads import run
+from .._types import Array
+from ._jit import compiled
 from .bandwidth import narrowest
 from .local import Smoother, monomials
 from .losses import Loss
-from .parallel import run
 from .sample import Sample, order_statistic
 from .scale import PositiveSmoother
 from .vectors import fill, multiply, residuals, take

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._jit import Array
+from .._types import Array
 from .bandwidth import automatic
 from .curve import Curve
 from .kernels import GAUSSIAN

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from ._jit import Array
+from .._types import Array
 from .curve import Curve
 from .kernels import GAUSSIAN
 from .local import Smoother

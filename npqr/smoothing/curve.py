@@ -1,11 +1,11 @@
 """One fitted curve: a sample, a loss and a bandwidth."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ._jit import Array
+from .._lazy import cached_property
+from .._types import Array
 from .lattice import at_distinct, on_lattice
 from .linear import snap
 from .local import Smoother

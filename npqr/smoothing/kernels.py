@@ -5,7 +5,7 @@ from math import pi, sqrt
 
 import numpy as np
 
-from ._jit import Array
+from .._types import Array
 from .windows import GAUSSIAN_REACH
 
 

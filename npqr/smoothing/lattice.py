@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ._jit import Array
+from .._types import Array
 from .sample import distinct, thin
 
 _MOST_CELLS = 30_000  # per variable, so that cell numbers fit an integer

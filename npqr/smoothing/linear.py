@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ._jit import Array, compiled
+from .._types import Array
+from ._jit import compiled
 from .losses import Loss
 from .sample import spread
 from .simplex import scratch, solve_quantile

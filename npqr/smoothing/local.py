@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import Array
+from .._threads import run
+from .._types import Array
 from .kernels import Kernel
 from .losses import Loss
-from .parallel import run
 from .sample import Bins, Sample
 from .simplex import scratch
 from .windows import EXPECTILE, QUANTILE, WEIGH, WIDEN, visit_windows

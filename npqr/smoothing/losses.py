@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ._jit import Array
+from .._types import Array
 from .kernels import GAUSSIAN
 from .sample import effective_size, spread, weighted_quantiles
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._jit import Array
+from .._types import Array
 from .bandwidth import reference
 from .curve import Curve
 from .linear import LinearFit

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ._jit import Array
+from .._types import Array
 from .adaptive import last_accepted
 from .kernels import GAUSSIAN
 from .linear import LinearFit

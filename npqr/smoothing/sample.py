@@ -1,12 +1,12 @@
 """Rows in the order that the solver wants, and their reduction to bins."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ._jit import Array
+from .._lazy import cached_property
+from .._types import Array
 
 _SKETCH_ROWS = 20_000
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._jit import Array
+from .._types import Array
 from .curve import Curve
 from .kernels import QUARTIC
 from .local import Smoother

@@ -7,7 +7,8 @@ and Koenker, 1997). Designs are stored one coefficient per row, ``z[j, i]``.
 
 import numpy as np
 
-from ._jit import Array, inner, int64
+from .._types import Array
+from ._jit import inner, int64
 from .vectors import add, combine, dot, fill, norm, rescale, residuals, take
 
 _JITTER = 1e-10  # separates tied residuals, so that the walk cannot cycle or stall

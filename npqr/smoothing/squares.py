@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ._jit import Array, inner, int64
+from .._types import Array
+from ._jit import inner, int64
 from .vectors import add, dot, fill, multiply, norm, rescale, residuals
 
 

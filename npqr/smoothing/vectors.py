@@ -3,7 +3,8 @@
 The solvers call these in place of writing loops, which halves their compile time.
 """
 
-from ._jit import Array, inner
+from .._types import Array
+from ._jit import inner
 
 
 @inner

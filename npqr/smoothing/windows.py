@@ -7,7 +7,8 @@ designs hold monomials of (x - point) / unit, each the product of an earlier one
 
 import numpy as np
 
-from ._jit import Array, compiled, inner, int64
+from .._types import Array
+from ._jit import compiled, inner, int64
 from .simplex import solve_quantile
 from .squares import back_solve, factor, solve_expectile
 from .vectors import combine, dot, fill, multiply, norm, rescale, take

@@ -5,10 +5,11 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from ._lazy import cached_property
 
 Result = TypeVar("Result")
 
