@@ -54,6 +54,8 @@ def fit_all(data):
 
 def main():
     folder, data = Path(__file__).parent, make_data()
+    if any(folder.glob(f"*.v{VERSION}.*")):
+        raise SystemExit(f"The files of version {VERSION} exist, and are never regenerated.")
     new = {
         "x": [3.0, 5.0, 8.0],
         "z": [4.0, 6.0, 5.0],

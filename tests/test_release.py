@@ -1,0 +1,96 @@
+"""What was released still holds: its names, its arguments, its examples and its files."""
+
+import hashlib
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+from public_api import describe
+from test_docs import BLOCK, ROOT, quicker
+
+RELEASED, SAVED = ROOT / "tests" / "released" / "0.1.0", ROOT / "tests" / "saved"
+API = json.loads((RELEASED / "api.json").read_text())
+CHECKSUMS = {
+    "AdaptiveQuantReg.v1.npqr": "8da0e626d9aabf1b",
+    "AdditiveQuantReg.v1.npqr": "c66c4336d5a66b50",
+    "LinearExpectileReg.v1.npqr": "023dce5cba13b56d",
+    "LocalExpectileReg.v1.npqr": "308b4dca5d3e08e3",
+    "LocalMeanReg.v1.npqr": "ed512c8aaf795fad",
+    "LocalQuantReg.v1.npqr": "ba92ebe5c6404f74",
+    "QuantileTreatmentEffect.v1.npqr": "f38e10c8e63faf92",
+    "predictions.v1.json": "a16f93bd70db3368",
+}
+
+
+def compatible(old, new):
+    """Whether every call that suited the old member suits the new one."""
+    if old is None:  # any callable will do
+        return not isinstance(new, str)
+    if not (isinstance(old, list) and isinstance(new, list)):
+        return old == new
+    return old == [p for p in new if p in old or not (p.startswith("KEYWORD_ONLY") and "=" in p)]
+
+
+@pytest.fixture(scope="module")
+def current():
+    return describe()
+
+
+@pytest.mark.parametrize("owner", API)
+def test_released_names_keep_their_parameters(owner, current):
+    now = {name: current[owner].get(name, "missing") for name in API[owner]}
+    assert {n: now[n] for n, old in API[owner].items() if not compatible(old, now[n])} == {}
+
+
+def test_only_optional_keywords_may_be_added():
+    a, b, c = "POSITIONAL_OR_KEYWORD a", "POSITIONAL_OR_KEYWORD b=1", "KEYWORD_ONLY c=None"
+    assert compatible([a, b], [a, b, c]) and compatible(None, [a])
+    changes = [[a], [b, a], [a, b + "0"], [a, "KEYWORD_ONLY b=1"], [a, b, "KEYWORD_ONLY c"]]
+    assert not any(compatible([a, b], new) for new in [*changes, None, "attribute", "missing"])
+    assert not compatible(None, "missing")
+
+
+def blocks_of(path):
+    text = path.read_text() if path.exists() else ""
+    return [text] if ".py" in path.suffixes else BLOCK.findall(text)
+
+
+def changed_code():
+    """Frozen code that test_docs.py does not run as it stands, with the blocks that lead to it."""
+    for frozen in sorted(RELEASED.rglob("*.txt")):
+        name = frozen.relative_to(RELEASED).with_suffix("")
+        blocks, today = blocks_of(frozen), blocks_of(ROOT / name)
+        while blocks and blocks[-1] in today:
+            blocks.pop()
+        if blocks:
+            yield pytest.param(str(name), blocks, id=name.as_posix())
+
+
+@pytest.mark.parametrize(("name", "blocks"), list(changed_code()))
+def test_released_examples_still_run(name, blocks, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks:
+        exec(compile(quicker(block), f"released {name}", "exec"), names)
+    assert "npqr" in names
+
+
+def checksums(folder):
+    # A checkout may change the line ends of the one text file.
+    def content(path):
+        return path.read_text().encode() if path.suffix == ".json" else path.read_bytes()
+
+    return {p.name: hashlib.sha256(content(p)).hexdigest()[:16] for p in folder.glob("*.v1.*")}
+
+
+def test_version_1_files_are_never_regenerated():
+    assert checksums(SAVED) == CHECKSUMS
+
+
+def test_the_script_that_made_them_refuses_to_overwrite(tmp_path):
+    folder = Path(shutil.copytree(SAVED, tmp_path / "saved"))
+    with pytest.raises(SystemExit, match="never regenerated"):
+        runpy.run_path(str(folder / "make.py"), run_name="__main__")
+    assert checksums(folder) == CHECKSUMS
