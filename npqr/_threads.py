@@ -2,9 +2,12 @@
 
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -66,24 +69,82 @@ def _interactive() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
-def _dispatch(
-    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], work: float
-) -> Iterable[Result]:
-    n_jobs = _SETTINGS.get()[0]
+def _workers(work: float) -> tuple[Any, int]:
+    """The joblib backend to send tasks to, or None for threads here, and how many workers."""
+    n_jobs, small = _SETTINGS.get()[0], work < _WORTH_THREADS
     # Without joblib imported, the caller cannot have configured a backend.
-    if n_jobs != 1 and len(tasks) > 1 and (work >= _WORTH_THREADS or "joblib" in sys.modules):
-        import joblib
+    if n_jobs == 1 or (small and "joblib" not in sys.modules):
+        return None, 1
+    from joblib.parallel import get_active_backend
 
-        backend, configured = joblib.parallel.get_active_backend(prefer="threads")
-        if work >= _WORTH_THREADS or not getattr(backend, "uses_threads", False):
-            stream = getattr(backend, "supports_return_generator", False)
-            pool = joblib.Parallel(
-                n_jobs=n_jobs or configured or -1,
-                prefer="threads",
-                return_as="generator" if stream else "list",
-            )
-            return pool(joblib.delayed(_alone)(function, task) for task in tasks)
-    return (_alone(function, task) for task in tasks)
+    backend = get_active_backend(prefer="threads")[0]
+    # Any hint turns n_jobs into 1. Without one, it is the caller's own, or None.
+    n_jobs = n_jobs or get_active_backend(prefer=None, require=None)[1]
+    n_jobs = n_jobs or (1 if backend.nesting_level else -1)  # a worker's siblings fill the cores
+    if getattr(backend, "uses_threads", False):
+        return None, 1 if small else backend.effective_n_jobs(n_jobs)
+    return backend, n_jobs
+
+
+@contextmanager
+def _on_threads(calls: list[Callable[[], Result]], count: int) -> Iterator[Iterable[Result]]:
+    """joblib's pool polls every 10 ms, and the standard one closes when the main thread ends."""
+    futures: list[Future[Result]] = [Future() for _ in calls]
+    waiting = deque(zip(calls, futures, strict=True))
+
+    def serve() -> None:
+        with suppress(IndexError):  # none is left
+            while True:
+                call, future = waiting.popleft()
+                try:
+                    future.set_result(call())
+                except BaseException as error:
+                    future.set_exception(error)
+
+    threads = []
+    try:
+        for _ in range(min(count, len(calls))):
+            # The context carries NumPy's error state.
+            thread = threading.Thread(target=copy_context().run, args=(serve,), name="npqr")
+            thread.start()
+            threads.append(thread)
+        yield (future.result() for future in futures)
+    finally:
+        waiting.clear()
+        for thread in threads:
+            thread.join()
+
+
+def _portable(call: Callable[[], Result]) -> Callable[[], Result]:
+    """The call, in a form that plain pickle takes even if it holds closures.
+
+    Its arrays then arrive writable, not as memory maps for which numba would compile again.
+    """
+    from joblib import wrap_non_picklable_objects
+
+    return wrap_non_picklable_objects(call, keep_wrapper=False)
+
+
+def _remotely(call: Callable[[], Result]) -> Callable[[], Result]:
+    result = call()
+    return _portable(lambda: result)
+
+
+def _dispatch(
+    calls: list[Callable[[], Result]], work: float
+) -> AbstractContextManager[Iterable[Result]]:
+    backend, count = _workers(work) if len(calls) > 1 else (None, 1)
+    if count == 1:
+        return nullcontext(call() for call in calls)
+    if backend is None:
+        return _on_threads(calls, count)
+    import joblib
+
+    stream = getattr(backend, "supports_return_generator", False)
+    pool = joblib.Parallel(count, return_as="generator" if stream else "list")
+    return nullcontext(
+        unpack() for unpack in pool(joblib.delayed(_remotely)(_portable(call)) for call in calls)
+    )
 
 
 def run(
@@ -94,11 +155,11 @@ def run(
     Callers cut tasks without regard to the worker count, so results never depend on
     it, and keep them short, so that an interrupt is seen soon.
     """
-    results = _dispatch(function, tasks, work)
     progress = _SETTINGS.get()[1]
-    if progress or (progress is None and work >= _WORTH_THREADS and _interactive()):
-        from tqdm import tqdm
+    with _dispatch([partial(_alone, function, task) for task in tasks], work) as results:
+        if progress or (progress is None and work >= _WORTH_THREADS and _interactive()):
+            from tqdm import tqdm
 
-        delay = 0 if progress else _QUIET_SECONDS
-        results = tqdm(results, desc=label, total=len(tasks), delay=delay, leave=False)
-    return list(results)
+            delay = 0 if progress else _QUIET_SECONDS
+            results = tqdm(results, desc=label, total=len(tasks), delay=delay, leave=False)
+        return list(results)

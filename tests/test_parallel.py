@@ -5,8 +5,11 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import every_model as models
 import joblib
 import numba
 import numpy as np
@@ -32,16 +35,140 @@ def test_threads_do_not_change_the_result():
     pd.testing.assert_frame_equal(job(1, 30_000), job(2, 30_000), check_exact=True)
 
 
-def test_dask_workers_do_the_work_and_give_the_same_result():
+def everything():
+    """A figure from each kind of task, with a formula that plain pickle cannot carry."""
+    data, draws, found = models.sample(), {"reps": 299, "rng": 0}, {}
+    scope = {"eval_env": {"same": lambda v: v}}
+    fits = {}
+    for kind in models.MODELS:
+        levels = {"q": [0.4, 0.6]} if kind in ("LocalQuantReg", models.EFFECT) else {}
+        model = models.build(kind, "y ~ same(x)", data, **scope)
+        fits[kind] = models.run(kind, model, None, **levels)
+        found[kind] = fits[kind].predict()
+        if kind in models.BANDED:
+            found[kind, "corridor"] = models.corridor(fits[kind], **draws).mean_width
+    local, effect = fits["LocalQuantReg"][0.4], fits[models.EFFECT]
+    found["bootstrap"] = local.corridor(method="bootstrap", **draws).mean_width
+    tests = [local.test_fit("y ~ x", **draws), local.test_shape("concave", **draws)]
+    tests += [effect.test_zero(**draws), effect.test_constant(**draws)]
+    tests += [effect.test_dominance(**draws)]
+    for method in ("mlp", "zheng", "he_zhu", "csg"):
+        tests.append(npqr.lack_of_fit("y ~ x + z", models.sample(300), method=method, **draws))
+    return found | {k: [test.statistic, test.critical_value()] for k, test in enumerate(tests)}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    with joblib.parallel_config(n_jobs=1):
+        return everything()
+
+
+def assert_same(found, expected):
+    for name, value in expected.items():
+        np.testing.assert_allclose(found[name], value, rtol=1e-10, err_msg=str(name))
+
+
+@pytest.mark.parametrize("backend", ["threading", "sequential", "loky", "multiprocessing"])
+def test_every_backend_gives_the_same_results(backend, expected, monkeypatch):
+    monkeypatch.setattr(parallel, "_WORTH_THREADS", 0)
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        assert_same(everything(), expected)
+        seen = parallel.run(lambda: (os.getpid(), parallel._SETTINGS.get()), [()] * 2, 1e9, "")
+    here = backend in ("threading", "sequential")
+    assert [(pid == os.getpid(), settings) for pid, settings in seen] == [(here, (1, False))] * 2
+
+
+def test_dask_workers_do_the_work_and_give_the_same_results(expected):
     distributed = pytest.importorskip("distributed")
-    expected = job(1)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(2, **options) as cluster, distributed.Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
-            found = job()
+            found = everything()
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(executed.values()) >= 4
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-12)
+    assert_same(found, expected)
+
+
+def threads_used(count, n_jobs=None, work=1e9):
+    """The threads, other than this one, that ran tasks which only finish `count` at a time."""
+    together = threading.Barrier(count, timeout=30)
+
+    def task():
+        together.wait()
+        return threading.current_thread()
+
+    with parallel.execution(n_jobs, False):
+        seen = set(parallel.run(task, [()] * 4 * count, work, ""))
+    return len(seen - {threading.current_thread()})
+
+
+def test_the_default_is_all_cores_for_large_jobs_and_no_thread_for_small_ones():
+    cores = joblib.cpu_count()
+    assert threads_used(cores) == (cores if cores > 1 else 0)
+    assert threads_used(1, work=1e5) == 0
+
+
+@pytest.mark.skipif(joblib.cpu_count() == 1, reason="there is one core")
+def test_a_large_fit_with_default_arguments_runs_its_levels_together(monkeypatch):
+    x = np.linspace(0, 1, 20_000)
+    seen = meeting(monkeypatch)
+    npqr.LocalQuantReg(np.sin(5000 * x), x).fit([0.3, 0.7], bandwidth=0.1)
+    assert len(seen) >= 2
+
+
+@pytest.mark.parametrize(
+    ("config", "n_jobs", "threads"),
+    [
+        ({"n_jobs": 1}, None, 0),
+        ({"n_jobs": 3}, None, 3),
+        ({"n_jobs": 1}, 3, 3),
+        ({"n_jobs": 3}, 1, 0),
+        ({"n_jobs": 3, "prefer": "threads"}, None, 3),
+        ({"n_jobs": 3, "backend": "threading"}, None, 3),
+        ({"n_jobs": 3, "backend": "loky", "require": "sharedmem"}, None, 3),
+        ({"n_jobs": 1, "backend": "loky"}, None, 0),
+        ({"backend": "sequential"}, None, 0),
+    ],
+)
+def test_the_argument_comes_first_and_then_joblibs_configuration(config, n_jobs, threads):
+    with joblib.parallel_config(**config):
+        assert threads_used(threads or 1, n_jobs) == threads
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_a_joblib_worker_starts_no_threads_unless_asked(backend):
+    calls = [joblib.delayed(threads_used)(1), joblib.delayed(threads_used)(3, n_jobs=3)]
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        assert joblib.Parallel()(calls) == [0, 3]
+
+
+def meeting(monkeypatch):
+    """Hold the first task of each of two threads until the other's has started."""
+    together, seen, alone = threading.Barrier(2, timeout=30), [], parallel._alone
+
+    def held(*task):
+        if len(seen) < 2:
+            seen.append(threading.current_thread())
+            together.wait()
+        return alone(*task)
+
+    monkeypatch.setattr(parallel, "_alone", held)
+    return seen
+
+
+def test_two_levels_compute_their_lazy_attributes_at_once(monkeypatch):
+    model = models.build("LocalQuantReg", "y ~ x", models.sample())
+    levels = [model.fit(q, bandwidth=3) for q in (0.3, 0.7)]
+    seen = meeting(monkeypatch)
+    with ThreadPoolExecutor(2) as pool:
+        low, high = pool.map(lambda results: results.fittedvalues, levels)
+    assert len(set(seen)) == 2 and (low < high).all()
+
+
+def test_a_tasks_error_reaches_the_caller_and_leaves_no_thread():
+    with pytest.raises(IndexError), parallel.execution(2, False):
+        parallel.run([1, 2].__getitem__, [(0,), (5,), (1,)], 1e9, "")
+    assert "npqr" not in [thread.name for thread in threading.enumerate()]
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (False, False), (None, False)])

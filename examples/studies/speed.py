@@ -44,8 +44,13 @@ def timed(job: Callable[[], object], repeats: int = 1) -> dict:
     return {"seconds": min(seconds), "MB": peak, "value": value}
 
 
-def local_fits(n: int, n_jobs: int) -> dict:
-    results = npqr.LocalQuantReg.from_formula("y ~ x", data(n)).fit(bandwidth=H, n_jobs=n_jobs)
+def workers(threads: int) -> dict:
+    """All cores are what a user gets by default, so those figures pass no argument."""
+    return {} if threads == os.cpu_count() else {"n_jobs": threads}
+
+
+def local_fits(n: int, threads: int) -> dict:
+    results = npqr.LocalQuantReg.from_formula("y ~ x", data(n)).fit(bandwidth=H, **workers(threads))
     return timed(lambda: results.predict(POINTS).tolist(), 9)
 
 
@@ -63,12 +68,12 @@ def statsmodels_fits(n: int, _: int) -> dict:
     return timed(lambda: [fit(point) for point in POINTS])
 
 
-def whole_job(n: int, n_jobs: int, d: int = 1, levels: int = 1) -> dict:
+def whole_job(n: int, threads: int, d: int = 1, levels: int = 1) -> dict:
     q = 0.5 if levels == 1 else np.linspace(0.1, 0.9, levels)
 
     def job(frame: pd.DataFrame) -> float:
         model = npqr.LocalQuantReg.from_formula("y ~ x" + " + z" * (d - 1), frame)
-        return model.fit(q, n_jobs=n_jobs).corridor(rng=0).mean_width
+        return model.fit(q, **workers(threads)).corridor(rng=0).mean_width
 
     job(data(2000, d))
     frame = data(n, d)
@@ -86,10 +91,10 @@ def binsqreg(n: int, _: int) -> dict:
     )
 
 
-def mlp(n: int, n_jobs: int) -> dict:
+def mlp(n: int, threads: int) -> dict:
     frame = data(n, 2)
     npqr.lack_of_fit("y ~ x + z", frame.head(200), rng=0)
-    return timed(lambda: npqr.lack_of_fit("y ~ x + z", frame, rng=0, n_jobs=n_jobs).statistic)
+    return timed(lambda: npqr.lack_of_fit("y ~ x + z", frame, rng=0, **workers(threads)).statistic)
 
 
 def statsmodels_mlp(n: int, _: int) -> dict:
