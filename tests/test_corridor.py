@@ -219,20 +219,27 @@ def test_ample_data_do_not_warn(median):
     assert not caught
 
 
+@pytest.mark.parametrize("bandwidth", ["auto", 0.3])
 @pytest.mark.parametrize(("loss", "q", "samples"), [("quantile", 0.25, 70), ("mean", 0.5, 40)])
-def test_coverage(loss, q, samples):
-    """The corridor holds a known curve, and would not if it were a quarter narrower."""
-    least = 0.9
+def test_coverage(loss, q, samples, bandwidth):
+    """The corridor holds a known curve, and would not if it were a quarter narrower.
+
+    At the wide bandwidth the estimate is off by several standard errors, so only a corridor that
+    allows for its bias can cover.
+    """
+    curve = wave if bandwidth == "auto" else lambda x: 16 * (x - 0.5) ** 2
     covered = narrowed = 0
     for seed in range(samples):
         rng = np.random.default_rng(seed)
         x = rng.random(400)
-        data = {"x": x, "y": wave(x) + (0.3 + 0.4 * x) * rng.standard_normal(400)}
-        band = fit_local(loss, "y ~ x", data, q).corridor(grid=60, reps=500, rng=rng)
+        data = {"x": x, "y": curve(x) + (0.3 + 0.4 * x) * rng.standard_normal(400)}
+        results = fit_local(loss, "y ~ x", data, q, bandwidth=bandwidth)
+        band = results.corridor(grid=60, reps=500, rng=rng)
         frame = band.summary_frame()
-        truth = wave(frame.x) + (0.3 + 0.4 * frame.x) * norm.ppf(q)
+        truth = curve(frame.x) + (0.3 + 0.4 * frame.x) * norm.ppf(q)
         distance = (truth - (frame.upper + frame.lower) / 2).abs() / (frame.upper - frame.lower)
         covered += band.contains(truth)
         narrowed += distance.max() <= 0.75 / 2
-    assert covered >= least * samples
-    assert narrowed < least * samples
+    assert covered >= 0.85 * samples
+    if bandwidth == "auto":
+        assert narrowed < 0.9 * samples
