@@ -1,6 +1,7 @@
 """Tests of a parametric model that need no nonparametric fit."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,20 @@ import pandas as pd
 
 from .._threads import execution
 from .._types import Array
-from .._warnings import announce
+from .._warnings import NpqrWarning, announce
 from ..data import arguments, columns
 from ..data.formula import Linear, caller_names, label, sides
-from ..data.table import read_table, require_full_rank
+from ..data.names import names_in
+from ..data.table import Table, read_table, require_full_rank
 from ..inference import specification as statistics
 from ..inference.dependence import Dependence, block_length
 from ..inference.resampling import BOOTSTRAPS, NullScores
 from ..inference.supremum import in_batches
-from ..smoothing.losses import LOSSES, Loss
+from ..smoothing.losses import LOSSES
 from . import cautions, nulls
 from .base import is_serial, loss_at
-from .nulls import Fitted, Null
+from .fitted import Fitted
+from .nulls import Null
 from .outcome import TestResult
 
 _NAMES = {
@@ -29,6 +32,31 @@ _NAMES = {
 _MOST_ROWS = {"csg": statistics.MOST_CSG_ROWS, "he_zhu": statistics.MOST_HE_ZHU_ROWS}
 _MOST_DRAWN = 300_000_000  # rows times draws held at once
 _SINGLE_PRECISION_ROWS = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """The caller's arguments that say what to read."""
+
+    data: object
+    q: float | None
+    loss: str | None
+    variables: str | None
+    weights: object
+    groups: object
+    cov_type: str | None
+    caller: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """A null, with the covariates to test it against and what its rows share."""
+
+    null: Null
+    covariates: pd.DataFrame
+    index: pd.Index
+    groups: Array | None
+    periods: Array | None = None
 
 
 def lack_of_fit(
@@ -45,6 +73,7 @@ def lack_of_fit(
     null : str, fitted linear model or callable
         As in ``test_fit``. A formula or a function needs `data`.
     data : DataFrame, optional
+        Beside a fitted null, it supplies `variables` and `groups`, and may hold more rows.
     q : float, optional
         The level: 0.5 by default, or a fitted null's own.
     method : {"mlp", "zheng", "he_zhu", "csg"}
@@ -95,20 +124,19 @@ def lack_of_fit(
         0 if bootstrap == "asymptotic" else arguments.replications(999 if reps is None else reps)
     )
     generator, workers = arguments.generator(rng), arguments.workers(n_jobs, progress)
-    extras = {"weights": weights, "groups": groups}
-    fitted, covariates, codes = _read(
-        null, data, q, loss, variables, start, missing, extras, caller_names(eval_env)
-    )
+    request = _Request(data, q, loss, variables, weights, groups, cov_type, caller_names(eval_env))
+    if nulls.is_function(null, start) or isinstance(null, str):
+        sample = _read(null, start, missing, request)
+    else:
+        sample = _read_fitted(null, request)
+    fitted, covariates = sample.null, sample.covariates
     n, objective = len(fitted.y), fitted.fit.loss
-    dependence = None if codes is None else Dependence.clusters(codes)
-    inherited = not (isinstance(null, str) or callable(null)) and Fitted.of(null).serial
-    if is_serial("HAC" if cov_type is None and inherited else cov_type, codes):
-        dependence = Dependence.blocks(n, block_length(objective.score(fitted.residuals)))
+    dependence, doubts = _dependence(sample, cov_type)
     scores = NullScores(fitted.fit, fitted.residuals, dependence, bootstrap)
     _require_supported(method, bootstrap, scores, count)
     z, names = nulls.covariate_matrix(covariates)
     z = _standardised(z, centre=True)
-    notes = announce(cautions.far_level(n, [objective]) + cautions.few_clusters(codes))
+    notes = announce(cautions.far_level(n, [objective]) + doubts)
     with execution(*workers):
         if smoothing:
             values, note = _smoothing_test(method, z, names, smooth, h, scores, count, generator)
@@ -199,24 +227,34 @@ def _smoothing_test(
     )
 
 
-def _read(
-    null: Any, data: Any, q: Any, loss: Any, variables: Any, start: Any, missing: str,
-    extras: dict[str, Any], caller: Mapping[str, Any],
-) -> tuple[Null, pd.DataFrame, Array | None]:  # fmt: skip
-    """The fitted null, the covariates to test against, and the clusters."""
-    function = nulls.is_function(null, start)
-    if not (function or isinstance(null, str)):
-        arguments.unused("with a fitted null, which has its own", weights=extras["weights"])
-        return _read_fitted(Fitted.of(null), data, q, loss, variables, extras["groups"], caller)
-    if data is None or (function and variables is None):
+def _dependence(
+    sample: _Sample, cov_type: str | None
+) -> tuple[Dependence | None, list[NpqrWarning]]:
+    null, groups, periods = sample.null, sample.groups, sample.periods
+    if not is_serial("HAC" if cov_type is None and periods is not None else cov_type, groups):
+        clusters = None if groups is None else Dependence.clusters(groups)
+        return clusters, cautions.few_clusters(groups)
+    periods = np.arange(len(null.y)) if periods is None else periods
+    # Rows of one period share their multiplier, as in Driscoll and Kraay's errors.
+    sums = np.bincount(periods, null.fit.loss.score(null.residuals))
+    blocks = Dependence.blocks(len(sums), block_length(sums))
+    dependence = Dependence(blocks.units[periods], blocks.overlap)
+    if len(sums) < len(periods):
+        return dependence, cautions.few_clusters(periods)
+    return dependence, []
+
+
+def _read(null: Any, start: object, missing: str, request: _Request) -> _Sample:
+    function, variables = not isinstance(null, str), request.variables
+    if request.data is None or (function and variables is None):
         needs = "data= and variables='y ~ x1 + x2'" if function else "data="
         raise ValueError(f"This null needs {needs}.")
-    objective, frame = loss_at(loss or "quantile", q), columns.as_frame(data)
-    response, terms = sides(variables) if function else sides(null)
-    terms = [] if function else terms
-    table = read_table(
-        frame, response, _codes(variables, response), terms, caller, None, missing, **extras
-    )
+    objective = loss_at(request.loss or "quantile", request.q)
+    frame = columns.as_frame(request.data)
+    response, terms = (sides(variables)[0], []) if function else sides(null)
+    codes = _codes(variables, response)
+    extras = {"weights": request.weights, "groups": request.groups}
+    table = read_table(frame, response, codes, terms, request.caller, None, missing, **extras)
     weights = table.weights()
     w = np.ones(len(table.y)) if weights is None else weights
     if function:
@@ -224,15 +262,12 @@ def _read(
     else:
         require_full_rank(table.linear, table.linear_names)
         fitted = nulls.linear_null(null, table.y, table.linear, w, objective)
-    covariates = table.frame[Linear(terms, table.scope, table.frame).columns]
-    if variables is not None:
-        covariates = pd.DataFrame(
-            dict(zip(map(label, _codes(variables, response)), table.values, strict=True))
-        )
-    return fitted, covariates, table.groups()
+    own = table.frame[Linear(terms, table.scope, table.frame).columns]
+    covariates = own if variables is None else _named(codes, table)
+    return _Sample(fitted, covariates, table.index, table.groups())
 
 
-def _codes(variables: Any, response: str) -> list[str]:
+def _codes(variables: str | None, response: str) -> list[str]:
     if variables is None:
         return []
     named, terms = sides(variables)
@@ -241,47 +276,42 @@ def _codes(variables: Any, response: str) -> list[str]:
     return list(dict.fromkeys(code for term in terms for code in term))
 
 
-def _read_fitted(
-    fitted: Fitted,
-    data: Any,
-    q: Any,
-    loss: Any,
-    variables: Any,
-    groups: Any,
-    caller: Mapping[str, Any],
-) -> tuple[Null, pd.DataFrame, Array | None]:
-    objective: Loss = fitted.loss
+def _named(codes: list[str], table: Table) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(map(label, codes), table.values, strict=True)))
+
+
+def _read_fitted(null: object, request: _Request) -> _Sample:
+    arguments.unused("with a fitted null, which has its own", weights=request.weights)
+    fitted, q, loss = Fitted.of(null, request.caller), request.q, request.loss
     if loss is not None or q is not None:
-        kind = LOSSES[arguments.choice("loss", loss, LOSSES)] if loss else type(objective)
-        fitted.require_loss(kind(objective.q if q is None else arguments.probability("q", q)))
-    frame = fitted.frame if data is None else columns.as_frame(data)
-    covariates = pd.DataFrame(fitted.design, columns=fitted.names)
-    if frame is None and variables is not None:
-        raise ValueError("variables= needs data= when the null was not fitted from a formula.")
-    frame = covariates if frame is None else frame
-    if len(frame) != len(fitted.y):
-        raise ValueError(
-            f"The null was fitted on {len(fitted.y)} rows, but data has {len(frame)}; use the "
-            "same rows."
-        )
-    if variables is not None:
-        response = sides(variables)[0]
-        table = read_table(frame, response, _codes(variables, response), [], caller, None, "raise")
-        if not np.allclose(table.y, fitted.y, rtol=1e-6, atol=0):
+        kind = LOSSES[arguments.choice("loss", loss, LOSSES)] if loss else type(fitted.loss)
+        fitted.require_loss(kind(fitted.loss.q if q is None else arguments.probability("q", q)))
+    rows = fitted.rows if request.data is None else fitted.found_in(columns.as_frame(request.data))
+    covariates, errors = fitted.covariates, fitted.errors
+    if request.variables is not None:
+        if request.data is None and fitted.formula is None:
+            raise ValueError("variables= needs data= when the null was not fitted from a formula.")
+        response = sides(request.variables)[0]
+        codes = _codes(request.variables, response)
+        names = [name for code in [response, *codes] for name in names_in(code)[0]]
+        found = {name: rows.variable(name, request.caller) for name in names}
+        frame = rows.frame.assign(**{k: v.array for k, v in found.items() if v is not None})
+        table = read_table(frame, response, codes, [], request.caller, None, "drop")
+        if table.dropped:
             raise ValueError(
-                f"The null's response is not {response!r} on the same rows, in the same order."
+                f"variables={request.variables!r} is missing in {table.dropped} of the null's "
+                "rows; refit the null without them, or pass it as a formula."
             )
-        covariates = pd.DataFrame(
-            dict(zip(map(label, _codes(variables, response)), table.values, strict=True))
-        )
-    elif fitted.formula is not None:
-        covariates = frame[Linear(sides(fitted.formula)[1], {}, frame).columns]  # type: ignore[arg-type]
-    codes = fitted.groups
-    if groups is not None:
-        codes = columns.categories(columns.per_row(groups, frame, "groups"))[0]
-        if codes.min() < 0 or codes.max() < 1:
-            raise ValueError(
-                "groups must have no gaps on the null's rows, and at least two clusters."
-            )
-    w = np.ones(len(fitted.y)) if fitted.weights is None else fitted.weights
-    return fitted.as_null(w, objective), covariates, codes
+        nulls.require_response(fitted.y, table.y, response)
+        covariates = _named(codes, table)
+    groups: Array | None
+    if request.groups is not None:
+        groups = columns.categories(rows.column(request.groups, "groups"))[0]
+    else:  # a panel's clusters only stand in for its HAC errors, so cov_type= can replace them
+        stand_in = errors.panel and request.cov_type in ("HAC", "robust")
+        groups = None if stand_in else errors.clusters()
+    if groups is not None and (groups.min() < 0 or groups.max() < 1):
+        raise ValueError("groups must have no gaps on the null's rows, and at least two clusters.")
+    periods = errors.periods if groups is None else None
+    refitted = nulls.refitted_null(fitted, fitted.loss)
+    return _Sample(refitted, covariates, fitted.rows.frame.index, groups, periods)

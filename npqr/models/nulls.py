@@ -1,7 +1,8 @@
 """Parametric nulls of any make, reduced to a fit, its gradient and its residuals."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import pandas as pd
 
 from .._types import Array
 from ..data import arguments, columns
+from ..data.design import Design
 from ..data.formula import Linear, sides
 from ..data.table import dependent_column, read_table, require_full_rank
 from ..smoothing.linear import LinearFit, snap
-from ..smoothing.losses import Expectile, Loss, Mean, Quantile
+from ..smoothing.losses import Loss
 from ..smoothing.sample import spread
-from .linear import LinearExpectileResults
+from .fitted import Fitted
+from .target import Target
 
 Curve = Callable[[pd.DataFrame], Array]
 
@@ -60,92 +63,67 @@ def formula_null(
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """What a user's fitted linear model says about itself."""
+def refitted_null(fitted: Fitted, loss: Loss) -> Null:
+    """Refit exactly, since an iterative fit does not leave residuals of exactly zero."""
+    require_full_rank(fitted.design, [fitted.words] * fitted.design.shape[1])
+    return linear_null(fitted.words, fitted.y, fitted.design, fitted.w, loss)
 
-    words: str
-    loss: Loss
-    y: Array
-    design: Array
-    names: list[str]
-    weights: Array | None = None
-    groups: Array | None = None
-    formula: str | None = None
-    frame: pd.DataFrame | None = None  # the rows behind the formula
-    serial: bool = False
 
-    @classmethod
-    def of(cls, null: Any) -> "Fitted":
-        if isinstance(null, LinearExpectileResults):
-            table = null._table
-            return cls(
-                null._formula,
-                Expectile(null.q),
-                table.y,
-                table.linear,
-                table.linear_names,
-                table.weights(),
-                table.groups(),
-                null._formula,
-                table.frame,
-                null._serial,
-            )
-        model = getattr(null, "model", None)
-        kind = type(model).__name__
-        if model is None or kind not in ("QuantReg", "OLS", "WLS"):
-            raise TypeError(
-                "null must be a formula, a function g(data, params), or the fitted results of "
-                f"QuantReg, OLS, WLS or LinearExpectileReg, not {type(null).__name__}."
-            )
-        loss = Quantile(float(null.q)) if kind == "QuantReg" else Mean(0.5)
-        weights = np.broadcast_to(model.weights, len(model.endog)) if kind == "WLS" else None
-        formula, frame = getattr(model, "formula", None), getattr(model.data, "frame", None)
-        if isinstance(formula, str) and isinstance(frame, pd.DataFrame):
-            frame = frame.iloc[
-                np.delete(np.arange(len(frame)), getattr(model.data, "missing_row_idx", None) or [])
-            ]
-        if not isinstance(formula, str) or frame is None or len(frame) != len(model.endog):
-            formula, frame = None, None
-        errors, groups = str(getattr(null, "cov_type", "")), None
-        if errors == "cluster":
-            labels = np.asarray(null.cov_kwds["groups"])
-            if labels.size != len(model.endog):
-                raise ValueError(
-                    "The null has two-way clusters; only one-way groups are supported."
-                )
-            groups = np.unique(labels.ravel(), return_inverse=True)[1]
-        y, design = np.asarray(model.endog, float), np.asarray(model.exog, float)
-        return cls(
-            formula or f"the fitted {kind}",
-            loss,
-            y,
-            design,
-            list(model.exog_names),
-            weights,
-            groups,
-            formula,
-            frame,
-            errors.upper().startswith("HAC"),
+def read_null(null: object, start: object, target: Target, caller: Mapping[str, Any]) -> Null:
+    """A null of any make, on the rows of a smooth model."""
+    design, loss = target.design, target.losses[0]
+    rows = design.frame if design.source is None else design.source.iloc[design.kept]
+    if design.source is not None:  # variables that came from the caller, not the frame
+        rows = rows.assign(**{c: design.frame[c].array for c in design.frame if c not in rows})
+    if is_function(null, start):
+        return function_null(null, start, rows, design.y, design.w, loss)
+    if isinstance(null, str):
+        found = formula_null(null, rows, design.w, loss, caller)
+        require_response(found.y, design.y, design.response)
+        return found
+    fitted = Fitted.of(null, caller)
+    fitted.require_loss(loss)
+    if len(fitted.y) != design.n:
+        raise ValueError(
+            f"The null was fitted on {len(fitted.y)} rows and the smooth model on {design.n}; "
+            "use the same rows."
+        )
+    order = np.argsort(fitted.positions(rows.set_axis(design.index), "the smooth model", design.y))
+    require_response(fitted.y[order], design.y, design.response)
+    if not np.allclose(fitted.w[order], design.w):
+        raise ValueError(
+            "The null and the smooth model have different weights; pass the null as a formula."
+        )
+    fitted.errors.take(order).require_covered(design.groups, target.first.serial)
+    moved = replace(fitted, y=fitted.y[order], design=fitted.design[order], w=design.w)
+    found = refitted_null(moved, loss)
+    if fitted.formula is not None:
+        with suppress(ValueError):
+            again = formula_null(fitted.formula, rows, design.w, loss, caller)
+            if np.allclose(again.residuals, found.residuals, rtol=0, atol=1e-6 * np.ptp(found.y)):
+                return replace(found, curve=again.curve)
+    return replace(found, curve=_polynomial(found, design))
+
+
+def require_response(own: Array, other: Array, name: str) -> None:
+    if not np.allclose(own, other, rtol=1e-6, atol=0):
+        raise ValueError(
+            f"The null's response is not {name!r} on the same rows, in the same order."
         )
 
-    def require_loss(self, loss: Loss) -> None:
-        """The mean and the expectile at one half are the same thing."""
-        own = self.loss
-        if own.piecewise_linear != loss.piecewise_linear:
-            raise ValueError(
-                f"The null was fitted with the {own.name} loss, but this test is for the "
-                f"{loss.name} loss."
-            )
-        if abs(own.q - loss.q) > 1e-12:
-            raise ValueError(
-                f"The null was fitted at level q={own.q:g}, but this test is at q={loss.q:g}."
-            )
 
-    def as_null(self, w: Array, loss: Loss) -> Null:
-        """Refit exactly, since an iterative fit does not leave residuals of exactly zero."""
-        require_full_rank(self.design, self.names)
-        return linear_null(self.words, self.y, self.design, w, loss)
+def _polynomial(null: Null, design: Design) -> Curve | None:
+    """A null's curve at new rows, if its fitted values are a cubic in x."""
+    values = null.y - null.residuals
+    middle, size = design.x.mean(axis=0), design.x.std(axis=0)
+
+    def powers(x: Array) -> Array:
+        return np.column_stack([np.ones(len(x)), *(((x - middle) / size) ** k for k in (1, 2, 3))])
+
+    params = np.linalg.lstsq(powers(design.x), values, rcond=None)[0]
+    if np.abs(powers(design.x) @ params - values).max() > 1e-7 * np.ptp(null.y):
+        return None
+    return lambda frame: powers(design.encode(frame).x) @ params
 
 
 def function_null(

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from .._types import Array
@@ -15,86 +14,15 @@ from ..data.design import Design, Points
 from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
 from ..smoothing.curve import Curve
-from ..smoothing.losses import Loss
 from ..smoothing.scale import PositiveSmoother, noise_scale
-from . import nulls
 from .bands import REPS, Evaluated, describe
 from .curve_tests import test_bandwidths, two_sided_test
-from .nulls import Fitted, Null
+from .nulls import Null, read_null
 from .outcome import TestResult, largest
 from .surface import dependence_of
 from .target import Target
 
 ALTERNATIVE = "some other smooth function"
-
-
-def _read_null(null: Any, start: Any, target: Target, caller: Mapping[str, Any]) -> Null:
-    design, loss = target.design, target.losses[0]
-    dependent = design.groups is not None or target.first.serial
-    rows = design.frame if design.source is None else design.source.iloc[design.kept]
-    if design.source is not None:  # variables that came from the caller, not the frame
-        rows = rows.assign(**{c: design.frame[c].array for c in design.frame if c not in rows})
-    if nulls.is_function(null, start):
-        return nulls.function_null(null, start, rows, design.y, design.w, loss)
-    if isinstance(null, str):
-        found = nulls.formula_null(null, rows, design.w, loss, caller)
-    else:
-        fitted = Fitted.of(null)
-        fitted.require_loss(loss)
-        if len(fitted.y) != design.n:
-            raise ValueError(
-                f"The null was fitted on {len(fitted.y)} rows and the smooth model on {design.n}; "
-                "use the same rows."
-            )
-        own = (
-            np.ones(design.n) if fitted.weights is None else fitted.weights / fitted.weights.mean()
-        )
-        if not np.allclose(own, design.w):
-            raise ValueError(
-                "The null and the smooth model have different weights; pass the null as a formula."
-            )
-        if (fitted.groups is not None or fitted.serial) and not dependent:
-            raise ValueError(
-                "The null allows for clusters or serial dependence, but the smooth model does "
-                "not; fit it with groups= or cov_type='HAC' too."
-            )
-        found = fitted.as_null(design.w, loss)
-        found = replace(found, curve=_curve_of(fitted, found, rows, design, loss, caller))
-    if not np.allclose(found.y, design.y, rtol=1e-6, atol=0):
-        raise ValueError(
-            f"The null's response is not {design.response!r} on the same rows, in the same order."
-        )
-    return found
-
-
-def _curve_of(
-    fitted: Fitted,
-    null: Null,
-    rows: pd.DataFrame,
-    design: Design,
-    loss: Loss,
-    caller: Mapping[str, Any],
-) -> nulls.Curve | None:
-    """A fitted null's curve at new rows: through its formula, or as a polynomial in x."""
-    values = null.y - null.residuals
-    if fitted.formula is not None:
-        try:
-            again = nulls.formula_null(fitted.formula, rows, design.w, loss, caller)
-        except ValueError:
-            again = None
-        if again is not None and np.allclose(
-            again.residuals, null.residuals, rtol=0, atol=1e-6 * np.ptp(null.y)
-        ):
-            return again.curve
-    middle, size = design.x.mean(axis=0), design.x.std(axis=0)
-
-    def powers(x: Array) -> Array:
-        return np.column_stack([np.ones(len(x)), *(((x - middle) / size) ** k for k in (1, 2, 3))])
-
-    params = np.linalg.lstsq(powers(design.x), values, rcond=None)[0]
-    if np.abs(powers(design.x) @ params - values).max() > 1e-7 * np.ptp(null.y):
-        return None
-    return lambda frame: powers(design.encode(frame).x) @ params
 
 
 def _on_grid(null: Null, design: Design, points: Points) -> Array | None:
@@ -126,7 +54,7 @@ def test_fit(
         )
     reps = arguments.replications((999 if method == "sup" else REPS) if reps is None else reps)
     generator, loss = arguments.generator(rng), target.losses[0]
-    null = _read_null(given, start, target, caller)
+    null = read_null(given, start, target, caller)
     words = f"the conditional {loss.words} follows {null.words}"
     ladder = test_bandwidths(target)
     reach = ladder[0] / target.first.smoother.kernel.relative_width if method == "sup" else None
