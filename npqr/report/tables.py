@@ -69,6 +69,9 @@ class _Table(SimpleTable):
     def as_csv(self) -> str:
         return _csv([[self._caption], *[self._head] * bool(self._head), *self._body])
 
+    def __repr__(self) -> str:
+        return self.as_text()
+
     def _repr_html_(self) -> str:
         return self.as_html()
 
@@ -97,9 +100,18 @@ class Report(Summary):
         for caption, frame in frames:
             body = [[show(value) for value in row] for row in frame.astype(object).to_numpy()]
             self._parts.append((caption, [show(name) for name in frame.columns], body))
-        self._notes = [f"[{k + 1}] {note}" for k, note in enumerate(dict.fromkeys(notes))]
+        listed = [f"[{k + 1}] {show(note)}" for k, note in enumerate(dict.fromkeys(notes))]
         self.tables = [_Table(*part) for part in self._parts]
-        self.extra_txt = "\n".join(["Notes:", *self._notes]) if notes else None
+        self.extra_txt = "\n".join(["Notes:", *listed]) if notes else None
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").removeprefix("Notes:\n").splitlines()
+
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Add lines after the notes, which stay because they hold the fit's warnings."""
+        lines = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join(["Notes:", *self._notes, *lines])
 
     def as_text(self) -> str:
         laid = []
