@@ -135,7 +135,7 @@ def test_weights_and_groups(kind):
         ({"weights": np.zeros(120)}, "weights are all zero"),
         ({"weights": np.r_[np.inf, np.ones(119)]}, "'weights' is infinite in 1 row"),
         ({"weights": np.ones(5)}, "one value for each of the 120 rows"),
-        ({"weights": "ww"}, "weights='ww' is not a column of the data. Did you mean 'w'"),
+        ({"weights": "ww"}, "weights='ww' is not a column of the data.*Did you mean 'w'"),
         ({"groups": ["only"] * 120}, "groups has one cluster, 'only'"),
     ]:
         with pytest.raises(ValueError, match=message):

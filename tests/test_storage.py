@@ -177,10 +177,9 @@ def test_a_function_that_cannot_be_imported_comes_from_the_loading_code(path):
     results = fit("LocalMeanReg", "y ~ moved(x)", rich_data(), eval_env={"moved": sample})
     with pytest.raises(ValueError, match="uses 'moved', which the file does not hold.*eval_env"):
         reloaded(results, path)
-    for twin in (npqr.load(path, eval_env={"moved": sample}), copy.deepcopy(results)):
+    twins = [copy.deepcopy(results), pickle.loads(pickle.dumps(results))]
+    for twin in (npqr.load(path, eval_env={"moved": sample}), *twins):
         assert twin.predict([5]).equals(results.predict([5]))
-    with pytest.raises(ValueError, match="'moved'.*does not pickle"):
-        pickle.loads(pickle.dumps(results)).predict([5])
 
 
 @on(MODELS)
@@ -192,7 +191,7 @@ def test_a_file_holds_json_and_plain_arrays_of_the_columns_used(kind, path):
             assert np.load(archive.open(name), allow_pickle=False).dtype.kind in "biuf"
     assert "secret" not in document and "confidential" not in document
     header = json.loads(document, parse_constant=pytest.fail)
-    assert (header["format"], header["version"]) == ("npqr", 1)
+    assert (header["format"], header["version"]) == ("npqr", 2)
 
 
 def test_cut_off_and_damaged_files(path):
@@ -232,7 +231,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, r"newer npqr \(format version 2.*Upgrade"),
+        ({"version": 3}, r"newer npqr \(format version 3.*Upgrade"),
         ({"version": "one"}, "damaged"),
         ({"kind": "Unknown"}, "damaged"),
         ({"state": {"dict": {}}}, "damaged"),

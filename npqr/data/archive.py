@@ -13,20 +13,22 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from .._types import Array
 from . import columns
 from .design import Design, Factor, Variable
-from .names import Scope
+from .names import VERSION_KEY, Scope
 from .table import Table
 
-FORMAT, VERSION = "npqr", 1
+FORMAT, VERSION = "npqr", 2
 _DOCUMENT = "npqr.json"
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Design, Factor, Variable, Table)}
 
@@ -111,6 +113,9 @@ class _Packer:
                 # A local function must not be mistaken for its module's one of the same name.
                 if home != "__main__" and getattr(sys.modules.get(str(home)), name, None) is value:
                     return {"module": home, "function": name}
+            for name in patsy.builtins.__all__:  # a transform bears the name of its class
+                if getattr(patsy.builtins, name) is value:
+                    return {"module": "patsy.builtins", "function": name}
             return {"module": None}
         if isinstance(value, np.ndarray) and value.dtype != object:
             return {"value": self(value)}
@@ -122,13 +127,26 @@ def _is_literal(value: Any) -> bool:
         return _is_literal(list(value.items()))
     if isinstance(value, list | tuple):
         return all(map(_is_literal, value))
-    kinds = (str, int, float, np.integer, np.floating, np.bool_, datetime.date, datetime.timedelta)
-    return value is None or isinstance(value, kinds)
+    numbers = (int, float, Decimal, np.integer, np.floating, np.bool_)
+    times = (datetime.date, datetime.timedelta, np.datetime64)
+    return value is None or isinstance(value, (str, *numbers, *times))
 
 
 def _label(value: Any) -> Any:
     """An index label or a constant as JSON; one of an unknown type as its text."""
     match value:
+        case np.datetime64() | np.timedelta64():
+            return {"ticks": int(value.astype(np.int64)), "dtype": str(value.dtype)}
+        case datetime.datetime() | datetime.timedelta():
+            held = pd.Timestamp(value) if isinstance(value, datetime.date) else pd.Timedelta(value)
+            zone = columns.zone_name(getattr(value, "tzinfo", None))
+            return {
+                "time": _label(held.to_numpy()),
+                "zone": zone,
+                "pandas": type(held) is type(value),
+            }
+        case Decimal():
+            return {"decimal": str(value)}
         case np.integer() | np.floating() | np.bool_():
             return _label(value.item())
         case float() if not np.isfinite(value):
@@ -141,12 +159,8 @@ def _label(value: Any) -> Any:
             return {"tuple": list(map(_label, value))}
         case dict():
             return {"items": [[_label(key), _label(item)] for key, item in value.items()]}
-        case datetime.datetime():
-            return {"timestamp": value.isoformat()}
         case datetime.date():
             return {"date": value.isoformat()}
-        case datetime.timedelta():
-            return {"span": pd.Timedelta(value).isoformat()}
     return str(value)
 
 
@@ -154,9 +168,9 @@ class _Unfound(Exception):
     """A name in the formula that neither the file nor the loading code holds."""
 
 
-def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> Any:
+def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any], version: int) -> Any:
     def inner(item: Any) -> Any:
-        return _unpack(item, archive, caller)
+        return _unpack(item, archive, caller, version)
 
     match value:
         case list():
@@ -170,6 +184,15 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> 
             return tuple(inner(items))
         case {"items": pairs}:
             return dict(inner(pairs))
+        case {"decimal": text}:
+            return Decimal(text)
+        case {"ticks": ticks, "dtype": dtype}:
+            return np.array(ticks, np.int64).view(dtype)[()]
+        case {"time": ticks, "zone": zone, "pandas": pandas}:
+            if isinstance(time := inner(ticks), np.timedelta64):
+                return pd.Timedelta(time) if pandas else pd.Timedelta(time).to_pytimedelta()
+            time = pd.Timestamp(time).tz_localize("UTC").tz_convert(zone)
+            return time if pandas else time.to_pydatetime()
         case {"timestamp": text}:
             return pd.Timestamp(text)
         case {"date": text}:
@@ -213,7 +236,8 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any]) -> 
                     column = column.astype(dtype)
             return column
         case {"scope": names}:
-            return Scope({name: _find(name, entry, caller, inner) for name, entry in names.items()})
+            scope = {name: _find(name, entry, caller, inner) for name, entry in names.items()}
+            return Scope(scope | ({VERSION_KEY: 1} if version == 1 else {}))
         case dict():
             raise KeyError(next(iter(value)))
     return value
@@ -280,7 +304,9 @@ def read(path: Any, caller: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
                 )
                 ours = isinstance(document, dict) and document.get("format") == FORMAT
                 if ours and document["version"] <= VERSION:
-                    return document["kind"], _unpack(document["state"], archive, caller)
+                    return document["kind"], _unpack(
+                        document["state"], archive, caller, document["version"]
+                    )
         except _Unfound as error:
             raise ValueError(
                 f"The formula in {str(path)!r} uses {str(error)!r}, which the file does not hold. "
@@ -296,6 +322,7 @@ def read(path: Any, caller: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
             ValueError,
             RuntimeError,
             AttributeError,
+            ArithmeticError,
         ):
             raise ValueError(
                 f"{str(path)!r} is cut off or damaged; save the results again."

@@ -28,6 +28,11 @@ def suggestion(value: object, allowed: Collection[Any]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
+def folded(text: str) -> str:
+    """Text without what is easily overlooked: letter case, spaces and invisible marks."""
+    return "".join(c for c in text.casefold() if c.isprintable() and not c.isspace())
+
+
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
     """One of a fixed set of strings."""
     if not (isinstance(value, str) or value is None) or value not in allowed:

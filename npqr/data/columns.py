@@ -1,8 +1,8 @@
-"""Frames and columns of any make, reduced to floats, times and plain labels."""
+"""Columns of any make, reduced to floats, long integers, times and plain labels."""
 
 import datetime
 import re
-from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,7 +12,10 @@ import pandas as pd
 from pandas.api import types
 
 from .._types import Array
-from .arguments import suggestion
+from . import frames
+from .arguments import folded
+from .frames import as_frame as as_frame
+from .frames import new_rows as new_rows
 
 _NUMBER_AS_TEXT = re.compile(
     r"[\s(<>]*[-+−]?[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
@@ -22,77 +25,19 @@ _GAP_AS_TEXT = re.compile(r"\s*([-.?*]*|\.[a-z]|#?n/?a|nan|null|none)\s*", re.IG
 _DAY = np.timedelta64(1, "D")
 
 
-def _from_polars(column: Any) -> Any:
-    """Without pyarrow, which polars does not require."""
-    kind = column.dtype
-    if kind.is_nested():
-        return pd.Series(column.to_list(), dtype=object)
-    if hasattr(kind, "categories") and type(kind).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), kind.categories.to_list())
-    values = pd.Series(column.to_numpy())
-    if zone := getattr(kind, "time_zone", None):
-        return values.dt.tz_localize("UTC").dt.tz_convert(zone)
-    return values
-
-
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A pandas view of a frame, a dict of arrays or a structured array."""
-    if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
-    elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    elif type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
-        frame = data.to_pandas()
-    elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            scalars = isinstance(data, Mapping) and not any(np.ndim(v) for v in data.values())
-            frame = pd.DataFrame([data] if scalars else data)
-        except (ValueError, TypeError):
-            raise ValueError(f"The columns of {name} must be 1-D and of one length.") from None
-    else:
-        raise TypeError(
-            f"{name} must be a DataFrame or a dict of columns, not {type(data).__name__}."
-        )
-    if not all(isinstance(column, str) for column in frame.columns):
-        frame.columns = pd.Index([str(column) for column in frame.columns])
-    return frame
-
-
-def new_rows(exog: Any, needed: list[str]) -> pd.DataFrame:
-    """New rows given as a frame, a dict, a Series or an array."""
-    if isinstance(exog, pd.Series):
-        if needed and set(needed) <= set(exog.index):  # one row of a frame
-            return as_frame(exog.to_frame().T)
-        named = exog.name is not None or len(needed) != 1
-        return as_frame(exog.to_frame(exog.name if named else needed[0]))
-    if isinstance(exog, Mapping | pd.DataFrame) or hasattr(type(exog), "columns"):
-        return as_frame(exog, "exog")
-    array = exog if isinstance(exog, np.ndarray) else np.array(exog, dtype=object)
-    if array.dtype.names:
-        return as_frame(array, "exog")
-    if array.ndim < 2:
-        array = array.reshape((-1, 1) if len(needed) == 1 else (1, -1))
-    if array.ndim != 2 or array.shape[1] != len(needed):
-        raise ValueError(f"exog has shape {array.shape}; it needs the columns {needed}.")
-    return pd.DataFrame(array, columns=needed)
-
-
-def _only(frame: pd.DataFrame, name: str) -> pd.Series:
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise ValueError(f"The data have {column.shape[1]} columns named {name!r}; keep one.")
-    return column
-
-
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     """The cleaned column, on a fresh index."""
-    return clean(_only(frame, name), name)
+    return clean(frames.only(frame, name), name)
 
 
 def clean(values: Any, name: str) -> pd.Series:
-    """Floats, times, a categorical, booleans, or labels in an object column with None for gaps."""
+    """Floats, times, a categorical, booleans, or labels in an object column with None for gaps.
+
+    Integers stay integers only if floats would merge some of them.
+    """
     if isinstance(values, pd.Series) and values.dtype == np.float64:
         return pd.Series(values.to_numpy(), copy=True)  # the user may edit theirs later
+    values = frames.native(values)
     if isinstance(values, list | tuple):  # numpy would turn a mixed list into text
         values = np.array(values, dtype=object)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -112,7 +57,7 @@ def clean(values: Any, name: str) -> pd.Series:
     if types.is_bool_dtype(kind):
         return _labels(column) if column.isna().any() else column.astype(bool)
     if types.is_numeric_dtype(kind):
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+        return _exact(column, column.to_numpy(dtype=float, na_value=np.nan))
     if kind.kind in "mM" and not isinstance(kind, pd.ArrowDtype):
         return column
     labels = _labels(column)
@@ -122,12 +67,45 @@ def clean(values: Any, name: str) -> pd.Series:
     if kinds and all(issubclass(k, bool | np.bool_) for k in kinds):
         return labels if labels.isna().any() else labels.astype(bool)
     if all(issubclass(k, Real | Decimal) for k in kinds):
-        return pd.Series(labels.where(labels.notna(), np.nan).to_numpy().astype(float))
+        floats = labels.where(labels.notna(), np.nan).to_numpy().astype(float)
+        return pd.Series(floats) if kinds <= {float, np.float64} else _exact(labels, floats)
     if all(issubclass(k, datetime.date | np.datetime64) for k in kinds):
         return _dates(labels, name)
     if not all(issubclass(k, str) for k in kinds):
         return labels.map(str, na_action="ignore").astype(object)
     return labels
+
+
+def _exact(column: pd.Series, floats: Array) -> pd.Series:
+    """The floats, unless the column holds integers that are too long for them."""
+    size = np.abs(floats[~np.isnan(floats)]).max(initial=0)
+    if column.dtype.kind == "f" or not frames.EXACT <= size < 1e100:
+        return pd.Series(floats)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        return column.convert_dtypes()
+    labels = _labels(column)
+    if any(value != int(value) for value in labels.dropna()):
+        return pd.Series(floats)
+    return pd.Series(_integers(labels), dtype="Int64" if size < 2**63 else object)
+
+
+def _integers(labels: pd.Series) -> list[int | None]:
+    return [None if value is None else int(value) for value in labels]
+
+
+def is_long(column: pd.Series) -> bool:
+    """Whether a cleaned column holds integers that floats would merge."""
+    if column.dtype == object:
+        return types.infer_dtype(column, skipna=True) == "integer"
+    return column.dtype.kind in "iu"
+
+
+def unrounded(column: pd.Series) -> pd.Series:
+    """Whole numbers as Python's own, which neither round nor overflow."""
+    labels = _labels(column)
+    if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
+        return column.copy()
+    return pd.Series(_integers(labels), dtype=object)
 
 
 def _labels(column: pd.Series) -> pd.Series:
@@ -160,7 +138,11 @@ def zone_name(zone: Any) -> str | None:
 
 def like(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:
     """A cleaned column of new rows, as numbers or times if it was so in the fit."""
-    if fitted.dtype.kind == "f":
+    if is_long(fitted) and isinstance(column.dtype, pd.CategoricalDtype):
+        column = clean(column.astype(object), name)
+    if is_long(fitted) and is_long(column):
+        return column
+    if fitted.dtype.kind == "f" or is_long(fitted):
         if is_time(column):
             raise TypeError(f"Column {name!r} must hold numbers, as it did in the fit, not times.")
         return column if column.dtype.kind == "f" else pd.Series(numbers(column, name))
@@ -188,16 +170,48 @@ def like(column: pd.Series, fitted: pd.Series, name: str) -> pd.Series:
     return column.dt.tz_localize(fitted.dt.tz, ambiguous=standard, nonexistent="shift_forward")
 
 
+def in_unit_of(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Times in the fit's unit, where nothing is lost, for code that reads their ticks."""
+    if is_time(fitted) and column.dt.unit != fitted.dt.unit:
+        with suppress(ValueError):
+            return pd.Series(column.array.as_unit(fitted.dt.unit, round_ok=False))
+    return column
+
+
+def dated(value: Any, column: pd.Series) -> Any:
+    """Dates as the midnights of a column of times, which pandas will not compare with them."""
+    if column.dtype.kind != "M":
+        return value
+    if type(value) is dict:
+        return {dated(key, column): item for key, item in value.items()}
+    if type(value) is datetime.date:
+        return pd.Timestamp(value).tz_localize(column.dt.tz, True, "shift_forward")
+    if isinstance(value, list | tuple | set | frozenset | np.ndarray | pd.Index):
+        if getattr(value, "ndim", 1) == 1 and any(type(item) is datetime.date for item in value):
+            return pd.Index([dated(item, column) for item in value])
+    return value
+
+
 def is_time(column: pd.Series) -> bool:
     return column.dtype.kind in "mM"
 
 
 def is_label(column: pd.Series) -> bool:
-    return column.dtype.kind not in "fmM"
+    return column.dtype.kind not in "fmM" and not is_long(column)
 
 
 def refuse_misread_text(column: pd.Series, name: str) -> None:
     """Stop numbers or dates that were read as text from becoming categories."""
+    term = name if name.isidentifier() else f"Q({name!r})"
+    if isinstance(column.dtype, pd.CategoricalDtype):  # as Stata's labelled codes arrive
+        found = column.dtype.categories
+        text = [value for value in found if isinstance(value, str)]
+        if text and sum(isinstance(v, Real) for v in found) >= max(5, 0.6 * len(found)):
+            raise ValueError(
+                f"Column {name!r} holds numbers as text, such as {text[0]!r}. Replace those by "
+                "numbers (read a Stata file with convert_categoricals=False), or write "
+                f"C({term}) if its values are categories."
+            )
     if column.dtype != object:
         return
     values = [value for value in column.dropna().unique()[:500] if isinstance(value, str)]
@@ -209,7 +223,6 @@ def refuse_misread_text(column: pd.Series, name: str) -> None:
         matched = [value for value in filled if pattern.fullmatch(value)]
         if matched and len(matched) >= 0.6 * len(filled):
             odd = [v for v in values if not re.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?", v)]
-            term = name if name.isidentifier() else f"Q({name!r})"
             raise ValueError(
                 f"Column {name!r} holds {kind} as text, such as {(odd or matched)[0]!r}. Convert "
                 f"it with pandas.{converter}, or write C({term}) if its values are categories."
@@ -225,6 +238,8 @@ def numbers(column: pd.Series, name: str) -> Array:
         return column.to_numpy() / _DAY
     if isinstance(column.dtype, pd.CategoricalDtype):
         return numbers(clean(column.astype(object), name), name)
+    if column.dtype.kind in "iu":
+        return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype == object:
         refuse_misread_text(column, name)
         for value in column.dropna().unique()[:3]:
@@ -253,6 +268,8 @@ def from_numbers(values: Array, kind: str) -> Any:
 
 def plain(label: Any) -> Any:
     """A category as a string, boolean or number, with whole numbers as integers."""
+    if isinstance(label, np.timedelta64 | np.datetime64):
+        return str(pd.Series([label]).iloc[0])
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
     if isinstance(label, float) and label.is_integer() and abs(label) < 1e18:
         return int(label)
@@ -265,28 +282,48 @@ def categories(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, [plain(label) for label in found]
 
 
+def category_of(value: Any, column: pd.Series) -> Any:
+    """The category by which a cleaned column knows one of its original values."""
+    if isinstance(value, Decimal) and not is_label(column):
+        value = clean([value], "").iloc[0]
+    return plain(dated(value, column))
+
+
+def misspelt(column: pd.Series, name: str, ratio: float = 0.2) -> str:
+    """A sentence on a rare category that differs from a common one only in case or spaces."""
+    if not is_label(column):
+        return ""
+    common: dict[str, tuple[str, int]] = {}
+    for value, count in column.value_counts().items():
+        if isinstance(value, str) and count:
+            usual, most = common.setdefault(folded(value), (value, count))
+            if usual != value and count <= ratio * most:
+                return (
+                    f"In {name!r}, {value!r} ({count} row{'s' * (count > 1)}) differs from "
+                    f"{usual!r} ({most}) only in letter case or spaces; if they are one category, "
+                    "merge them, as with .str.strip().str.lower()."
+                )
+    return ""
+
+
 def per_row(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     """A column given by name or by its values."""
     name = argument
     if isinstance(value, str):
-        if value not in frame.columns:
+        if value not in frame.columns and value not in frames.levels(frame):
             raise ValueError(
-                f"{argument}={value!r} is not a column of the data."
-                + suggestion(value, list(frame.columns))
+                f"{argument}={value!r} is not a column of the data. They "
+                + frames.on_offer(value, frame)
             )
-        name, value = value, _only(frame, value)
-    elif isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(frame.index):
-        if not (value.index.is_unique and frame.index.isin(value.index).all()):
-            raise ValueError(f"The index of {argument} differs from the data's; pass an array.")
-        value = value.loc[frame.index]
-    elif type(value).__module__.startswith("polars") and hasattr(value, "dtype"):
-        value = _from_polars(value)
-    elif not isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        value = value if isinstance(value, np.ndarray) else np.array(value, dtype=object)
+        name, value = value, frames.only(frame, value)
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        value = frames.aligned(value, frame, argument)
+    elif not isinstance(
+        value := frames.native(value), np.ndarray | pd.Index | pd.api.extensions.ExtensionArray
+    ):
+        value = np.array(value, dtype=object)
     if np.ndim(value) == 0 or len(value) != len(frame):
         raise ValueError(
             f"{argument} must be a column name or one value for each of the {len(frame)} rows."
         )
-    if argument == "groups" and np.ndim(value) == 1 and types.infer_dtype(value) == "integer":
-        value = pd.Categorical(value)  # long identifiers do not survive as floats
     return clean(value, name)

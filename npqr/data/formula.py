@@ -5,11 +5,11 @@ categories are settled here first, because it raises on some and misreads others
 """
 
 import math
-import warnings
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,30 +18,42 @@ import patsy.builtins
 
 from .._lazy import cached_property
 from .._types import Array
-from .._warnings import NpqrWarning, unseen_categories
-from . import columns
+from .._warnings import NpqrWarning, announce, unseen_categories
+from . import columns, frames
 from .arguments import MOST_CONTROLS
-from .names import Scope, caller_names, is_elementwise, label, names_in, runnable
+from .names import (
+    Scope,
+    caller_names,
+    has_transform,
+    is_elementwise,
+    is_version_1,
+    label,
+    names_in,
+    runnable,
+)
+from .transforms import Guarded
 
 __all__ = ["Expression", "Linear", "Scope", "caller_names", "label", "parse", "sides"]
+
+Notes = list[NpqrWarning] | None
 
 
 @contextmanager
 def _explained(what: str) -> Iterator[None]:
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             yield
     except Exception as error:  # a formula runs arbitrary code
         cause = error.__cause__ or error
-        detail = str(getattr(cause, "message", None) or cause).splitlines() or [""]
+        detail = str(getattr(cause, "message", None) or cause).partition("\n")[0]
+        detail = re.sub(r"_patsy_(stobj\d+__)?", "", detail).replace("_CategoricalBox", "C(...)")
         remedy = (
-            "A lambda or a local function does not pickle: use save and load(eval_env=)."
+            "Define that name; if it was lost in a pickle, use save and load(eval_env=)."
             if isinstance(cause, NameError)
             else "Check its columns' types, or compute it as a column first."
         )
         raise ValueError(
-            f"The formula's {what} could not be evaluated ({detail[0]}). {remedy}"
+            f"The formula's {what} could not be evaluated ({detail}). {remedy}"
         ) from None
 
 
@@ -84,13 +96,22 @@ class _Evaluated:
         for name in self.columns:
             if name not in frame.columns:
                 raise ValueError(
-                    f"The new data lack the column {name!r}; they have {list(frame.columns)}."
+                    f"The new data lack the column {name!r}; they {frames.on_offer(name, frame)}"
                 )
         found = {
             name: columns.like(columns.column_of(frame, name), self.training[name], name)
             for name in self.columns
         }
+        if not is_version_1(self.scope):
+            found = {k: columns.in_unit_of(v, self.training[k]) for k, v in found.items()}
         return pd.DataFrame(found, pd.RangeIndex(len(frame)))
+
+
+class _Learnt(NamedTuple):
+    factor: Any
+    state: dict[str, Any]
+    times: str  # how they reach the code: as "times", "days" or "dates"
+    exact: bool  # whether long integers reach it unrounded
 
 
 class Expression(_Evaluated):
@@ -100,44 +121,66 @@ class Expression(_Evaluated):
         super().__init__([code], scope, training)
         self.code, self.name = code, label(code)
 
-    def _inputs(self, frame: pd.DataFrame, in_days: bool) -> dict[str, pd.Series]:
+    def _inputs(self, frame: pd.DataFrame, times: str, exact: bool) -> dict[str, pd.Series]:
         """Copies, since a caller's function may write to its argument."""
-        return {
-            name: pd.Series(columns.numbers(frame[name], name))
-            if in_days and columns.is_time(frame[name])
-            else pd.Series(frame[name].array, dtype=frame[name].dtype, copy=True)
-            for name in self.columns
-        }
 
-    def _learn(self, in_days: bool) -> tuple[Any, dict[str, Any], bool]:
+        def given(name: str, column: pd.Series) -> pd.Series:
+            if exact and columns.is_long(self.training[name]):
+                return columns.unrounded(column.reset_index(drop=True))
+            if columns.is_long(column) or (times == "days" and columns.is_time(column)):
+                return pd.Series(columns.numbers(column, name))
+            copy = pd.Series(column.array, dtype=column.dtype, copy=True)
+            return copy.dt.date if times == "dates" and copy.dtype.kind == "M" else copy
+
+        return {name: given(name, frame[name]) for name in self.columns}
+
+    def _learn(self, times: str, exact: bool) -> _Learnt:
+        dated = [name for name in self.columns if self.training[name].dtype.kind == "M"]
         with _explained(f"term {self.code!r}"):
-            (factor, environment), state = runnable(self.code, self.scope), dict[str, Any]()
-            for k in range(factor.memorize_passes_needed(state, environment)):
-                factor.memorize_chunk(state, k, self._inputs(self.training, in_days))
+            factor, names = runnable(
+                self.code, self.scope, () if is_version_1(self.scope) else dated
+            )
+            state: dict[str, Any] = {}
+            passes = factor.memorize_passes_needed(state, names)
+            state["transforms"] = {k: Guarded(t, self.code) for k, t in state["transforms"].items()}
+            for k in range(passes):
+                factor.memorize_chunk(state, k, self._inputs(self.training, times, exact))
                 factor.memorize_finish(state, k)
-        return factor, state, in_days
+        return _Learnt(factor, state, times, exact)
 
     @cached_property
-    def _learnt(self) -> tuple[Any, dict[str, Any], bool]:
-        """Times reach the code as times if it can use them so, and as days if not."""
-        if not any(columns.is_time(self.training[name]) for name in self.columns):
-            return self._learn(False)
-        try:
-            learnt = self._learn(False)
-            if learnt[1]["transforms"]:  # patsy's would read a time as its raw ticks
-                return self._learn(True)
-            self._run(self.training, learnt)
-            return learnt
-        except ValueError:
-            return self._learn(True)
+    def _learnt(self) -> _Learnt:
+        """Times and long integers reach the code in the first form that it can use."""
+        used = [self.training[name] for name in self.columns]
+        timed, long = any(map(columns.is_time, used)), any(map(columns.is_long, used))
+        if not (timed or long):
+            return self._learn("times", False)
+        stateful = has_transform(self.code, self.scope)
+        times = ["days", "times"] if stateful else ["times", "days"]
+        if all((c.dt.normalize() == c).all() for c in used if c.dtype.kind == "M"):
+            times.append("dates")
+        # An exact power of a long integer may never finish.
+        powers, errors = "**" in re.sub(r"\b\d+ ?\*\* ?\d+", "", self.code), {}
+        for way in times if timed else ["times"]:
+            for exact in (True, False) if long and not (stateful or powers) else (False,):
+                try:
+                    self._run(self.training, learnt := self._learn(way, exact))
+                    return learnt
+                except ValueError as error:
+                    errors[way] = error
+        raise errors["times"]
 
-    def _run(self, frame: pd.DataFrame, learnt: tuple[Any, dict[str, Any], bool]) -> Any:
-        factor, state, in_days = learnt
+    def _run(self, frame: pd.DataFrame, learnt: _Learnt, notes: Notes = None) -> Any:
+        guarded = {k: replace(t, notes=notes) for k, t in learnt.state["transforms"].items()}
         with _explained(f"term {self.code!r}"):
-            return factor.eval(state, self._inputs(frame, in_days))
+            inputs = self._inputs(frame, learnt.times, learnt.exact)
+            return learnt.factor.eval(learnt.state | {"transforms": guarded}, inputs)
 
-    def evaluate(self, frame: pd.DataFrame) -> tuple[Any, Any]:
-        """A cleaned column or a matrix, with gaps where `frame` has them; and C()'s contrast."""
+    def evaluate(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Any, Any]:
+        """A cleaned column or a matrix, with gaps where `frame` has them; and C()'s contrast.
+
+        Given `notes`, rows beyond a spline's range add a warning to it, and are not an error.
+        """
         if self.columns == [self.name]:
             return frame[self.name].reset_index(drop=True), None
         whole = ~np.any([pd.isna(frame[name].array) for name in self.columns], axis=0)
@@ -146,23 +189,41 @@ class Expression(_Evaluated):
             value, contrast = self._shaped(self.training)
             return _placed(value, np.full(len(frame), -1)), contrast
         try:
-            value, contrast = self._shaped(frame)
+            value, contrast = self._shaped(frame, notes)
         except ValueError:
             if whole.all():
                 raise
-            (value, contrast), rows = self._shaped(frame[whole]), np.cumsum(whole) - 1
+            (value, contrast), rows = self._shaped(frame[whole], notes), np.cumsum(whole) - 1
         return (value if whole.all() else _placed(value, np.where(whole, rows, -1))), contrast
 
-    def _shaped(self, frame: pd.DataFrame) -> tuple[Any, Any]:
-        value, contrast = self._run(frame, self._learnt), None
+    def _shaped(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Any, Any]:
+        value, contrast, others = self._run(frame, self._learnt, notes), None, []
         with _explained(f"term {self.code!r}"):
             if hasattr(value, "contrast"):  # what C() returns
                 inner, contrast = columns.clean(value.data, self.name), value.contrast
-                if value.levels is not None:
-                    inner = inner.astype(object).where(inner.isin(value.levels), None)
-                value = pd.Categorical(inner, categories=value.levels)
+                levels = columns.dated(value.levels, inner)
+                if isinstance(contrast, patsy.Treatment) and columns.is_time(inner):
+                    if not isinstance(contrast.reference, int | None):
+                        contrast = patsy.Treatment(columns.category_of(contrast.reference, inner))
+                if levels is not None:
+                    others = list(inner[~inner.isin(levels)].dropna().unique())
+                    inner, levels = inner.astype(object), [*levels, *others]
+                value = pd.Categorical(inner, categories=levels)
             elif np.ndim(value) == 2 and np.shape(value)[1] > 1:
                 value = np.asarray(value, float)
+        if others and frame is self.training:
+            raise ValueError(
+                f"The data have the category {columns.plain(others[0])!r}, which the levels in "
+                f"{self.code!r} lack. Add it, or leave its rows out with subset=."
+            )
+        for name in self.columns:
+            rounded = frame[name].dtype.kind == "f" and columns.is_long(self.training[name])
+            if rounded and re.match(rf"C\((Q\(.)?{re.escape(name)}(.\))?[,)]", self.code):
+                if frame[name].abs().max() >= frames.EXACT:
+                    raise ValueError(
+                        f"Column {name!r} holds floats, which round identifiers this long; pass "
+                        "integers, as in the fit ('Int64' allows gaps)."
+                    )
         if np.ndim(value) == 0 or len(value) != len(frame):
             raise ValueError(f"The term {self.code!r} must give one value per row of the data.")
         wide = np.ndim(value) == 2 and np.shape(value)[1] > 1
@@ -222,12 +283,15 @@ def _same(one: Any, other: Any) -> bool:
     return [str(columns.plain(v)) for v in one] == [str(columns.plain(v)) for v in other]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Ready:
     """A factor, in patsy's protocol, whose values have been computed already."""
 
     code: str
     origin = None
+
+    def __repr__(self) -> str:
+        return self.code
 
     def name(self) -> str:
         return label(self.code)
@@ -282,23 +346,30 @@ class Linear(_Evaluated):
         """The design matrix of new rows, NaN for a category that the training rows lack."""
         for factor in self.factors:
             factor.require_rowwise()
-        matrix, unseen = self._build(self.cleaned(frame))
+        notes: list[NpqrWarning] = []
+        matrix, unseen = self._build(self.cleaned(frame), notes)
         for name, count in zip(self.names, np.isinf(matrix).sum(axis=0), strict=True):
             if count:
                 raise ValueError(f"{name!r} is infinite in {count} of the new rows.")
-        return matrix, unseen_categories(unseen)
+        return matrix, unseen_categories(unseen) + notes
+
+    def at(self, frame: pd.DataFrame) -> Array:
+        """The design matrix of new rows, with its warnings raised."""
+        matrix, notes = self.encode(frame)
+        announce(notes)
+        return matrix
 
     def __call__(self, frame: pd.DataFrame) -> Array:
         """The design matrix of cleaned columns, with NaN in rows that have a gap."""
         return self._build(frame)[0]
 
-    def _build(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
+    def _build(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Array, list[str]]:
         (info, levels), whole = self._learnt, np.ones(len(frame), bool)
         if not self.factors:
             return np.ones((len(frame), len(info.column_names))), []
         values, unseen = dict[str, Any](), []
         for factor in self.factors:
-            value = factor.evaluate(frame)[0]
+            value = factor.evaluate(frame, notes)[0]
             if factor.code in levels:
                 known = {level: k for k, level in enumerate(levels[factor.code])}
                 codes, found = columns.categories(value)

@@ -185,7 +185,7 @@ def build_grid(
 ) -> tuple[Points, bool]:  # fmt: skip
     """A corridor's points, and whether they are the user's own."""
     listed = isinstance(grid, Mapping) and any(np.ndim(v) for v in grid.values())
-    if listed or hasattr(grid, "columns") or isinstance(grid, pd.Series | np.ndarray):
+    if listed or hasattr(grid, "columns") or getattr(grid, "shape", ()) != ():
         arguments.unused("with a grid of points", region=region)
         frame = design.new_frame(grid)
         require_size(len(frame), levels)

@@ -4,21 +4,23 @@ import ast
 import builtins
 import importlib
 import pickle
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
 
-from . import columns
-from .arguments import suggestion
+from . import columns, frames
 
 # Economists call their data C, I and Q too, so calls to patsy's are renamed.
 _RESERVED = ("C", "I", "Q")
 _RENAMED = {f"_patsy_{name}": getattr(patsy.builtins, name) for name in _RESERVED}
+VERSION_KEY = "format version"  # not an identifier, so no formula can name it
 
 
 class Scope(dict[str, Any]):
@@ -26,21 +28,34 @@ class Scope(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
-        return restore_scope, ({k: v for k, v in self.items() if _picklable(v)}, modules)
+        values = {k: v for k, v in self.items() if _picklable(v)}
+        # By value: lambdas, and a script's functions inside a worker, have no name to import.
+        others = [
+            joblib.wrap_non_picklable_objects({k: v}, keep_wrapper=False)
+            for k, v in self.items()
+            if k not in values and k not in modules
+        ]
+        return restore_scope, (values, modules, *filter(_picklable, others))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scope":
         return Scope(self)
 
 
+def is_version_1(scope: Scope) -> bool:
+    """A fit from a version 1 file reads times as it did when it was saved."""
+    return scope.get(VERSION_KEY) == 1
+
+
 def _picklable(value: Any) -> bool:
     try:
         pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RuntimeError):
         return False
     return True
 
 
-def restore_scope(values: dict[str, Any], modules: dict[str, str]) -> Scope:
+def restore_scope(values: dict[str, Any], modules: dict[str, str], *more: dict[str, Any]) -> Scope:
+    values = values | {name: value for part in more for name, value in part.items()}
     return Scope(values | {name: importlib.import_module(m) for name, m in modules.items()})
 
 
@@ -91,14 +106,44 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
     return [v for v in dict.fromkeys(values) if v not in local], [n.id for n in calls]
 
 
-def runnable(code: str, scope: Scope) -> tuple[Any, Any]:
+def _date_operands(node: ast.AST, times: Collection[str]) -> None:
+    """Pass through `columns.dated` whatever is directly set against a column of times."""
+
+    def met(operands: list[ast.expr]) -> list[ast.expr]:
+        for column in operands:
+            if (getattr(column, "id", None) or _quoted(column)) in times:
+                call = ast.Name("_patsy_dated")
+                return [
+                    v
+                    if v is column or isinstance(v, ast.Starred)
+                    else ast.Call(call, [v, column], [])
+                    for v in operands
+                ]
+        return operands
+
+    if isinstance(node, ast.Compare):
+        node.left, *node.comparators = met([node.left, *node.comparators])
+    elif isinstance(node, ast.BinOp):
+        node.left, node.right = met([node.left, node.right])
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        if getattr(node.func.value, "id", None) != "np":
+            node.args = met([node.func.value, *node.args])[1:]
+        elif node.func.attr == "isin":
+            node.args = met(node.args)
+
+
+def runnable(code: str, scope: Scope, times: Collection[str] = ()) -> tuple[Any, Any]:
     """A patsy factor for the code, and the environment in which it runs."""
     tree = _tree(code)
-    for node in ast.walk(tree):
+    nodes = list(ast.walk(tree))
+    for node in nodes:
+        _date_operands(node, times)
+    for node in nodes:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             if node.func.id in _RESERVED:
                 node.func.id = f"_patsy_{node.func.id}"
-    return patsy.EvalFactor(ast.unparse(tree)), patsy.EvalEnvironment([_RENAMED | scope])
+    names = _RENAMED | {"_patsy_dated": columns.dated} | scope
+    return patsy.EvalFactor(ast.unparse(tree)), patsy.EvalEnvironment([names])
 
 
 def resolve(
@@ -109,13 +154,19 @@ def resolve(
     scope = Scope()
     for code in codes:
         values, called = names_in(code)
+        # Beside a column, the caller's constant comes before an index level of its name.
+        beside = any(v in frame.columns or _is_column(caller.get(v), frame) for v in values)
+        looks_up = re.search(r"\.(map|isin|replace|loc|get|reindex)\b|\w\[", code)
         for name in values:
             found = caller.get(name)
-            if name in frame.columns or _is_column(found, frame):
+            given = _is_column(found, frame) or (frames.is_by_level(found, frame) and not looks_up)
+            level = name in frames.levels(frame) and not given and (found is None or not beside)
+            if name in frame.columns or level or given:
                 if name not in used:
-                    source = name if name in frame.columns else found
+                    source = name if name in frame.columns or level else found
                     used[name] = columns.per_row(source, frame, name)
-                if label(code) == name or (used[name].dtype == object and _is_arithmetic(code)):
+                ordered = used[name].dtype != object and re.search("[<>=]", code)
+                if label(code) == name or (_is_arithmetic(code) and not ordered):
                     columns.refuse_misread_text(used[name], name)
             elif label(code) == name:
                 raise _unknown(name, frame)
@@ -131,6 +182,8 @@ def resolve(
                 found = caller.get(name)
                 _capture(name, found if callable(found) else None, scope, frame)
         if not any(name in used for name in values):
+            if absent := [name for name in values if name not in scope]:  # such as id or type
+                raise _unknown(absent[0], frame)
             raise ValueError(f"The term {code!r} uses no column of the data; add it as a column.")
     return used, scope
 
@@ -143,6 +196,12 @@ def _capture(name: str, found: Any, scope: Scope, frame: pd.DataFrame) -> None:
         scope[name] = np if name == "np" else pd
     elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
         raise _unknown(name, frame)
+
+
+def has_transform(code: str, scope: Scope) -> bool:
+    """Whether code calls a function that learns from the fitted rows, such as bs."""
+    called = [scope.get(name, getattr(patsy.builtins, name, None)) for name in names_in(code)[1]]
+    return any(hasattr(function, "__patsy_stateful_transform__") for function in called)
 
 
 def is_elementwise(code: str, scope: Scope) -> bool:
@@ -178,7 +237,7 @@ def _is_arithmetic(code: str) -> bool:
 def _unknown(name: str, frame: pd.DataFrame) -> ValueError:
     return ValueError(
         f"The formula names {name!r}, which is not a column of the data or a variable of the "
-        f"same length.{suggestion(name, list(frame.columns))}"
+        f"same length. The data {frames.on_offer(name, frame)}"
     )
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from . import arguments, columns
+from .._warnings import SmallSampleWarning, announce
+from . import arguments, columns, frames
 from .formula import Expression, Linear
 from .names import Scope, resolve
 
@@ -86,7 +87,7 @@ def _positive_weights(column: pd.Series) -> Array:
 
 def read_table(
     data: pd.DataFrame, response: str, terms: list[str], linear: list[list[str]],
-    caller: Mapping[str, Any], subset: Any, missing: str, **extras: Any,
+    caller: Mapping[str, Any], subset: Any, missing: str, warn: bool = True, **extras: Any,
 ) -> Table:  # fmt: skip
     """Evaluate the terms and drop incomplete rows jointly. Rows of weight zero go too."""
     arguments.choice("missing", missing, ("drop", "raise"))
@@ -115,7 +116,9 @@ def read_table(
         if not len(keep):
             worst = max(gaps, key=lambda name: gaps[name].sum(), default="")
             cause = (
-                f"{worst!r} is missing in {gaps[worst].sum()} rows" if len(rows) else "none given"
+                f"{worst!r} is missing in {gaps[worst].sum()} rows"
+                if len(rows)
+                else "none given (the data, or the subset, are empty)"
             )
             raise ValueError(f"No complete rows are left to fit: {cause}.")
         return keep
@@ -125,6 +128,9 @@ def read_table(
         training = select(frame, keep)
         expressions = [Expression(code, scope, training) for code in [response, *terms]]
         values = [expression(frame) for expression in expressions]
+        for expression in expressions if training is not frame else []:
+            if "C(" in expression.code:  # its levels are checked on the training rows
+                expression(training)
         gaps |= {e.name: v.isna().to_numpy() for e, v in zip(expressions, values, strict=True)}
         matrix, names = np.zeros((len(keep), 0)), []
         if linear:
@@ -152,9 +158,23 @@ def read_table(
     ]
     for name, column in [*checked, *zip(names, matrix.T, strict=True)]:
         _require_finite(column, name)
+    given = {name: select(column, keep) for name, column in given.items()}
+    if "treatment" in given and given["treatment"].nunique() > 2:
+        if cause := columns.misspelt(given["treatment"], "treatment", 1):
+            raise ValueError(
+                f"treatment has {given['treatment'].nunique()} distinct values; it needs exactly "
+                f"two. {cause}"
+            )
+    if warn:
+        named = [(e.name, value) for e, value in zip(expressions, values, strict=True)]
+        for factor in builder.factors if linear else []:
+            if any(columns.is_label(frame[name]) for name in factor.columns):
+                named.append((factor.name, factor.evaluate(frame)[0]))
+        found = [columns.misspelt(value, name) for name, value in named if value.ndim == 1]
+        announce(map(SmallSampleWarning, filter(None, found)))
     return Table(
         frame, data.index[rows[keep]], rows[keep], len(rows) - len(keep), scope, y,
-        values[1:], matrix, names, {name: select(column, keep) for name, column in given.items()},
+        values[1:], matrix, names, given,
     )  # fmt: skip
 
 
@@ -191,7 +211,11 @@ def require_full_rank(matrix: Array, names: list[str]) -> None:
 
 def frame_from_arrays(endog: Any, exog: Any) -> tuple[pd.DataFrame, str]:
     """A frame holding a response and covariates, and the formula that relates them."""
-    if isinstance(exog, pd.Series):
+    if not isinstance(exog, list | tuple) and (column := frames.native(exog)) is not exog:
+        exog = {"x1": column} if np.ndim(column) == 1 else column
+    elif isinstance(exog, pd.Index) and exog.nlevels == 1:
+        exog = {"x1": exog.array}
+    elif isinstance(exog, pd.Series):
         exog = exog.to_frame(exog.name if exog.name is not None else "x1")
     indexed = isinstance(exog, pd.DataFrame)
     named = getattr(getattr(exog, "dtype", None), "names", None)

@@ -58,9 +58,7 @@ def formula_null(
         )
     require_full_rank(table.linear, table.linear_names)
     linear = Linear(terms, table.scope, table.frame)
-    return linear_null(
-        formula, table.y, table.linear, w, loss, lambda frame: linear.encode(frame)[0]
-    )
+    return linear_null(formula, table.y, table.linear, w, loss, linear.at)
 
 
 def refitted_null(fitted: Fitted, loss: Loss) -> Null:

@@ -105,7 +105,7 @@ class QuantileTreatmentEffect:
             raise ValueError(
                 f"treatment has the values {values}; say which marks the treated with treated=."
             )
-        treated = 1 if treated is None else columns.plain(treated)
+        treated = 1 if treated is None else columns.category_of(treated, table.extras["treatment"])
         if treated not in values:
             raise ValueError(f"treated={treated!r} is not one of the treatment's values, {values}.")
         self._is_treated = codes == values.index(treated)
