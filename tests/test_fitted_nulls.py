@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 import npqr
 
 DRAWS = {"reps": 39, "rng": 0}
+pytestmark = pytest.mark.filterwarnings("ignore:Using dict|The inplace keyword|.*rank-deficient")
 
 
 def sample(n=240):
@@ -68,6 +69,17 @@ def test_rows_are_found_in_longer_shuffled_data(index, reset, make):
     same(outcome(results.test_fit(null, **DRAWS)), outcome(results.test_fit("y ~ x", **DRAWS)))
 
 
+def test_rows_are_found_when_rounded_repeated_or_unnamed():
+    data = sample().assign(y=lambda d: d.y.round())
+    drawn, arrays = data.sample(240, replace=True, random_state=0), sm.add_constant(data.x.values)
+    for model, own, other in (
+        (smf.ols("y ~ x", data), data, data.assign(x=data.x.round(3), y=data.y / 7)[::-1]),
+        (smf.ols("y ~ x", drawn), drawn, drawn[::-1]),
+        (sm.OLS(data.y.values, arrays), data, data.sort_values("z")),
+    ):
+        same(run(model.fit(), other, groups="firm"), run("y ~ x", own, groups="firm"))
+
+
 def test_other_rows_are_refused():
     data = sample()
     null = smf.ols("y ~ x", data).fit()
@@ -95,6 +107,15 @@ def test_a_terms_columns_stand_in_for_its_variables(term, engine):
     data = sample()
     data.loc[:9, "z"] = np.nan
     same(run(smf.ols(f"y ~ x + {term}", data).fit()), run("y ~ x + z", data.fillna(0)))
+
+
+def test_a_term_that_reads_rows_from_elsewhere_is_a_covariate(engine):
+    data = sample()
+
+    def scaled(x):
+        return x * data.z
+
+    same(run(smf.ols("y ~ x + scaled(x)", data).fit()), run("y ~ x + v", data.eval("v = x * z")))
 
 
 @pytest.mark.parametrize("make", [lambda d: d.to_dict("list"), lambda d: pl.DataFrame(dict(d))])

@@ -207,19 +207,27 @@ class Fitted:
         if y is not None:
             pairs.append((pd.Series(self.y), pd.Series(y)))
         keys = [key for pair in pairs if (key := _shared_codes(*pair))]
-        if not keys and (self.y % 1).any():  # an unnamed response is known by its values
-            floats = [data[name] for name in single if data[name].dtype.kind == "f"]
-            keys = [key for c in floats if (key := _shared_codes(pd.Series(self.y), c))]
-            keys = keys if len(keys) == 1 else []
-        if keys or not (pairs and self.formula):
-            for at in self._candidates(data.index, keys):
-                if all((own == other[at]).all() for own, other in keys):
-                    return at
+        for at in self._candidates(data.index, keys := keys or self._unnamed_keys(data[single])):
+            if keys and all((own == other[at]).all() for own, other in keys):
+                return at
+            if not keys and (not (pairs and self.formula) or any(_alike(*p, at) for p in pairs)):
+                return at
         raise ValueError(
             f"The null's {len(self.y)} rows cannot be paired with the {len(data)} of {what}: "
             "their labels or values differ. Use the same response and rows, with a unique "
             "index or in the same order."
         )
+
+    def _unnamed_keys(self, data: pd.DataFrame) -> list[tuple[Array, Array]]:
+        """An array's column is known by its values, unless they are whole numbers."""
+        floats = [column for _, column in data.items() if column.dtype.kind == "f"]
+        # Among more rows, a regressor could be a lag of the column that holds its values.
+        regressors = list(self.design.T) if len(data) == len(self.y) else []
+        for own in [values for values in (self.y, *regressors) if (values % 1).any()][:3]:
+            keys = [key for c in floats if (key := _shared_codes(pd.Series(own), c))]
+            if len(keys) == 1:
+                return keys
+        return []
 
     def _candidates(self, index: pd.Index, keys: list[tuple[Array, Array]]) -> Iterator[Array]:
         own, place = self.rows.frame.index, self.rows.places.get(len(index))
@@ -228,6 +236,10 @@ class Fitted:
             yield place
         if labels:
             yield from _matched([labels, *keys])
+            tied = pd.DataFrame(np.c_[labels[0], self.y, self.w, self.design]).duplicated()
+            if (tied == own.duplicated()).all():  # copies of a row are interchangeable
+                turns = [pd.Series(side).groupby(side).cumcount().to_numpy() for side in labels]
+                yield from _matched([labels, (turns[0], turns[1])])
         if place is not None and (keys or not labels):
             yield place
         if keys:
@@ -245,6 +257,13 @@ def _shared_codes(
         if np.isin(codes[: len(own)], codes[len(own) :]).all():
             return codes[: len(own)], codes[len(own) :]
     return None
+
+
+def _alike(own: pd.Series, other: pd.Series, at: Array) -> bool:
+    """Whether a column is the null's, but rounded or in other units."""
+    with np.errstate(all="ignore"):
+        floats = own.dtype.kind == other.dtype.kind == "f"
+        return floats and bool(np.corrcoef(own, other.iloc[at])[0, 1] > 0.99)
 
 
 def _matched(keys: list[tuple[Array, Array]]) -> Iterator[Array]:
@@ -383,8 +402,9 @@ def _with_variables(
 
 def _rebuilt(spec: Any, term: object, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Array:
     """One term's columns, from the engine that made them."""
-    part = spec.subset([term])
+    # Backwards, so that a term which also reads rows from elsewhere comes out wrong.
+    part, frame = spec.subset([term]), frame[::-1].reset_index(drop=True)
     with np.errstate(all="ignore"):
         if isinstance(spec, patsy.DesignInfo):
-            return np.asarray(patsy.dmatrix(part, frame, NA_action="raise"))
-        return np.asarray(part.get_model_matrix(frame, context=caller, na_action="raise"))
+            return np.asarray(patsy.dmatrix(part, frame, NA_action="raise"))[::-1]
+        return np.asarray(part.get_model_matrix(frame, context=caller, na_action="raise"))[::-1]

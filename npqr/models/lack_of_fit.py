@@ -253,7 +253,7 @@ def _read(null: Any, start: object, missing: str, request: _Request) -> _Sample:
     frame = columns.as_frame(request.data)
     response, terms = (sides(variables)[0], []) if function else sides(null)
     codes = _codes(variables, response)
-    extras = {"weights": request.weights, "groups": request.groups}
+    extras: dict[str, Any] = {"weights": request.weights, "groups": request.groups}
     table = read_table(frame, response, codes, terms, request.caller, None, missing, **extras)
     weights = table.weights()
     w = np.ones(len(table.y)) if weights is None else weights
