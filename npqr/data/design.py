@@ -13,6 +13,7 @@ from .._warnings import NpqrWarning, unseen_categories
 from ..smoothing.sample import thin
 from . import columns
 from .arguments import MOST_CELLS, MOST_VARIABLES
+from .controls import control_slopes
 from .formula import Expression, Linear, Scope, label, parse, sides
 from .table import Table, dependent_column, read_table, require_full_rank
 
@@ -47,6 +48,9 @@ class Points:
     @classmethod
     def bare(cls, x: Array, cell: int) -> "Points":
         return cls(x, np.full(len(x), cell), None, pd.DataFrame(index=pd.RangeIndex(len(x))))
+
+    def at_mean_controls(self) -> "Points":
+        return replace(self, z=None)
 
     def followed_by(self, other: "Points") -> "Points":
         """These points, then others that are at the controls' means."""
@@ -155,6 +159,10 @@ class Design:
             return columns.column_of(frame, expression.name)
         return expression(expression.cleaned(frame))
 
+    def controls_at(self, points: Points, axis: int = 0, order: int = 0) -> Array | None:
+        """What multiplies the controls' coefficients in the fit or a derivative; None for zero."""
+        return control_slopes(self, points, axis, order) if order else points.z
+
     def variable_at(self, a: int, frame: pd.DataFrame) -> Array:
         values = columns.numbers(self._evaluate(self.expressions[a], frame), self.names[a])
         if count := int(np.isinf(values).sum()):
@@ -206,15 +214,6 @@ class Design:
                 pairs = zip(self.factors, key, strict=True)
                 unseen.append(", ".join(f"{label(f.code)}={value!r}" for f, value in pairs))
         return numbers[back.ravel()], unseen
-
-    def require_identified(self, net: Array) -> None:
-        """Refuse controls that x explains; `net` is the rest of them, over their spread."""
-        left = np.abs(np.diagonal(np.linalg.qr(np.nan_to_num(net), mode="r"))) / np.sqrt(len(net))
-        if (weak := np.flatnonzero(left < 1e-6)).size:
-            raise ValueError(
-                f"The control {self.control_names[weak[0]]!r} is collinear with the formula's own "
-                "terms or the other controls, or constant in a group; drop it."
-            )
 
     def require_estimable(self, degree: int, coefficients: int, whose: str = "") -> None:
         """Refuse cells that are too small, too discrete or collinear for a local polynomial."""
@@ -341,18 +340,6 @@ def _refuse_repeats(design: Design, response: str) -> None:
     seen: dict[tuple[str, ...], str] = {}
     if response in [code for term in design.control_terms for code in term]:
         raise ValueError(f"{design.response!r} is both the response and a control.")
-    smoothed = {
-        e.columns[0]: e.name
-        for e in design.expressions[: len(design.variables)]
-        if len(e.columns) == 1
-    }
-    for term in filter(None, design.control_terms):
-        used = Linear([term], design.scope, design.training).columns
-        if len(used) == 1 and used[0] in smoothed:
-            raise ValueError(
-                f"The control {':'.join(term)!r} is a function of the smoothing variable "
-                f"{smoothed[used[0]]!r}, so the curve already covers it; drop it."
-            )
     for expression in design.expressions[: len(design.variables)]:
         key = tuple(expression.columns)
         if expression.code == response:

@@ -166,7 +166,7 @@ def product(design: Design, found: list[Axis], values: Sequence[Array]) -> Point
         axis.name: columns.from_numbers(m, axis.kind) for axis, m in zip(found, mesh, strict=True)
     }
     frame = pd.DataFrame(data, index=pd.RangeIndex(len(mesh[0]) if mesh else 1))
-    return design.encode(cross_with_cells(design, frame))
+    return design.encode(cross_with_cells(design, frame)).at_mean_controls()
 
 
 def quartiles(design: Design) -> Points:
@@ -176,7 +176,8 @@ def quartiles(design: Design) -> Points:
         for axis in axes(design)
     }
     frame = pd.DataFrame(data, index=pd.RangeIndex(3 if data else 1))
-    return design.encode(cross_with_cells(design, frame.drop_duplicates() if data else frame))
+    frame = cross_with_cells(design, frame.drop_duplicates() if data else frame)
+    return design.encode(frame).at_mean_controls()
 
 
 def build_grid(

@@ -19,7 +19,7 @@ from ..inference.supremum import in_batches
 from ..report.profile import draw_profile
 from ..smoothing import propagation
 from ..smoothing.adaptive import AdaptiveCurve, default_ladder, without_swings
-from ..smoothing.curve import EXACT_POINTS, Curve
+from ..smoothing.curve import EXACT_POINTS, Curve, too_thin
 from ..smoothing.lattice import at_distinct, on_lattice
 from ..smoothing.losses import Quantile
 from . import bands, cautions
@@ -189,6 +189,10 @@ class AdaptiveResults(Residuals):
             out[0, known] = at_distinct(evaluate, points.x[known])[:, 0]
         return out
 
+    def _thin(self, points: Points) -> Array:
+        curve, h = self._curve, self._bandwidths(points)
+        return too_thin(curve.smoother, curve.sample.bins(4096), curve.loss, points.x, h)
+
     @property
     def critical_values(self) -> Array:
         """The tests' thresholds, one for each rung but the last (z in the paper)."""
@@ -260,6 +264,7 @@ class AdaptiveResults(Residuals):
             ("Ladder of bandwidths", ladder),
         ]
         notes = ["An adaptive fit has no intervals or corridor; LocalQuantReg has.", *self._notes]
+        notes += self._summary_notes()
         return Report("Adaptive Quantile Regression Results", facts, tables, notes)
 
     def plot(self, ax: Any = None) -> Figure:

@@ -80,6 +80,7 @@ class AdditiveQuantReg(Model):
         chosen = arguments.bandwidth(bandwidth, design.names, RULES)
         require_independent_rows(chosen, design, serial)
         _require_size(design, arguments.choice("method", method, METHODS))
+        notes = cautions.of_design(design, serial)
         with execution(*workers):
             pilot = _spline_pilot(design, loss, serial)
             y = design.y - design.z @ pilot.params[1 : 1 + design.z.shape[1]]
@@ -107,7 +108,7 @@ class AdditiveQuantReg(Model):
             if method != "average":
                 curves = additive.refit(*data, parts, _MOST_SWEEPS if method == "backfit" else 1)
             results = _centred(pilot, surfaces, curves, method, workers)
-            notes = cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
+            notes += cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
             results._notes = announce(notes + cautions.on_mass_point(design.y, loss.q))
         return results
 
@@ -132,11 +133,15 @@ def _require_size(design: Design, method: str) -> None:
 def _spline_pilot(design: Design, loss: Loss, serial: bool) -> SplinePilot:
     splines, linear = Splines.on(design.x), design.z.shape[1]
     matrix = splines.design(design.x, design.z)
-    if linear:  # a control that the splines explain would be dropped in silence
-        others = np.delete(matrix, np.arange(1, 1 + linear), axis=1)
-        net = design.z - others @ np.linalg.lstsq(others, design.z, rcond=None)[0]
-        design.require_identified(net / design.z.std(axis=0))
     keep, middle = additive.independent_columns(matrix), np.median(design.y)
+    others = np.delete(matrix, np.s_[1 : 1 + linear], axis=1)
+    for name, free in zip(
+        design.control_names,
+        additive.independent_columns(np.hstack([others, design.z]))[others.shape[1] :],
+        strict=True,
+    ):
+        if not free:  # a spline column would be dropped in its place
+            raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
     matrix = matrix[:, keep]
     params, covariance = np.zeros(len(keep)), np.zeros((len(keep), len(keep)))
     params[keep] = LinearFit(matrix, design.w, loss).coefficients(design.y - middle)

@@ -65,12 +65,17 @@ class AdditiveResults(Residuals):
                 replace(points, x=points.x[:, a : a + 1], z=None), 0, order, exact
             )
 
+        z = self._design.controls_at(points, axis, order)
+        linear = 0.0 if z is None else z @ self._pilot.params[self._linear]
         if order:
-            return np.where(points.complete, part(axis), np.nan)[None]
-        linear = 0.0 if points.z is None else points.z @ self._pilot.params[self._linear]
+            return np.where(points.complete, part(axis) + linear, np.nan)[None]
         return (
             self.constant + linear + np.sum([part(a) for a in range(len(self._components))], axis=0)
         )[None]
+
+    def _thin(self, points: Points) -> Array:
+        curves = [component.curves[0] for component in self._components]
+        return np.any([c.thin(points.x[:, [a]]) for a, c in enumerate(curves)], axis=0)
 
     def component(self, term: str) -> ComponentResults:
         """One component, with mean zero over the rows: a curve with its own corridor."""
@@ -171,6 +176,7 @@ class AdditiveResults(Residuals):
             "Past three covariates a full-dimensional pilot fails, so the pilot is an "
             "additive spline."
         ] * (len(parts) > MOST_AVERAGED)
+        notes += self._summary_notes()
         return Report("Additive Quantile Regression Results", facts, tables, notes + self._notes)
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05, rng: Any = 0) -> Figure:

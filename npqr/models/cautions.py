@@ -4,7 +4,9 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
+from ..data.controls import check_controls
 from ..data.design import Design, Points
+from ..data.order import out_of_order
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
 from ..smoothing.sample import heavy_values, thin
@@ -63,6 +65,20 @@ def on_mass_point(y: Array, q: float) -> list[NpqrWarning]:
     """For fits that never pass exactly through y: whether its own quantile is a mass point."""
     own = np.quantile(y, q, method="inverted_cdf")
     return _mass_point_warning({q}, {own} & set(heavy_values(y)))
+
+
+def of_design(design: Design, serial: bool, whose: str = "") -> list[NpqrWarning]:
+    """Refuses controls that cannot be estimated, too."""
+    rows = design.frame if design.source is None else design.source.iloc[design.kept]
+    return check_controls(design, whose) + (out_of_order(rows, design.index) if serial else [])
+
+
+def thin_windows(thin: Array) -> list[NpqrWarning]:
+    message = (
+        f"{thin.sum()} of {len(thin)} points have too few rows near them for the level, so the "
+        "estimate there can be far off. Keep to where the data are, or use a larger bandwidth."
+    )
+    return [SupportWarning(message)] * bool(thin.any())
 
 
 def of_fit(target: Target) -> list[NpqrWarning]:

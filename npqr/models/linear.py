@@ -11,6 +11,7 @@ from .._types import Array
 from .._warnings import announce
 from ..data import arguments, columns
 from ..data.formula import Linear, caller_names, label, sides
+from ..data.order import out_of_order
 from ..data.table import Table, frame_from_arrays, read_table, require_full_rank
 from ..inference.dependence import Dependence, block_length
 from ..inference.sandwich import sandwich
@@ -125,7 +126,8 @@ class LinearExpectileReg:
         covariance = sandwich(
             table.linear, w, scores, loss.curvature(residuals, w, np.inf).values, dependence
         )
-        notes = announce(cautions.far_level(len(w), [loss]) + cautions.few_clusters(groups))
+        found = cautions.far_level(len(w), [loss]) + cautions.few_clusters(groups)
+        notes = announce(found + (out_of_order(table.frame, table.index) if serial else []))
         return LinearExpectileResults(
             self._formula, table, loss.q, params, covariance, serial, notes
         )

@@ -70,7 +70,7 @@ class LocalResults(Residuals, CurveResults):
                 ("Bandwidths", self._bandwidth_table()),
                 ("Estimates at the covariates' quartiles", self._quartile_table(alpha)),
             ]
-            notes = [POINTWISE_NOTE, *self._notes]
+            notes = [POINTWISE_NOTE, *self._notes, *self._summary_notes()]
             for surface in target.arms[0].surfaces if self._design.control_names else ():
                 units = (
                     surface.dependence.count
@@ -171,9 +171,10 @@ class _LocalModel(Model):
         smoother, serial = smoother_of(degree, kernel), is_serial(cov_type, design.groups)
         with execution(*workers):
             losses = [LOSSES[self._loss](level) for level in levels]
+            notes = cautions.of_design(design, serial)
             surfaces = fit_surfaces(design, losses, bandwidth, smoother, serial)
             results = LocalResults(Target(design, [Arm(surfaces)], many), workers)
-            results._notes = announce(cautions.of_fit(results._target))
+            results._notes = announce(notes + cautions.of_fit(results._target))
         return results
 
 

@@ -61,6 +61,13 @@ class TestResult(Displayed):
     _notes: list[str] = field(default_factory=list)
     _tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        if np.isnan(self.statistic) or np.isnan(self._draws).any():
+            raise ValueError(
+                f"{self.method}: the statistic cannot be computed, as the data have too few rows "
+                "or too little noise where it looks."
+            )
+
     @property
     def reps(self) -> int:
         return len(self._draws)

@@ -44,6 +44,22 @@ class Results(Saved, Displayed):
         """Pointwise standard errors, lower limits and upper limits."""
         raise NotImplementedError
 
+    def _thin(self, points: Points) -> Array:
+        """Which of some complete points have a window that is too thin for its level."""
+        raise NotImplementedError
+
+    def _cautions(self, points: Points, values: Array) -> list[str]:
+        thin = points.complete & ~np.isnan(values).any(axis=0)
+        if thin.any():
+            with self._running():
+                thin[thin] = self._thin(points if thin.all() else points.take(np.flatnonzero(thin)))
+        return announce(cautions.unsupported(points, values) + cautions.thin_windows(thin))
+
+    def _summary_notes(self) -> list[str]:
+        """Warnings about the points that a summary shows."""
+        points = quartiles(self._design)
+        return self._cautions(points, self._at(points))
+
     def _running(self, n_jobs: Any = None, progress: Any = None) -> AbstractContextManager[None]:
         n_jobs, progress = arguments.workers(n_jobs, progress)
         own_jobs, own_progress = self._workers
@@ -62,7 +78,7 @@ class Results(Saved, Displayed):
                 if exog is None and not (exact or order)
                 else self._at(points, axis, order, exact)
             )
-        announce(cautions.unsupported(points, values))
+        self._cautions(points, values)
         return self._labelled(values, points.frame.index)
 
     @cached_property
@@ -162,7 +178,7 @@ class Prediction:
     @classmethod
     def at(cls, results: Results, exog: Any) -> Prediction:
         prediction = cls(results, results._design.encode(exog))
-        announce(cautions.unsupported(prediction._points, prediction._estimate))
+        results._cautions(prediction._points, prediction._estimate)
         return prediction
 
     @property
@@ -203,6 +219,9 @@ class CurveResults(Results):
 
     def _intervals(self, points: Points, alpha: float, estimate: Array) -> tuple[Array, ...]:
         return bands.intervals(self._target, points, alpha, estimate)
+
+    def _thin(self, points: Points) -> Array:
+        return np.any([s.thin(points) for arm in self._target.arms for s in arm.surfaces], axis=0)
 
     def __getitem__(self, q: float) -> Self:
         """The results at one of the fitted levels."""

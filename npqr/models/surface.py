@@ -80,9 +80,7 @@ class Surface:
             return rule(sample, loss, smoother)
 
         if design.control_names:
-            curves, beta = fit_controls(
-                samples, design.z, loss, smoother, choose, design.require_identified
-            )
+            curves, beta = fit_controls(samples, design.z, loss, smoother, choose)
         else:
             curves = [Curve(s, loss, smoother, choose(c, s)) for c, s in enumerate(samples)]
             beta = np.zeros(0)
@@ -126,7 +124,14 @@ class Surface:
             rows = np.flatnonzero(complete & (points.cell == cell))
             if len(rows):
                 out[rows] = curve.at(points.x[rows], column, exact)
-        return out if order or points.z is None else out + points.z @ self.beta
+        z = self.design.controls_at(points, axis, order)
+        return out if z is None else out + z @ self.beta
+
+    def thin(self, points: Points) -> Array:
+        out = np.zeros(len(points.x), bool)
+        for cell in np.unique(points.cell):
+            out[points.cell == cell] = self.curves[cell].thin(points.x[points.cell == cell])
+        return out
 
     def piece(
         self, cell: int, points: Points, axis: int, order: int, bins: Bins,
@@ -143,8 +148,8 @@ class Surface:
         z = self.design.z[curve.sample.rows]
         exposure = -piece.weights @ np.column_stack([bins.mean(column) for column in z.T])
         centre = piece.centre
-        if points.z is not None and not order:
-            exposure, centre = exposure + points.z, centre + points.z @ self.beta
+        if (given := self.design.controls_at(points, axis, order)) is not None:
+            exposure, centre = exposure + given, centre + given @ self.beta
         return replace(piece, centre=centre, extra=error_loadings(exposure, self.covariance))
 
 

@@ -133,6 +133,11 @@ class QuantileTreatmentEffect:
         smoother, serial = smoother_of(degree, kernel), is_serial(cov_type, design.groups)
         if not (isinstance(bandwidth, Mapping) and set(bandwidth) == set(GROUPS)):
             bandwidth = dict.fromkeys(GROUPS, bandwidth)
+        notes = [
+            note
+            for name, rows in zip(GROUPS, _rows(self._is_treated), strict=True)
+            for note in cautions.of_design(design.take(rows), serial, f"the {name} group")
+        ]
         with execution(*workers):
             arms = [
                 Arm(
@@ -150,7 +155,7 @@ class QuantileTreatmentEffect:
                 for name, rows in zip(GROUPS, _rows(self._is_treated), strict=True)
             ]
             results = EffectResults(Target(design, arms, many), workers)
-            results._notes = announce(cautions.of_fit(results._target))
+            results._notes = announce(notes + cautions.of_fit(results._target))
         return results
 
 
@@ -254,6 +259,7 @@ class EffectResults(CurveResults):
             "The difference is causal if, given the covariates, treatment is as good as random.",
         ]
         notes += ["Effects are at the controls' overall means."] * bool(self._design.control_names)
+        notes += self._summary_notes()
         title = f"{self._target.first.loss.name.title()} Treatment Effect Results"
         return Report(
             title, [*self._facts(), *sizes, *self._method_facts()], tables, notes + self._notes

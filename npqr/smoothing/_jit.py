@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from .._types import Array
+
 # Counters start as int64(0): passing on a literal 0 would have the callee compiled twice.
 int64: Callable[[int], int] = cast(Any, np.int64)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,6 +25,15 @@ _OPTIONS: dict[str, Any] = {
     # Callers pass all scratch space in. Without reference counting, compiling is far faster.
     "_nrt": False,
 }
+
+
+def require_finite(what: str, *arrays: Array) -> None:
+    """Compiled loops check nothing, and can write out of bounds on a NaN."""
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError(
+            f"The {what} are not all finite: the data are too few, too tied or too extreme for "
+            "this model. Rescale them, or fit a simpler one."
+        )
 
 
 def compiled(function: Function) -> Function:

@@ -1,6 +1,6 @@
 """One fitted curve: a sample, a loss and a bandwidth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,17 @@ EXACT_ROWS = 1_500  # larger samples get their leave-one-out residuals from a la
 _NODES_PER_BANDWIDTH = {1: 24, 2: 8, 3: 4, 4: 3}
 _PILOT_NODES_PER_BANDWIDTH = {1: 6, 2: 3, 3: 2, 4: 1.5}
 _GAUSSIAN_SUPPORT = 4.0  # bandwidths within which a Gaussian window must hold a row
+
+
+def too_thin(
+    smoother: Smoother, bins: Bins, loss: Loss, points: Array, h: Array, margin: float = 1.0
+) -> Array:
+    """Which windows expect no row beyond the level, or hold their rows all far to one side."""
+    linear = Smoother(smoother.kernel, min(smoother.degree, 1))
+    counts = replace(bins.sample, w=1 / bins.inverse_size)
+    need = max(2 * smoother.coefficients(counts.d), 1 / loss.tail)
+    few = linear.widen(bins, points, h, 0.0)[1] < margin * need
+    return few | ~(margin * linear.fit(counts, Mean(0.5), points, h)[1] <= 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +91,18 @@ class Curve:
             & (leverage < 0.75)
             & (sizes >= min(rows.d + 1.5, 0.5 * self.sample.size))
         )
+
+    def thin(self, points: Array) -> Array:
+        """Which points rest on too few rows: screened on bins, then checked on the rows."""
+
+        def screen(where: Array) -> Array:
+            return 1.0 * too_thin(self.smoother, self.bins, self.loss, where, self.h, 5.0)[:, None]
+
+        thin = on_lattice(screen, points, self.reach / 3)[:, 0] > 0
+        if thin.any():
+            rows = self.sample.bins(self.sample.n)
+            thin[thin] = too_thin(self.smoother, rows, self.loss, points[thin], self.h)
+        return thin
 
     @cached_property
     def residuals(self) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Array
-from ._jit import compiled
+from ._jit import compiled, require_finite
 from .losses import Loss
 from .sample import spread
 from .simplex import scratch, solve_quantile
@@ -31,6 +31,7 @@ def _solve_each(
 def orthonormal(design: Array) -> tuple[Array, Array]:
     """Orthogonal columns of mean square one, and the matrix with ``basis = design @ matrix``."""
     n, p = design.shape
+    require_finite("linear terms", design)
     matrix = np.eye(p)
     for j in np.flatnonzero(np.ptp(design, axis=0) == 0)[:1]:
         # Beside a constant, subtracting the first row is exact for data far from zero.
@@ -38,7 +39,11 @@ def orthonormal(design: Array) -> tuple[Array, Array]:
         matrix[j] -= shift / design[0, j]
         design = design - shift
     size = np.abs(design).max(axis=0)
-    basis, triangle = np.linalg.qr(design / size)
+    basis, triangle = np.linalg.qr(design / np.where(size > 0, size, 1))
+    if n < p or np.abs(np.diagonal(triangle)).min() < 1e-12:
+        raise ValueError(
+            "A linear term is constant or collinear with the others on the rows in use; drop it."
+        )
     return basis * np.sqrt(n), matrix / size @ np.linalg.inv(triangle) * np.sqrt(n)
 
 
@@ -46,6 +51,7 @@ class LinearFit:
     """Fits of any response on one design of full rank."""
 
     def __init__(self, design: Array, w: Array, loss: Loss) -> None:
+        require_finite("weights", np.where((w >= 0) & w.any(), w, np.nan))
         self.mass = float(w.mean())
         self.design, self.w, self.loss = design, w / self.mass, loss
         basis, self._to_design = orthonormal(design)
@@ -53,6 +59,7 @@ class LinearFit:
 
     def _solve(self, responses: Array, warm: bool) -> Array:
         p, n = self.basis.shape
+        require_finite("values to be fitted", responses)
         out = np.zeros((len(responses), p))
         _solve_each(
             self.basis, np.require(responses, float, ["C", "W"]), self.w, self.loss.q,

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._threads import run
 from .._types import Array
+from ._jit import require_finite
 from .kernels import Kernel
 from .losses import Loss
 from .sample import Bins, Sample
@@ -31,6 +32,7 @@ def monomials(d: int, degree: int) -> tuple[Array, Array, Array]:
 def _per_point(h: Array, points: Array) -> Array:
     out = np.empty(points.shape)
     out[:] = h
+    require_finite("points and bandwidths", points, np.where(out > 0, out, np.nan))
     return out
 
 

@@ -31,14 +31,16 @@ def net_of_curve(curve: Curve, z: Array, weights: Array | None = None) -> Array:
 
 
 def fit_controls(
-    samples: list[Sample], z: Array, loss: Loss, smoother: Smoother,
-    bandwidth: Callable[[int, Sample], Array], refuse: Callable[[Array], None],
-) -> tuple[list[Curve], Array]:  # fmt: skip
+    samples: list[Sample],
+    z: Array,
+    loss: Loss,
+    smoother: Smoother,
+    bandwidth: Callable[[int, Sample], Array],
+) -> tuple[list[Curve], Array]:
     """A curve per cell, and the controls' coefficients, which the cells share.
 
     The coefficients are stepped along the part of z that x does not explain (Robinson,
     1988), so an error in the curve hardly moves them and a few steps suffice.
-    `refuse` sees that part, and raises if it is too small to identify them.
     """
     rows = np.concatenate([sample.rows for sample in samples])
     w = np.concatenate([sample.w * sample.mass for sample in samples])
@@ -48,7 +50,11 @@ def fit_controls(
 
     def step(curves: list[Curve]) -> tuple[Array, bool]:
         net = np.vstack([net_of_curve(curve, z[curve.sample.rows]) for curve in curves])
-        refuse(net / z[rows].std(axis=0))
+        if (net.std(axis=0) < 1e-6 * z[rows].std(axis=0)).any():
+            raise ValueError(
+                "At this bandwidth the curve alone fits a control, so its coefficient is "
+                "unknown. Use a larger bandwidth, or drop a control that the covariates determine."
+            )
         residuals = np.concatenate([curve.pilot[0] for curve in curves])
         design = np.column_stack([np.ones(len(rows)), net])
         change = LinearFit(design, w, loss).coefficients(residuals)[1:]
@@ -68,7 +74,6 @@ def fit_controls(
             for s, b in zip(samples, blocks, strict=True)
         ]
     )
-    refuse(net / z[rows].std(axis=0))
     y = np.concatenate(
         [
             s.y - b @ LinearFit(b, s.w, loss).coefficients(s.y)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._lazy import cached_property
 from .._types import Array
+from ._jit import require_finite
 
 _SKETCH_ROWS = 20_000
 
@@ -76,6 +77,9 @@ class Sample:
     w: Array
     rows: Array  # where each observation stands in the model's data
     mass: float = 1.0  # the mean weight there; here it is one
+
+    def __post_init__(self) -> None:
+        require_finite("values to be smoothed", self.x, self.y, self.w)
 
     @classmethod
     def build(cls, x: Array, y: Array, w: Array, rows: Array) -> "Sample":
