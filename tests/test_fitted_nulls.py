@@ -256,3 +256,16 @@ def test_refusals(make, message):
     for test in (npqr.lack_of_fit, smooth(data).test_fit):
         with pytest.raises((TypeError, ValueError), match=message):
             test(null)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_hac_notices_rows_out_of_time_order(fitted, recwarn):
+    def notes(data):
+        null = smf.ols("y ~ x", data).fit(cov_type="HAC", cov_kwds={"maxlags": 2})
+        given = {"null": null} if fitted else {"null": "y ~ x", "data": data, "cov_type": "HAC"}
+        return str(npqr.lack_of_fit(**given, **DRAWS).summary())
+
+    data = sample().set_axis(pd.date_range("2020", periods=240))
+    assert "cov_type=" not in notes(data) and not recwarn
+    with pytest.warns(npqr.NpqrWarning, match="time order"):
+        assert "cov_type=" in notes(data.sort_values("x"))

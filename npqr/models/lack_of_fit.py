@@ -13,6 +13,7 @@ from .._warnings import NpqrWarning, announce
 from ..data import arguments, columns
 from ..data.formula import Linear, caller_names, label, sides
 from ..data.names import names_in
+from ..data.order import out_of_order
 from ..data.table import Table, read_table, require_full_rank
 from ..inference import specification as statistics
 from ..inference.dependence import Dependence, block_length
@@ -241,7 +242,7 @@ def _dependence(
     dependence = Dependence(blocks.units[periods], blocks.overlap)
     if len(sums) < len(periods):
         return dependence, cautions.few_clusters(periods)
-    return dependence, []
+    return dependence, out_of_order(sample.covariates, sample.index)
 
 
 def _read(null: Any, start: object, missing: str, request: _Request) -> _Sample:
