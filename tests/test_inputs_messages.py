@@ -42,7 +42,7 @@ def test_a_stray_spelling_of_a_category(kind):
     data = sample()
     data.loc[:1, "g"] = "A "
     with warned() as messages:
-        build(kind, "y ~ x", data, controls="g")
+        build(kind, "y ~ x + C(c % 2)", data, controls="g")
     assert len(messages) == 1 and "'A ' (2 rows) differs from 'a' (58)" in messages[0]
     with warned() as messages:
         build(kind, "y ~ x", data, controls="C(g.str.strip().str.lower())")
@@ -54,7 +54,7 @@ def test_a_stray_spelling_of_a_cell_or_a_treatment():
     data.loc[:1, "g"] = "A "
     with pytest.raises(ValueError, match="3 distinct values.*'A '.*letter case or spaces"):
         build(EFFECT, "y ~ x", data, treatment="g", treated="a")
-    with warned() as messages, pytest.raises(ValueError, match="only 2 complete rows"):
+    with warned() as messages, pytest.raises(ValueError, match="only 2 .*'A '.*letter case"):
         build("LocalMeanReg", "y ~ x + g", data)
     assert "'A ' (2 rows) differs from 'a'" in messages[0]
 

@@ -12,10 +12,10 @@ from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
 from ..smoothing.sample import thin
 from . import columns
-from .arguments import MOST_CELLS, MOST_VARIABLES
+from .arguments import MOST_CELLS, MOST_VARIABLES, folded
 from .controls import control_slopes
 from .formula import Expression, Linear, Scope, label, parse, sides
-from .table import Table, dependent_column, read_table, require_full_rank
+from .table import Table, dependent_column, read_quietly, require_full_rank, warn_of_spellings
 
 
 @dataclass(frozen=True)
@@ -215,6 +215,15 @@ class Design:
                 unseen.append(", ".join(f"{label(f.code)}={value!r}" for f, value in pairs))
         return numbers[back.ravel()], unseen
 
+    def _misspelt(self, cell: int) -> str:
+        """A sentence on a small cell whose category looks like a larger one's, if any does."""
+        for factor, codes in zip(self.factors, self.cells.T, strict=True):
+            own = folded(str(factor.levels[codes[cell]]))
+            alike = np.array([v if folded(str(v)) == own else None for v in factor.levels], object)
+            if found := columns.misspelt(pd.Series(alike[codes[self.cell]]), label(factor.code), 1):
+                return found
+        return ""
+
     def require_estimable(self, degree: int, coefficients: int, whose: str = "") -> None:
         """Refuse cells that are too small, too discrete or collinear for a local polynomial."""
         for number, name in enumerate(self.cell_names):
@@ -224,7 +233,8 @@ class Design:
             if len(x) < fewest:
                 raise ValueError(
                     f"There are only {len(x)} complete rows{where}; this fit needs at least "
-                    f"{fewest}. Use more data, fewer terms or a lower degree."
+                    f"{fewest}. "
+                    + (self._misspelt(number) or "Use more data, fewer terms or a lower degree.")
                 )
             for term, column in zip(self.names, x.T, strict=False):
                 count = len(np.unique(thin(column)))
@@ -263,12 +273,13 @@ def read_design(
             f"formula={formula!r} removes the intercept, which a local fit always has."
         )
     codes, linear = [term[0] for term in terms if term], _control_terms(controls)
-    table = read_table(source, response, codes, linear, caller, subset, missing, **extras)
+    table = read_quietly(source, response, codes, linear, caller, subset, missing, **extras)
     labelled = [c for c, v in zip(codes, table.values, strict=True) if columns.is_label(v)]
     if additive and labelled:
         codes = [code for code in codes if code not in labelled]
         linear = [[], *([code] for code in labelled if [code] not in linear), *linear[1:]]
-        table = read_table(source, response, codes, linear, caller, subset, missing, **extras)
+        table = read_quietly(source, response, codes, linear, caller, subset, missing, **extras)
+    warn_of_spellings(table, [[code] for code in codes] + linear)
     design = _assemble(response, codes, linear, table, source)
     if len(design.variables) > MOST_VARIABLES and not additive:
         raise ValueError(

@@ -85,9 +85,9 @@ def _positive_weights(column: pd.Series) -> Array:
     return w != 0
 
 
-def read_table(
+def read_quietly(
     data: pd.DataFrame, response: str, terms: list[str], linear: list[list[str]],
-    caller: Mapping[str, Any], subset: Any, missing: str, warn: bool = True, **extras: Any,
+    caller: Mapping[str, Any], subset: Any, missing: str, **extras: Any,
 ) -> Table:  # fmt: skip
     """Evaluate the terms and drop incomplete rows jointly. Rows of weight zero go too."""
     arguments.choice("missing", missing, ("drop", "raise"))
@@ -165,17 +165,33 @@ def read_table(
                 f"treatment has {given['treatment'].nunique()} distinct values; it needs exactly "
                 f"two. {cause}"
             )
-    if warn:
-        named = [(e.name, value) for e, value in zip(expressions, values, strict=True)]
-        for factor in builder.factors if linear else []:
-            if any(columns.is_label(frame[name]) for name in factor.columns):
-                named.append((factor.name, factor.evaluate(frame)[0]))
-        found = [columns.misspelt(value, name) for name, value in named if value.ndim == 1]
-        announce(map(SmallSampleWarning, filter(None, found)))
     return Table(
         frame, data.index[rows[keep]], rows[keep], len(rows) - len(keep), scope, y,
         values[1:], matrix, names, given,
     )  # fmt: skip
+
+
+def read_table(
+    data: pd.DataFrame,
+    response: str,
+    terms: list[str],
+    linear: list[list[str]],
+    *reading: Any,
+    **options: Any,
+) -> Table:
+    """`read_quietly`, with its warning."""
+    table = read_quietly(data, response, terms, linear, *reading, **options)
+    warn_of_spellings(table, [[code] for code in terms] + linear)
+    return table
+
+
+def warn_of_spellings(table: Table, terms: list[list[str]]) -> None:
+    """Warn of a rare category that looks like a common one, mistyped."""
+    for factor in Linear(terms, table.scope, table.frame).factors:
+        if any(columns.is_label(table.frame[name]) for name in factor.columns):
+            value = factor.evaluate(table.frame)[0]
+            if value.ndim == 1 and (message := columns.misspelt(value, factor.name)):
+                announce([SmallSampleWarning(message)])
 
 
 def dependent_column(matrix: Array) -> int | None:
