@@ -1,29 +1,48 @@
 """Nonparametric quantile, expectile and mean regression with simultaneous inference."""
 
-from ._warnings import NpqrWarning
+from ._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from .models.adaptive import AdaptiveQuantReg
 from .models.additive import AdditiveQuantReg
-from .models.comparison import compare
-from .models.corridor import Corridor
 from .models.lack_of_fit import lack_of_fit
 from .models.linear import LinearExpectileReg
+from .models.loading import load
 from .models.local import LocalExpectileReg, LocalMeanReg, LocalQuantReg
-from .models.outcome import TestResult
-from .models.storage import load
 from .models.treatment import QuantileTreatmentEffect
+from .results.adaptive import AdaptiveResults
+from .results.additive import AdditiveResults, ComponentResults
+from .results.base import Prediction
+from .results.comparison import Comparison, compare
+from .results.corridor import Corridor
+from .results.curves import SpreadResults
+from .results.effect import EffectResults
+from .results.linear import LinearExpectileResults
+from .results.local import LocalResults
+from .results.outcome import TestResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveQuantReg",
+    "AdaptiveResults",
     "AdditiveQuantReg",
+    "AdditiveResults",
+    "Comparison",
+    "ComponentResults",
     "Corridor",
+    "EffectResults",
     "LinearExpectileReg",
+    "LinearExpectileResults",
     "LocalExpectileReg",
     "LocalMeanReg",
     "LocalQuantReg",
+    "LocalResults",
+    "MassPointWarning",
     "NpqrWarning",
+    "Prediction",
     "QuantileTreatmentEffect",
+    "SmallSampleWarning",
+    "SpreadResults",
+    "SupportWarning",
     "TestResult",
     "compare",
     "lack_of_fit",

@@ -60,6 +60,10 @@ def execution(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
         _SETTINGS.reset(token)
 
 
+def workers_in_force() -> tuple[int | None, bool | None]:
+    return _SETTINGS.get()
+
+
 def _alone(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
     with execution(1, False):
         return function(*arguments)

@@ -56,8 +56,12 @@ def _new_parts(matrix: Array) -> Array:
 
 def check_controls(design: Design, whose: str = "") -> list[NpqrWarning]:
     """Refuse a control that the rows cannot tell from the curve, and warn of a near miss."""
-    if not design.control_names:
-        return []
+    if "controls" not in design.memo:
+        design.memo["controls"] = _checked(design, whose) if design.control_names else []
+    return list(design.memo["controls"])
+
+
+def _checked(design: Design, whose: str) -> list[NpqrWarning]:
     where, centred = f" in {whose}" * bool(whose), design.z - design.z[0]
     centred -= centred.mean(axis=0)
     own, sizes = _new_parts(centred), np.linalg.norm(centred, axis=0)
@@ -71,7 +75,8 @@ def check_controls(design: Design, whose: str = "") -> list[NpqrWarning]:
                 f"The control {name!r} {cause}{where}, so its coefficient is unknown there. Drop "
                 "it, or the rows of a category that only one group has."
             )
-        terms = ", ".join(design.names + [factor.code for factor in design.factors])
+        terms = ", ".join(f"the smoothing variable {term!r}" for term in design.names)
+        terms = " and ".join(filter(None, [terms, "the cells" * bool(design.factors)]))
         if left < _COVERED * new:
             raise ValueError(
                 f"The control {name!r} is collinear with the formula's own terms{where}: alone or "

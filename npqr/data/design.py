@@ -52,17 +52,6 @@ class Points:
     def at_mean_controls(self) -> "Points":
         return replace(self, z=None)
 
-    def followed_by(self, other: "Points") -> "Points":
-        """These points, then others that are at the controls' means."""
-        z = (
-            None
-            if self.z is None
-            else np.vstack([self.z, np.zeros((len(other.x), self.z.shape[1]))])
-        )
-        return replace(
-            Points.bare(np.vstack([self.x, other.x]), 0), cell=np.r_[self.cell, other.cell], z=z
-        )
-
     @property
     def complete(self) -> Array:
         known = np.isfinite(self.x).all(axis=1) & (self.cell >= 0)
@@ -140,6 +129,11 @@ class Design:
     def own_points(self) -> Points:
         z = self.z if self.control_names else None
         return Points(self.x, self.cell, z, self.frame.set_axis(self.index))
+
+    @property
+    def whole_rows(self) -> pd.DataFrame:
+        """The rows in use, with the columns that are not, where those are still at hand."""
+        return self.frame if self.source is None else self.source.iloc[self.kept]
 
     def take(self, rows: Array) -> "Design":
         """Some of the rows, encoded as before."""

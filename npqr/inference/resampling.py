@@ -8,7 +8,7 @@ from .._lazy import cached_property
 from .._types import Array
 from ..smoothing.linear import LinearFit
 from ..smoothing.sample import spread
-from .dependence import Dependence
+from .dependence import Dependence, Units
 
 BOOTSTRAPS = ("wild", "residual", "uniform")
 
@@ -19,13 +19,13 @@ class NullScores:
 
     fit: LinearFit  # on the null's gradient
     residuals: Array
-    dependence: Dependence | None = None
+    dependence: Dependence
     bootstrap: str = "wild"
 
     @cached_property
     def refits(self) -> bool:
         """Weights may be related to the errors, and rows to each other; a refit would lose that."""
-        return self.dependence is None and not np.ptp(self.fit.w) > 0
+        return not isinstance(self.dependence, Units) and not np.ptp(self.fit.w) > 0
 
     @property
     def work(self) -> float:
@@ -51,7 +51,7 @@ class NullScores:
         fit = self.fit
         slope = fit.loss.curvature(self.residuals, fit.w, 30.0).values
         tilted = fit.basis * (fit.w * (0.8 * slope + 0.2 * slope.mean()))
-        units = len(slope) if self.dependence is None else self.dependence.count
+        units = self.dependence.count
         return np.linalg.solve(tilted @ fit.basis.T, tilted), np.sqrt(units / max(units - 1, 1))
 
     def _net(self, scores: Array) -> Array:
@@ -71,11 +71,7 @@ class NullScores:
         """Bootstrap scores, a draw per row."""
         n, loss = len(self.residuals), self.fit.loss
         if not self.refits:
-            signs = (
-                2.0 * rng.integers(2, size=(reps, n)) - 1
-                if self.dependence is None
-                else self.dependence.multipliers(rng, reps)
-            )
+            signs = self.dependence.multipliers(rng, reps)
             return self._net(signs * self.scores(self.residuals, strict))
         if self.bootstrap == "wild":
             errors = loss.wild_errors(rng, self.residuals, reps)

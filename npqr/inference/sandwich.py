@@ -1,37 +1,32 @@
-"""Covariances of linear coefficients."""
+"""The errors of linear coefficients."""
 
 import numpy as np
 
 from .._types import Array
-from ..smoothing.curve import Curve
 from ..smoothing.linear import orthonormal
 from ..smoothing.partial import net_of_curve
-from .dependence import Dependence
-from .noise import Noise
+from .influence import Source
+from .local import Linearised
 
 
-def sandwich(
-    design: Array, w: Array, scores: Array, curvature: Array, dependence: Dependence | None
-) -> Array:
-    """The covariance of coefficients that solve sum(w * design * scores) = 0."""
+def coefficient_errors(design: Array, w: Array, scores: Array, curvature: Array) -> Source:
+    """For coefficients that solve sum(w * design * scores) = 0."""
     n, p = design.shape
     basis, to_design = orthonormal(design)
     bread = np.linalg.pinv((basis * (w * curvature)[:, None]).T @ basis, hermitian=True)
-    influence = basis * (w * scores)[:, None] @ bread
-    meat = influence.T @ influence if dependence is None else dependence.covariance(influence)
-    return to_design @ meat @ to_design.T * (n - (dependence is not None)) / max(n - p, 1)
+    sd = basis * w[:, None] @ (bread @ to_design.T * np.sqrt(n / max(n - p, 1)))
+    return Source(np.arange(n), sd, scores)
 
 
-def controls_covariance(
-    curves: list[Curve], noises: list[Noise], z: Array, dependence: Dependence | None
-) -> Array:
-    """The covariance of the controls' coefficients in a partially linear model."""
+def control_errors(cells: list[Linearised], z: Array) -> Source:
+    """For the controls' coefficients in a partially linear model."""
     net, (w, scores, curvature) = np.zeros(z.shape), np.zeros((3, len(z)))
-    for curve, noise in zip(curves, noises, strict=True):
-        rows = curve.sample.rows
+    for cell in cells:
+        curve, own = cell.working, cell.noise.curvature
+        rows, gains = curve.sample.rows, cell.gains[curve.bins.index]
         # A small floor keeps a control whose few rows all lie far from the curve identified.
-        curvature[rows] = 0.9 * noise.density + 0.1 * noise.density.mean()
+        curvature[rows] = (0.9 * own + 0.1 * own.mean()) / np.maximum(gains, 0.5 * gains.mean())
         net[rows] = net_of_curve(curve, z[rows], curvature[rows] / curvature[rows].mean())
         w[rows] = curve.sample.w * curve.sample.mass
         scores[rows] = curve.loss.score(curve.pilot[0])
-    return sandwich(net, w, scores, curvature, dependence)
+    return coefficient_errors(net, w, scores, curvature)

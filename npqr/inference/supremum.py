@@ -24,18 +24,11 @@ def in_batches(sampler: Sampler, reps: int, rng: np.random.Generator, work: floa
     return np.concatenate(run(sampler, tasks, work * reps, "simulating"), axis=-1)
 
 
-def suprema(
-    sampler: Sampler, reps: int, rng: np.random.Generator, work: float,
-    among: Array | None = None,
-) -> Array:  # fmt: skip
-    """Draws of the largest value of a process (row 0) and of its negative (row 1).
-
-    `among` restricts both to some of the points.
-    """
+def suprema(sampler: Sampler, reps: int, rng: np.random.Generator, work: float) -> Array:
+    """Draws of the largest value of a process (row 0) and of its negative (row 1)."""
 
     def extremes(generator: np.random.Generator, count: int) -> Array:
         draws = sampler(generator, count)
-        draws = draws if among is None else draws[among]
         return np.array([draws.max(axis=0), -draws.min(axis=0)])
 
     return in_batches(extremes, reps, rng, work)
@@ -45,12 +38,3 @@ def upper_quantile(draws: Array, alpha: float) -> float:
     """The value that a statistic must exceed for its simulated p-value to be at most alpha."""
     allowed = int(np.floor(alpha * (len(draws) + 1) + 1e-9))
     return float(np.sort(draws)[-allowed]) if allowed else np.inf
-
-
-def balance(draws: Array) -> Array:
-    """Factors for the two sides that give them equally heavy tails, near the 5% level."""
-    ordered = np.sort(draws, axis=1)
-    n = ordered.shape[1]
-    tails = np.maximum(ordered[:, int(0.94 * n) : max(int(0.995 * n), int(0.94 * n) + 1)], 0.1)
-    factors = tails.mean(axis=1)
-    return factors / factors.mean()

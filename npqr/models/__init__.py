@@ -1,1 +1,1 @@
-"""The classes that users hold."""
+"""One file per model: read the arguments, fit, and return results."""

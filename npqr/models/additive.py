@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
-
 from .._threads import execution
+from .._types import Bandwidth
 from .._warnings import announce
 from ..data import arguments
+from ..data.controls import check_controls
 from ..data.design import Design
-from ..inference.sandwich import sandwich
-from ..smoothing import additive
-from ..smoothing.additive import Splines, univariate
-from ..smoothing.curve import Curve
-from ..smoothing.linear import LinearFit
-from ..smoothing.losses import Loss, Quantile
-from ..smoothing.sample import spread
-from . import cautions
-from .additive_results import MOST_AVERAGED, AdditiveResults, univariate_design
-from .base import Model, is_serial, one_level, require_independent_rows, smoother_of
-from .components import Component, SplinePilot
-from .surface import RULES, Surface, dependence_of
+from ..estimands import cautions
+from ..estimands.additive import MOST_AVERAGED, Additive
+from ..estimands.surface import RULES
+from ..results.additive import AdditiveResults
+from ..smoothing.additive import Splines
+from ..smoothing.losses import Quantile
+from .base import Model, one_level, setting_of, smoother_of
 
 METHODS = ("oracle", "average", "backfit")
 MOST_COMPONENTS = 50
 MOST_PILOT_CELLS = 150_000_000  # rows times spline columns
-_MOST_SWEEPS = 20
 
 
 class AdditiveQuantReg(Model):
@@ -35,6 +26,11 @@ class AdditiveQuantReg(Model):
 
     The parameters are those of `LocalQuantReg`, with up to 50 numeric covariates.
     Categorical terms and controls enter linearly.
+
+    References
+    ----------
+    Cheng, De Gooijer and Zerom, *Efficient Estimation of an Additive Quantile Regression
+    Model*.
 
     Examples
     --------
@@ -53,7 +49,7 @@ class AdditiveQuantReg(Model):
         self,
         q: float = 0.5,
         *,
-        bandwidth: Any = "auto",
+        bandwidth: Bandwidth = "auto",
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
@@ -75,42 +71,19 @@ class AdditiveQuantReg(Model):
         The other arguments are those of `LocalQuantReg.fit`.
         """
         design, loss = self._design, Quantile(one_level(q, "AdditiveQuantReg"))
-        smoother, workers = smoother_of(1, kernel), arguments.workers(n_jobs, progress)
-        serial, d = is_serial(cov_type, design.groups), len(design.names)
-        chosen = arguments.bandwidth(bandwidth, design.names, RULES)
-        require_independent_rows(chosen, design, serial)
+        chosen, workers = (
+            arguments.bandwidth(bandwidth, design.names, RULES),
+            arguments.workers(n_jobs, progress),
+        )
+        setting = setting_of(design, chosen, smoother_of(1, kernel), cov_type)
         _require_size(design, arguments.choice("method", method, METHODS))
-        notes = cautions.of_design(design, serial)
         with execution(*workers):
-            pilot = _spline_pilot(design, loss, serial)
-            y = design.y - design.z @ pilot.params[1 : 1 + design.z.shape[1]]
-            y -= np.median(y)
-            parts, surfaces = np.array([pilot.part(a) for a in range(d)]), []
-            for a in range(d):
-                own = univariate_design(design, a, y - parts.sum(axis=0) + parts[a])
-                rule = chosen if isinstance(chosen, str) else chosen[None, a : a + 1]
-                surfaces.append(
-                    Surface.fit(
-                        own, [univariate(own.x[:, 0], own.y, own.w)], loss, smoother, rule, serial
-                    )
-                )
-            data = (
-                design.x,
-                y,
-                design.w,
-                loss,
-                smoother,
-                np.array([s.curves[0].h[0] for s in surfaces]),
-            )
-            if d <= MOST_AVERAGED:
-                curves = additive.average_estimator(*data)
-                parts = np.array([additive.at_rows(curve) for curve in curves])
-            if method != "average":
-                curves = additive.refit(*data, parts, _MOST_SWEEPS if method == "backfit" else 1)
-            results = _centred(pilot, surfaces, curves, method, workers)
-            notes += cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
-            results._notes = announce(notes + cautions.on_mass_point(design.y, loss.q))
-        return results
+            fit = Additive.fit(setting, loss, None if isinstance(chosen, str) else chosen, method)
+        notes = check_controls(design) + cautions.of_order(design, setting.serial)
+        notes += cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
+        return AdditiveResults(
+            self, fit, announce(notes + cautions.on_mass_point(design.y, loss.q)), workers
+        )
 
 
 def _require_size(design: Design, method: str) -> None:
@@ -128,66 +101,3 @@ def _require_size(design: Design, method: str) -> None:
             "'oracle' or 'backfit'."
         )
     design.require_estimable(1, columns)
-
-
-def _spline_pilot(design: Design, loss: Loss, serial: bool) -> SplinePilot:
-    splines, linear = Splines.on(design.x), design.z.shape[1]
-    matrix = splines.design(design.x, design.z)
-    keep, middle = additive.independent_columns(matrix), np.median(design.y)
-    others = np.delete(matrix, np.s_[1 : 1 + linear], axis=1)
-    for name, free in zip(
-        design.control_names,
-        additive.independent_columns(np.hstack([others, design.z]))[others.shape[1] :],
-        strict=True,
-    ):
-        if not free:  # a spline column would be dropped in its place
-            raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
-    matrix = matrix[:, keep]
-    params, covariance = np.zeros(len(keep)), np.zeros((len(keep), len(keep)))
-    params[keep] = LinearFit(matrix, design.w, loss).coefficients(design.y - middle)
-    residuals = design.y - middle - matrix @ params[keep]
-    params[0] += middle
-    # The residuals that the fit interpolates say nothing about the density at zero.
-    free = np.abs(residuals) > 1e-9 * spread(design.y)
-    free |= free.sum() < 5
-    density = np.empty(design.n)
-    density[free] = loss.curvature(residuals[free], design.w[free], 30.0).values
-    density[~free] = density[free].mean()
-    scores = np.where(free, loss.score(residuals), np.sqrt(loss.q * (1 - loss.q)))
-    dependence = dependence_of(design, serial, lambda: scores)
-    density = 0.8 * density + 0.2 * density.mean()
-    covariance[np.ix_(keep, keep)] = sandwich(matrix, design.w, scores, density, dependence)
-    return SplinePilot(design, splines, params, covariance)
-
-
-def _centred(
-    pilot: SplinePilot,
-    surfaces: list[Surface],
-    curves: list[Curve],
-    method: str,
-    workers: tuple[Any, Any],
-) -> AdditiveResults:
-    design, loss = pilot.design, surfaces[0].loss
-    values = np.empty((len(curves), design.n))
-    for row, curve in zip(values, curves, strict=True):
-        row[curve.sample.rows] = curve.at(curve.sample.x.T)
-    offsets = np.average(values, axis=1, weights=design.w)
-    values -= offsets[:, None]
-    rest = design.y - values.sum(axis=0) - design.z @ pilot.params[1 : 1 + design.z.shape[1]]
-    constant = float(LinearFit(np.ones((design.n, 1)), design.w, loss).coefficients(rest)[0])
-    components = [
-        # The design keeps the partial residuals, for plots.
-        Component(
-            replace(s.design, y=rest - constant + values[a]),
-            s.curves,
-            s.beta,
-            s.serial,
-            s.rule,
-            curves[a],
-            float(offsets[a]),
-            pilot,
-            a,
-        )
-        for a, s in enumerate(surfaces)
-    ]
-    return AdditiveResults(components, constant, method, workers)

@@ -1,38 +1,71 @@
-"""How every nonparametric model reads its data and its fitting options."""
+"""How every model reads its data and its fitting options."""
 
-from typing import Any, ClassVar, Self
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from .._threads import run
+from .._types import Array, ArrayLike, Column, Data, Names, Rows
 from ..data import arguments
+from ..data.controls import check_controls
 from ..data.design import Design, read_design
 from ..data.formula import caller_names
 from ..data.table import frame_from_arrays
+from ..estimands.base import Fit
+from ..estimands.surface import RULES, Setting, Surface
 from ..smoothing.kernels import KERNELS
 from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Loss
-from .surface import RULES, Surface, samples_of
+
+
+class Request(NamedTuple):
+    """What a model is asked to read."""
+
+    formula: str
+    data: Data
+    caller: Mapping[str, Any]
+    subset: ArrayLike | None
+    missing: str
+    controls: str | None
 
 
 class Model:
     """A response and its covariates."""
 
     _additive: ClassVar[bool] = False
+    _design: Design
 
     def __init__(
-        self, endog: Any, exog: Any, *, missing: str = "drop", weights: Any = None,
-        groups: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        endog: ArrayLike,
+        exog: Rows,
+        *,
+        missing: str = "drop",
+        weights: Column | None = None,
+        groups: Column | None = None,
+    ) -> None:
+        self._read(self._request(endog, exog, missing), weights=weights, groups=groups)
+
+    def _request(self, endog: ArrayLike, exog: Rows, missing: str) -> Request:
         frame, formula = frame_from_arrays(endog, exog)
-        self._read(formula, frame, {}, None, missing, None, weights=weights, groups=groups)
+        return Request(formula, frame, {}, None, missing, None)
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, missing: str = "drop",
-        eval_env: Any = 0, weights: Any = None, controls: str | None = None, groups: Any = None,
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Data,
+        subset: ArrayLike | None = None,
+        *,
+        missing: str = "drop",
+        eval_env: Names = 0,
+        weights: Column | None = None,
+        controls: str | None = None,
+        groups: Column | None = None,
+    ) -> Self:
         """Build the model from a patsy formula.
 
         Parameters
@@ -55,16 +88,11 @@ class Model:
         groups : str or array, optional
             Cluster labels.
         """
-        model = cls.__new__(cls)
-        caller = caller_names(eval_env)
-        model._read(
-            formula, data, caller, subset, missing, controls, weights=weights, groups=groups
-        )
-        return model
+        request = Request(formula, data, caller_names(eval_env), subset, missing, controls)
+        return cls.__new__(cls)._read(request, weights=weights, groups=groups)
 
-    def _read(self, *reading: Any, **extras: Any) -> None:
-        extras["additive"] = self._additive
-        self._design = read_design(*reading, **extras)[0]
+    def _read(self, request: Request, **extras: Any) -> Self:
+        self._design = read_design(*request, additive=self._additive, **extras)[0]
         if not self._design.variables:
             found = [factor.code for factor in self._design.factors]
             raise ValueError(
@@ -72,6 +100,8 @@ class Model:
                 + (f"only the categorical terms {found}." if found else "none.")
             )
         self._design.require_estimable(0, 1)
+        check_controls(self._design)
+        return self
 
     def __repr__(self) -> str:
         design = self._design
@@ -81,7 +111,7 @@ class Model:
         )
 
 
-def is_serial(cov_type: Any, groups: Any) -> bool:
+def is_serial(cov_type: str | None, groups: Array | None) -> bool:
     """Whether `cov_type` asks for serial dependence."""
     arguments.choice("cov_type", cov_type, (None, "robust", "cluster", "HAC"))
     if cov_type is not None and (cov_type == "cluster") != (groups is not None):
@@ -90,7 +120,7 @@ def is_serial(cov_type: Any, groups: Any) -> bool:
     return bool(cov_type == "HAC")
 
 
-def loss_at(name: Any, q: Any) -> Loss:
+def loss_at(name: str, q: float | None) -> Loss:
     """The loss called `name`, at level q or one half."""
     level = 0.5 if q is None else arguments.probability("q", q)
     if arguments.choice("loss", name, LOSSES) == "mean" and level != 0.5:
@@ -100,34 +130,37 @@ def loss_at(name: Any, q: Any) -> Loss:
     return LOSSES[name](level)
 
 
-def one_level(q: Any, what: str) -> float:
+def one_level(q: float, what: str) -> float:
     if np.ndim(q):
         raise ValueError(f"{what} fits one level at a time, not q={q!r}; call fit for each.")
     return arguments.probability("q", q)
 
 
-def require_independent_rows(bandwidth: Any, design: Design, serial: bool) -> None:
-    if isinstance(bandwidth, str) and bandwidth != "auto" and (serial or design.groups is not None):
-        raise ValueError(
-            f"bandwidth={bandwidth!r} assumes independent rows, so it does not support groups or "
-            "cov_type='HAC'; use 'auto'."
-        )
-
-
-def smoother_of(degree: Any, kernel: Any, highest: int = 3) -> Smoother:
+def smoother_of(degree: int, kernel: str, highest: int = 3) -> Smoother:
     name = arguments.choice("kernel", kernel, KERNELS)
     return Smoother(KERNELS[name], arguments.integer("degree", degree, 0, highest))
 
 
+def setting_of(
+    design: Design, bandwidth: object, smoother: Smoother, cov_type: str | None
+) -> Setting:
+    serial, rule = (
+        is_serial(cov_type, design.groups),
+        bandwidth if isinstance(bandwidth, str) else "given",
+    )
+    if rule in ("cv", "rule_of_thumb") and (serial or design.groups is not None):
+        raise ValueError(
+            f"bandwidth={bandwidth!r} assumes independent rows, so it does not support groups or "
+            "cov_type='HAC'; use 'auto'."
+        )
+    return Setting(design, smoother, serial, rule)
+
+
 def fit_surfaces(
-    design: Design,
-    losses: list[Loss],
-    bandwidth: Any,
-    smoother: Smoother,
-    serial: bool,
-    whose: str = "",
+    setting: Setting, losses: list[Loss], bandwidth: object, whose: str = ""
 ) -> list[Surface]:
     """One surface per level."""
+    design, smoother = setting.design, setting.smoother
     shape = (len(losses), len(design.cells), len(design.names))
     if isinstance(bandwidth, pd.DataFrame):  # as results report it
         if bandwidth.shape != (shape[0] * shape[1], shape[2]):
@@ -138,31 +171,7 @@ def fit_surfaces(
         rows = [arguments.bandwidth(row, design.names, RULES) for _, row in bandwidth.iterrows()]
         chosen: Any = np.array(rows).reshape(shape)
     else:
-        chosen = arguments.bandwidth(bandwidth, design.names, RULES)
-        chosen = (
-            [chosen] * len(losses)
-            if isinstance(chosen, str)
-            else np.broadcast_to(chosen, shape).copy()
-        )
-    require_independent_rows(bandwidth, design, serial)
+        h = arguments.bandwidth(bandwidth, design.names, RULES)
+        chosen = [None] * len(losses) if isinstance(h, str) else np.broadcast_to(h, shape).copy()
     design.require_estimable(smoother.degree, smoother.coefficients(len(design.names) or 1), whose)
-    samples = samples_of(design)
-    tasks = [
-        (design, samples, loss, smoother, h, serial) for loss, h in zip(losses, chosen, strict=True)
-    ]
-    if len(tasks) == 1:  # its own fits then use the workers
-        return [Surface.fit(*tasks[0])]
-    # Levels come back with their own copies from a remote worker: rebuild them on the shared rows.
-    return [
-        Surface.assemble(
-            design,
-            samples,
-            s.loss,
-            smoother,
-            np.array([c.h for c in s.curves]),
-            s.beta,
-            serial,
-            s.rule,
-        )
-        for s in run(Surface.fit, tasks, 100.0 * design.n * len(tasks), "levels")
-    ]
+    return Fit.surfaces_of(setting, losses, chosen)

@@ -2,187 +2,50 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import ClassVar
 
-import numpy as np
-import pandas as pd
-
-from .._threads import execution
+from .._threads import execution, workers_in_force
+from .._types import Bandwidth, Levels
 from .._warnings import announce
 from ..data import arguments
-from ..data.design import Design
-from ..data.formula import caller_names
+from ..data.controls import check_controls
+from ..estimands import cautions
+from ..estimands.base import Fit
+from ..estimands.surface import Setting
+from ..results.local import LocalResults
 from ..smoothing.losses import LOSSES
-from . import cautions, curve_tests, specification
-from .base import Model, fit_surfaces, is_serial, smoother_of
-from .outcome import TestResult
-from .results import CurveResults, Residuals, coefficient_table
-from .storage import arm_state, restore_arm
-from .target import Arm, Target
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
-
-POINTWISE_NOTE = "Intervals are pointwise and allow for smoothing bias; corridor() is simultaneous."
+from .base import Model, fit_surfaces, setting_of, smoother_of
 
 
-class LocalResults(Residuals, CurveResults):
-    """A fitted curve or surface, at one level or several.
-
-    With several levels, ``results[q]`` is one of them, and `predict` has a column for
-    each, rearranged so that they never cross.
-    """
-
-    @property
-    def bandwidth(self) -> Any:
-        """A Series by term; with several levels or cells, a DataFrame with a row for each."""
-        design = self._design
-        h = np.array([curve.h[: len(design.names)] for curve in self._target.curves])
-        keys = {"q": self._levels} if self._many else {}
-        keys |= {"cell": design.cell_names} if design.factors else {}  # type: ignore[dict-item]
-        if not keys:
-            return pd.Series(h[0], design.names, name="bandwidth")
-        index = pd.MultiIndex.from_product(list(keys.values()), names=list(keys))
-        return pd.DataFrame(h, index if len(keys) > 1 else index.get_level_values(0), design.names)
-
-    @property
-    def params(self) -> Any:
-        """The controls' coefficients."""
-        beta = np.array([surface.beta for surface in self._target.arms[0].surfaces])
-        return self._labelled(beta, pd.Index(self._design.control_names))
-
-    @property
-    def bse(self) -> Any:
-        """The standard errors of `params`."""
-        surfaces = self._target.arms[0].surfaces
-        with self._running():
-            errors = [np.sqrt(np.diag(s.covariance)) if len(s.beta) else s.beta for s in surfaces]
-        return self._labelled(np.array(errors), pd.Index(self._design.control_names))
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The sample, the settings, and estimates with intervals at the covariates' quartiles."""
-        from ..report.tables import Report
-
-        alpha, target = arguments.probability("alpha", alpha), self._target
-        with self._running():
-            fit = ("Pseudo R-squared", self._pseudo_r2(target.losses))
-            tables = [
-                ("Bandwidths", self._bandwidth_table()),
-                ("Estimates at the covariates' quartiles", self._quartile_table(alpha)),
-            ]
-            notes = [POINTWISE_NOTE, *self._notes, *self._summary_notes()]
-            for surface in target.arms[0].surfaces if self._design.control_names else ():
-                units = (
-                    surface.dependence.count
-                    if self._design.groups is not None and surface.dependence
-                    else np.inf
-                )
-                errors = np.sqrt(np.diag(surface.covariance))
-                table = coefficient_table(
-                    self._design.control_names, surface.beta, errors, alpha, units
-                )
-                tables.append(
-                    (f"Controls, q={surface.loss.q:g}" if self._many else "Controls", table)
-                )
-                notes.append("Curves are shown at the controls' means.")
-        title = f"Local {target.first.loss.name.title()} Regression Results"
-        return Report(title, [*self._facts(), fit, *self._method_facts()], tables, notes)
-
-    def test_fit(
-        self, null: Any, *, method: str = "sup", start: Any = None, region: Any = None,
-        grid: Any = None, reps: int | None = None, rng: Any = None, eval_env: Any = 0,
-        n_jobs: int | None = None, progress: bool | None = None,
-    ) -> TestResult:  # fmt: skip
-        """Test a parametric model against the smooth one, and find where it fails most.
-
-        Parameters
-        ----------
-        null : str, fitted linear model or callable
-            A formula; fitted statsmodels ``QuantReg`` or ``OLS`` results or
-            `LinearExpectileReg` results, on the same rows and level; or a function
-            ``g(data, params)``.
-        method : {"sup", "corridor"}
-            ``"sup"`` smooths the null's residuals and refits it in a wild bootstrap.
-            ``"corridor"`` rejects when the null's curve leaves ``corridor()`` with the
-            same `region`, `grid`, `reps` and `rng`, which is conservative.
-        start : array, optional
-            Starting values for a function's parameters.
-        eval_env : int or dict
-            As in ``from_formula``.
-
-        The other arguments are those of `corridor`.
-        """
-        caller = caller_names(eval_env)
-        with self._running(n_jobs, progress):
-            return specification.test_fit(
-                self._target, null, method, start, region, grid, reps, rng, caller
-            )
-
-    def test_shape(
-        self, shape: str, *, term: str | None = None, region: Any = None, grid: Any = None,
-        reps: int = 999, rng: Any = None, n_jobs: int | None = None, progress: bool | None = None,
-    ) -> TestResult:  # fmt: skip
-        """Test that the curve has a shape everywhere; a small p-value says that it has not.
-
-        Parameters
-        ----------
-        shape : {"increasing", "decreasing", "convex", "concave"}
-            Each is meant weakly: a flat curve has all four.
-        term : str, optional
-            The variable along which; needed when there are several.
-
-        The other arguments are those of `corridor`.
-        """
-        with self._running(n_jobs, progress):
-            return curve_tests.test_shape(self._target, shape, term, region, grid, reps, rng)
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            "design": self._design,
-            "many": self._many,
-            "arm": arm_state(self._target.arms[0]),
-            "notes": self._notes,
-        }
-
-    @classmethod
-    def _restore(cls, state: dict[str, Any]) -> Self:
-        design = state["design"]
-        results = cls(Target(design, [restore_arm(design, state["arm"])], state["many"]))
-        results._notes = state["notes"]
-        return results
+def _results(
+    model: Model, loss: str, q: Levels, setting: Setting, bandwidth: Bandwidth
+) -> LocalResults:
+    (levels, many), design = arguments.levels(q), setting.design
+    fit = Fit(
+        design, fit_surfaces(setting, [LOSSES[loss](level) for level in levels], bandwidth), many
+    )
+    notes = (
+        check_controls(design) + cautions.of_order(design, setting.serial) + cautions.of_fit(fit)
+    )
+    return LocalResults(model, fit, announce(notes), workers_in_force())
 
 
-class _LocalModel(Model):
+class LocalModel(Model):
+    """A model that is fitted at levels."""
+
     _loss: ClassVar[str]
-    _design: Design
 
-    def _fit(
-        self,
-        q: Any,
-        bandwidth: Any,
-        degree: Any,
-        kernel: Any,
-        cov_type: Any,
-        n_jobs: Any,
-        progress: Any,
-    ) -> LocalResults:
-        levels, many = arguments.levels(q)
-        design, workers = self._design, arguments.workers(n_jobs, progress)
-        smoother, serial = smoother_of(degree, kernel), is_serial(cov_type, design.groups)
-        with execution(*workers):
-            losses = [LOSSES[self._loss](level) for level in levels]
-            notes = cautions.of_design(design, serial)
-            surfaces = fit_surfaces(design, losses, bandwidth, smoother, serial)
-            results = LocalResults(Target(design, [Arm(surfaces)], many), workers)
-            results._notes = announce(notes + cautions.of_fit(results._target))
-        return results
-
-
-class _LevelModel(_LocalModel):
     def fit(
-        self, q: Any = 0.5, *, bandwidth: Any = "auto", degree: int = 1, kernel: str = "quartic",
-        cov_type: str | None = None, n_jobs: int | None = None, progress: bool | None = None,
-    ) -> LocalResults:  # fmt: skip
+        self,
+        q: Levels = 0.5,
+        *,
+        bandwidth: Bandwidth = "auto",
+        degree: int = 1,
+        kernel: str = "quartic",
+        cov_type: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LocalResults:
         """Choose the bandwidths and return the fitted curve.
 
         Parameters
@@ -206,10 +69,12 @@ class _LevelModel(_LocalModel):
             Force the progress bar on or off. By default it appears for long jobs in a
             terminal or notebook.
         """
-        return self._fit(q, bandwidth, degree, kernel, cov_type, n_jobs, progress)
+        setting = setting_of(self._design, bandwidth, smoother_of(degree, kernel), cov_type)
+        with execution(*arguments.workers(n_jobs, progress)):
+            return _results(self, self._loss, q, setting, bandwidth)
 
 
-class LocalQuantReg(_LevelModel):
+class LocalQuantReg(LocalModel):
     """Conditional quantiles by exact local polynomial fits.
 
     Parameters
@@ -221,6 +86,11 @@ class LocalQuantReg(_LevelModel):
         a curve per cell.
     missing, weights, groups : optional
         As in `from_formula`.
+
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
 
     Examples
     --------
@@ -234,10 +104,15 @@ class LocalQuantReg(_LevelModel):
     _loss = "quantile"
 
 
-class LocalExpectileReg(_LevelModel):
+class LocalExpectileReg(LocalModel):
     """Conditional expectiles by local asymmetric least squares.
 
     The parameters are those of `LocalQuantReg`.
+
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
 
     Examples
     --------
@@ -251,10 +126,15 @@ class LocalExpectileReg(_LevelModel):
     _loss = "expectile"
 
 
-class LocalMeanReg(_LocalModel):
+class LocalMeanReg(Model):
     """The conditional mean by local polynomial least squares.
 
     The parameters are those of `LocalQuantReg`.
+
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
 
     Examples
     --------
@@ -265,11 +145,17 @@ class LocalMeanReg(_LocalModel):
     ['np.log(income)']
     """
 
-    _loss = "mean"
-
     def fit(
-        self, *, bandwidth: Any = "auto", degree: int = 1, kernel: str = "quartic",
-        cov_type: str | None = None, n_jobs: int | None = None, progress: bool | None = None,
-    ) -> LocalResults:  # fmt: skip
+        self,
+        *,
+        bandwidth: Bandwidth = "auto",
+        degree: int = 1,
+        kernel: str = "quartic",
+        cov_type: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LocalResults:
         """Choose the bandwidths and return the fitted curve; see `LocalQuantReg.fit`."""
-        return self._fit(0.5, bandwidth, degree, kernel, cov_type, n_jobs, progress)
+        setting = setting_of(self._design, bandwidth, smoother_of(degree, kernel), cov_type)
+        with execution(*arguments.workers(n_jobs, progress)):
+            return _results(self, "mean", 0.5, setting, bandwidth)

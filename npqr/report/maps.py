@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .plots import COLOURS, Picture, add_legend, label_axes, panels, text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._types import Array, Figure
+from .canvas import COLOURS, add_legend, label_axes, panels, text
+from .picture import Picture
 
 
 def _sheets(picture: Picture) -> Iterator[tuple[str, Array, Array, dict[str, Array]]]:
@@ -34,7 +32,7 @@ def _sheets(picture: Picture) -> Iterator[tuple[str, Array, Array, dict[str, Arr
             values = {name: np.full((len(y), len(x)), np.nan) for name in picture.values}
             for name, sheet in values.items():
                 sheet[up, across] = picture.values[name][k, rows]
-            title = ", ".join(filter(None, [picture.level_name(k), picture.cell_names[cell]]))
+            title = ", ".join(filter(None, [picture.level_names[k], picture.cell_names[cell]]))
             yield title, x.to_numpy(), y.to_numpy(), values
 
 

@@ -1,129 +1,25 @@
-"""Plots of curves and corridors. matplotlib is imported on first use."""
+"""Plots of curves and corridors."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._types import Array, Figure
+from .canvas import COLOURS, add_legend, in_days, label_axes, panels, pyplot
+from .maps import draw_map, draw_surface
+from .picture import Picture
 
 KINDS = ("curve", "panels", "surface", "map")
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MOST_PANELS = 48
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """Values (levels by points) on a grid, and the words that describe them."""
-
-    grid: pd.DataFrame
-    axes: list[str]  # the grid's columns that are smoothed
-    cell: Array
-    cell_names: list[str]
-    factors: list[str]
-    levels: list[float]
-    many: bool
-    loss: str
-    values: dict[str, Array]
-    quantity: str
-    coverage: float | None = None
-    data: tuple[dict[str, Any], Array, Array] | None = None  # covariates, response, cell
-    name: str = ""  # in a legend, when pictures are overlaid
-    mark: pd.Series | None = None  # a test's largest departure
-
-    def frame(self, values: bool = True) -> pd.DataFrame:
-        """A row per level and point. A covariate that shares a column's name gets a suffix."""
-        added = {"q": np.repeat(self.levels, len(self.grid))} if self.many else {}
-        added |= {name: value.ravel() for name, value in self.values.items() if values}
-        rows = np.tile(np.arange(len(self.grid)), len(self.levels))
-        own = {
-            name + "_" * (name in added): column.array.take(rows)
-            for name, column in self.grid.items()
-        }
-        return pd.DataFrame(own | added, pd.RangeIndex(len(rows)))
-
-    @property
-    def scope(self) -> str:
-        over = [*self.axes, *self.factors, *["q"] * (len(self.levels) > 1)]
-        return f"simultaneous over {', '.join(over)}" if over else "for a single value"
-
-    def level_name(self, k: int) -> str:
-        return "mean" if self.loss == "mean" else f"{self.levels[k]:g} {self.loss}"
-
-
-def in_days(picture: Picture) -> Picture:
-    """Time spans as days, since matplotlib would show them as raw ticks."""
-    names = {n: f"{n} (days)" for n in picture.axes if picture.grid[n].dtype.kind == "m"}
-    if not names:
-        return picture
-
-    def convert(values: Any) -> dict[str, Any]:
-        day = pd.Timedelta(days=1)
-        return {names.get(n, n): v / day if n in names else v for n, v in values.items()}
-
-    data, mark = picture.data, picture.mark
-    return replace(
-        picture,
-        grid=pd.DataFrame(convert(picture.grid)),
-        axes=[names.get(n, n) for n in picture.axes],
-        data=None if data is None else (convert(data[0]), data[1], data[2]),
-        mark=None if mark is None else pd.Series(convert(mark), dtype=object),
-    )
-
-
-def text(label: str) -> str:
-    """Keep a name out of matplotlib's maths mode."""
-    return label.replace("$", r"\$")
-
-
-def pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError("Plots need matplotlib: install it, or npqr's extra 'plot'.") from None
-    return plt
-
-
-def panels(
-    ax: Any, count: int, across: int | None = None, **options: Any
-) -> tuple[Figure, list[Any]]:
-    """The figure, and axes for each panel; a single given one serves them all."""
-    if ax is not None:
-        given = list(np.ravel(ax))
-        if not all(hasattr(one, "plot") for one in given) or len(given) not in (1, count):
-            raise ValueError(f"ax must be one matplotlib Axes, or {count}: one for each panel.")
-        return given[0].figure, given * (count // len(given))
-    if count > MOST_PANELS:
-        raise ValueError(
-            f"The plot would have {count} panels; the limit is {MOST_PANELS}. Plot one level, or "
-            "pass a grid= with fewer cells."
-        )
-    across = across or (
-        count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
-    )
-    down = -(-count // across)
-    size = (6.8, 4.6) if count == 1 else (max(3.4 * across, 6.8) + 0.4, 3.0 * down + 1.0)
-    figure, made = pyplot().subplots(
-        down, across, figsize=size, squeeze=False, layout="constrained", **options
-    )
-    for spare in made.flat[count:]:
-        spare.remove()
-    return figure, list(made.flat[:count])
 
 
 def draw(picture: Picture, ax: Any = None, kind: str | None = None) -> Figure:
     if kind not in (None, *KINDS):
         raise ValueError(f"kind={kind!r} is not one of {', '.join(map(repr, KINDS))}.")
     if kind in ("surface", "map"):
-        from .maps import draw_map, draw_surface
-
         return (draw_surface if kind == "surface" else draw_map)(in_days(picture), ax)
     effect = picture.data is None and "lower" in picture.values  # slopes and effects overlap
     return draw_curves([picture], ax, kind == "panels" or (kind is None and effect))
@@ -207,7 +103,7 @@ def draw_curves(pictures: list[Picture], ax: Any = None, by_level: bool = False)
     ):
         rows = rows[np.argsort(first.grid[first.axes[0]].iloc[rows].to_numpy(), kind="stable")]
         title = ", ".join(
-            filter(None, [first.level_name(levels[0]) if len(groups) > 1 else "", title])
+            filter(None, [first.level_names[levels[0]] if len(groups) > 1 else "", title])
         )
         for which, picture in enumerate(pictures):
             for k in levels:
@@ -228,7 +124,7 @@ def draw_curves(pictures: list[Picture], ax: Any = None, by_level: bool = False)
                     legend["largest departure"] = panel.axvline(
                         picture.mark[first.axes[0]], color="0.2", linestyle=":"
                     )
-                level = picture.level_name(k) if len(groups) == 1 else ""
+                level = picture.level_names[k] if len(groups) == 1 else ""
                 name = (
                     ", ".join(filter(None, [picture.name, level, title * overlaid])) or "estimate"
                 )
@@ -285,36 +181,6 @@ def _scatter(panel: Any, picture: Picture, near: Array) -> None:
     near &= np.abs(y - (low + high) / 2) <= high - low
     size, opacity = (11, 0.55) if len(y) < 1000 else (4, 0.3)
     panel.scatter(x[near], y[near], s=size, color="0.45", alpha=opacity, linewidths=0, zorder=0)
-
-
-def label_axes(panel: Any, x: str, y: str, title: str, own: bool) -> None:
-    panel.set(xlabel=text(x), ylabel=text(y))
-    panel.spines[["top", "right"]].set_visible(False)
-    if title:
-        panel.set_title(text(title), fontsize="medium")
-    if own and not panel.get_subplotspec().is_first_col():
-        panel.set_ylabel("")
-    panel.tick_params(labelbottom=True)
-    if hasattr(locator := panel.xaxis.get_major_locator(), "viewlim_to_dt"):
-        from matplotlib.dates import ConciseDateFormatter
-
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, locator.tz))
-
-
-def add_legend(figure: Figure, axes: list[Any], entries: dict[str, Any], own: bool) -> None:
-    # The space keeps a name that starts with an underscore from being hidden.
-    labels = [" " * name.startswith("_") + text(name) for name in entries]
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small"}
-    if own and (len(axes) > 1 or len(entries) > 6):
-        figure.legend(
-            list(entries.values()),
-            labels,
-            loc="outside lower center",
-            ncols=min(len(labels), 2 + len(axes) // 2, 4),
-            **options,
-        )
-    else:
-        axes[0].legend(list(entries.values()), labels, **options)
 
 
 def _draw_levels(pictures: list[Picture], ax: Any) -> Figure:

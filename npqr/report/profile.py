@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._types import Array
-from .plots import COLOURS, Picture, draw, in_days, label_axes, pyplot
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._types import Array, Figure
+from .canvas import COLOURS, in_days, label_axes, pyplot
+from .picture import Picture
+from .plots import draw
 
 
 def draw_profile(picture: Picture, bandwidths: Array, ax: Any) -> Figure:

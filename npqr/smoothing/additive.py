@@ -1,6 +1,7 @@
 """Pilots for additive models: a spline fit, and the average estimator."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,6 +80,17 @@ def independent_columns(design: Array) -> Array:
     return keep
 
 
+class Problem(NamedTuple):
+    """Rows to be fitted, with a bandwidth for each column of x."""
+
+    x: Array
+    y: Array
+    w: Array
+    loss: Loss
+    smoother: Smoother
+    h: Array
+
+
 def univariate(x: Array, y: Array, w: Array) -> Sample:
     return Sample.build(x[:, None], y, w, np.arange(len(y)))
 
@@ -108,15 +120,14 @@ def _density_ratios(curve: Curve) -> Array:
     return out
 
 
-def average_estimator(
-    x: Array, y: Array, w: Array, loss: Loss, smoother: Smoother, h: Array
-) -> list[Curve]:
+def average_estimator(problem: Problem) -> list[Curve]:
     """Cheng, De Gooijer and Zerom's average of a full-dimensional fit over the other variables.
 
     The density ratios are rough where covariates are correlated, which lets one component
     leak into another. So each pass averages the fit less the other components so far,
     starting from the best linear fit.
     """
+    x, y, w, loss, smoother, h = problem
     sample = Sample.build(x, y, w, np.arange(len(y)))
     full = Curve(sample, loss, smoother, automatic(sample, loss, smoother))
     pilot = np.empty(len(y))
@@ -138,18 +149,9 @@ def average_estimator(
     return curves
 
 
-def refit(
-    x: Array,
-    y: Array,
-    w: Array,
-    loss: Loss,
-    smoother: Smoother,
-    h: Array,
-    parts: Array,
-    sweeps: int,
-) -> list[Curve]:
+def refit(problem: Problem, parts: Array, sweeps: int) -> list[Curve]:
     """Fit each component to y less the others: once from the pilot `parts`, or until settled."""
-    parts = parts.copy()
+    (x, y, w, loss, smoother, h), parts = problem, parts.copy()
     for _ in range(sweeps):
         before, curves = parts.copy(), []
         for a, column in enumerate(x.T):

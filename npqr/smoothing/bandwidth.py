@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
+from .. import _constants
 from .._types import Array
 from .curve import Curve
 from .kernels import GAUSSIAN
@@ -17,7 +18,6 @@ from .scale import noise_scale
 _WIDEST = 2.0  # times the range: the fit is then all but a global polynomial
 _RUNG = 0.28  # in log bandwidth
 _WARMTH = 2.0  # risks are on the scale of a chi-square, so the weights are a likelihood
-_PENALTY = 2.5  # Mallows' 2 follows the noise into small bandwidths too often
 _MOST_PASSES = 6
 
 
@@ -35,6 +35,27 @@ def reference(sample: Sample, smoother: Smoother) -> Array:
     """A bandwidth of the right order that does not look at the response."""
     h = 2.78 * sample.spreads * sample.size ** (-1 / (4 + sample.d))
     return np.maximum(h * smoother.kernel.relative_width, narrowest(sample, smoother))
+
+
+def for_inference(curve: Curve) -> Array:
+    """A chosen bandwidth, narrowed so that it cannot hide its own bias.
+
+    A rule sees no bend that is not quite significant, and then takes a window so wide that
+    the corrected fit is biased too. The limit is on the window's volume, so that a straight
+    direction stays wide where another is narrow.
+    """
+    sample, width = curve.sample, curve.smoother.kernel.relative_width
+    whole = np.minimum(3.5 * sample.spreads, sample.ranges) * width  # holds nearly all the rows
+    order = 2 * (curve.smoother.degree // 2) + 2
+    most = _constants.WIDEST_WINDOW * 2.78 * sample.size ** (-1 / (2 * order + 1))
+    shares = np.minimum(curve.h / whole, 1.0)
+    excess = shares.prod() / (most * width * sample.spreads / whole).prod() ** (1 / sample.d)
+    if excess <= 1:
+        return curve.h
+    h = whole * shares / excess ** (1 / sample.d)
+    return np.clip(
+        h, np.minimum(narrowest(sample, Smoother(curve.smoother.kernel, order)), curve.h), curve.h
+    )
 
 
 def narrowest(sample: Sample, smoother: Smoother) -> Array:
@@ -101,10 +122,6 @@ def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], 
     inside = _central(sample, bins.points)
     points, mass = bins.points[inside], bins.sample.w[inside]
     w = sample.w
-    if len(pilot.mass_points):
-        # Where the curve lies on a mass point there is no noise, which says nothing of the rest.
-        scale = np.maximum(scale, order_statistic(scale, 0.6))
-        w = w * np.where(np.abs(residuals) > 0.05 * scale, 1.0, 0.05)
     noise, ratio = pilot.loss.working_noise(residuals / scale, w)
     pseudo = bins.mean(sample.y - sample.standardised[1] - residuals + scale * noise)
     binned = bins.sample.with_response(pseudo)
@@ -119,7 +136,9 @@ def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], 
         if np.mean(leverage > 1.3 / fewest) > 0.5:
             return np.inf
         misfit = (pseudo[inside] - fit[:, 0]) ** 2
-        return float(precision @ (misfit + _PENALTY * leverage * mass * variance))
+        return float(
+            precision @ (misfit + _constants.BANDWIDTH_PENALTY * leverage * mass * variance)
+        )
 
     return risk, ratio
 
@@ -134,6 +153,8 @@ def automatic(
     curve, and applies Mallows' criterion to their linear smooth. `design_effect` is the
     factor by which dependence between rows inflates a pilot's variance.
     """
+    if untied := Curve(sample, loss, smoother, sample.ranges).untied:
+        sample = untied.sample
     tail = max(0.01, 1 / sample.n)
     low_y, high_y = (order_statistic(sample.y, level) for level in (tail, 1 - tail))
     fence = 3 * (high_y - low_y) or np.inf
@@ -153,9 +174,6 @@ def automatic(
         moved = np.log(np.minimum(h, high / 3) / np.minimum(before, high / 3))
         if np.abs(moved).max() < 0.25 and (done or sample.d == 1):
             break
-    if len(pilot.mass_points) and np.mean(pilot.pilot[0] == 0) > 0.1:
-        # The curve has a kink where it leaves the mass point, and a kink's bias is of order h.
-        h = h * max(sample.size / 50, 1) ** (1 / (4 + sample.d) - 1 / (2 + sample.d))
     # A more precise estimator earns a narrower window; a noisier one, hardly a wider one.
     order = 2 * (smoother.degree // 2) + 2
     return np.clip(h * min(ratio, 1.3) ** (1 / (2 * order + sample.d)), low, high)

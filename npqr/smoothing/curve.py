@@ -11,6 +11,7 @@ from .linear import snap
 from .local import Smoother
 from .losses import Loss, Mean
 from .sample import Bins, Sample, heavy_values
+from .ties import Untied, untie
 
 EXACT_POINTS = 5_000  # more points than this are interpolated from a lattice
 EXACT_ROWS = 1_500  # larger samples get their leave-one-out residuals from a lattice
@@ -59,6 +60,11 @@ class Curve:
     def mass_points(self) -> Array:
         """The response's values on which the curve could lie flat; only a quantile has any."""
         return heavy_values(self.sample.y) if self.loss.piecewise_linear else np.empty(0)
+
+    @cached_property
+    def untied(self) -> Untied | None:
+        """Only a quantile is troubled by ties."""
+        return untie(self.sample) if self.loss.piecewise_linear and self.sample.tied else None
 
     def at(self, points: Array, column: int = 0, exact: bool = False) -> Array:
         """The fit, or one of its derivatives; NaN where the data say nothing."""

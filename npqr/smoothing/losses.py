@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .. import _constants
 from .._types import Array
 from .kernels import GAUSSIAN
 from .sample import effective_size, spread, weighted_quantiles
@@ -16,8 +17,17 @@ class Curvature(NamedTuple):
     """How fast the expected score falls as the fit rises."""
 
     values: Array  # per row; their mean is the estimate
-    doubt: float  # the estimate's relative variance
-    lean: float  # the Cornish-Fisher coefficient of one row's error, shrunk by half
+    uncertainty: float  # the estimate's relative variance
+    skewness: float  # the Cornish-Fisher coefficient that a changing curvature gives one row
+
+
+class ScoreLaw(NamedTuple):
+    """The scores' law, pooled over residuals of one scale."""
+
+    scores: Array  # with mean 0 and variance 1
+    variance: float  # before that
+    variance_of_square: float  # infinite if the variance is known without looking
+    skewness: float  # the Cornish-Fisher coefficient of a studentised mean
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Loss(ABC):
     q: float
     name: ClassVar[str]
     piecewise_linear: ClassVar[bool]
+    curvature_units: ClassVar[int]  # the power of the response's unit that divides the curvature
 
     @property
     def tail(self) -> float:
@@ -51,9 +62,18 @@ class Loss(ABC):
         `window` is the effective number of rows behind the estimate in question.
         """
 
+    def score_law(self, residuals: Array, weights: Array) -> ScoreLaw:
+        """A row counts in the k-th moment by its weight to that power, as it does in a fit."""
+        scores = self.score(residuals)
+        scores = scores - np.average(scores, weights=weights)
+        variance = float(np.average(scores**2, weights=weights**2)) or 1.0
+        scores /= np.sqrt(variance)
+        third = np.average(scores**2 * scores, weights=weights**2 * weights)
+        return ScoreLaw(scores, variance, float(np.var(scores**2)), float(third) / 3)
+
     def rows_needed(self, coefficients: int) -> float:
         """The smallest effective window on which inference is attempted."""
-        return max(3 * coefficients, (coefficients + 2) / (1.5 * self.tail))
+        return max(3 * coefficients, _constants.TAIL_ROWS * (coefficients + 2) / self.tail)
 
     @abstractmethod
     def working_noise(self, residuals: Array, weights: Array) -> tuple[Array, float]:
@@ -72,12 +92,19 @@ class Quantile(Loss):
 
     name = "quantile"
     piecewise_linear = True
+    curvature_units = 1
 
     def value(self, residuals: Array) -> Array:
         return residuals * self.score(residuals)
 
     def score(self, residuals: Array) -> Array:
         return self.q - (residuals <= 0)
+
+    def score_law(self, residuals: Array, weights: Array) -> ScoreLaw:
+        law = super().score_law(residuals, weights)._replace(skewness=0.0)
+        if np.ptp(weights) > 0:  # heavy weights may sit on one side of the curve
+            return law
+        return law._replace(variance=self.q * (1 - self.q), variance_of_square=np.inf)
 
     def _bracket(
         self, residuals: Array, weights: Array, below: float, above: float
@@ -112,8 +139,10 @@ class Quantile(Loss):
         inside = (residuals >= values[0]) & (residuals <= values[-1])
         share = max(np.average(inside, weights=weights), 1e-12)
         mass = levels[-1] - levels[0]
-        doubt = max(1.5 * (1 - mass) / mass, 0.5) / n  # the variance, and half again for the bias
-        return Curvature(inside * (height / slope / share), doubt, 0.5 * stray * bend / slope)
+        uncertainty = max((1 - mass) / mass, 0.5) / n
+        return Curvature(
+            inside * (height / slope / share), uncertainty, -0.5 * stray * bend / slope
+        )
 
     def working_noise(self, residuals: Array, weights: Array) -> tuple[Array, float]:
         # Winsorising about the level keeps its curve, with less noise than signs alone have.
@@ -136,6 +165,7 @@ class Expectile(Loss):
 
     name = "expectile"
     piecewise_linear = False
+    curvature_units = 0
 
     def _slope(self, residuals: Array) -> Array:
         return np.where(residuals > 0, 2 * self.q, 2 * (1 - self.q))
@@ -163,7 +193,10 @@ class Expectile(Loss):
     def wild_errors(self, rng: np.random.Generator, residuals: Array, reps: int) -> Array:
         # Flip the sign of the score, then map back to a residual.
         signs = 2.0 * rng.integers(2, size=(reps, len(residuals)), dtype=np.int8) - 1
-        scores = signs * self.score(residuals)
+        return self.residuals_of(signs * self.score(residuals))
+
+    def residuals_of(self, scores: Array) -> Array:
+        """The inverse of `score`."""
         return scores / self._slope(scores)
 
 

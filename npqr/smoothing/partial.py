@@ -36,8 +36,8 @@ def fit_controls(
     loss: Loss,
     smoother: Smoother,
     bandwidth: Callable[[int, Sample], Array],
-) -> tuple[list[Curve], Array]:
-    """A curve per cell, and the controls' coefficients, which the cells share.
+) -> tuple[Array, Array]:
+    """A row of bandwidths per cell, and the controls' coefficients, which the cells share.
 
     The coefficients are stepped along the part of z that x does not explain (Robinson,
     1988), so an error in the curve hardly moves them and a few steps suffice.
@@ -91,4 +91,6 @@ def fit_controls(
             beta = beta + change
             if settled:
                 break
-    return [Curve(s, loss, smoother, h) for s, h in zip(adjusted(beta), widths, strict=True)], beta
+    # On an atom the coefficients are zero, and rounding error in them would break its ties.
+    negligible = np.abs(beta) * z[rows].std(axis=0) < 1e-10 * spread(y)
+    return np.array(widths), np.where(negligible, 0.0, beta)

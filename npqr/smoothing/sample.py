@@ -23,6 +23,12 @@ def heavy_values(y: Array) -> Array:
     return values[counts >= max(0.025 * counts.sum(), 12)]
 
 
+def has_ties(y: Array) -> bool:
+    """Whether more than a few rows share their value with two others."""
+    counts = np.unique(thin(y), return_counts=True)[1]
+    return bool(len(counts) > 1 and counts[counts > 2].sum() > 0.02 * counts.sum())
+
+
 def order_statistic(values: Array, level: float) -> float:
     """A quick, rough quantile."""
     part = thin(values)
@@ -77,6 +83,7 @@ class Sample:
     w: Array
     rows: Array  # where each observation stands in the model's data
     mass: float = 1.0  # the mean weight there; here it is one
+    tied: bool = False  # whether the response as it was given has heaps
 
     def __post_init__(self) -> None:
         require_finite("values to be smoothed", self.x, self.y, self.w)
@@ -91,11 +98,13 @@ class Sample:
         rows = rows[order]
         weights = w[rows]
         mass = float(weights.mean())
-        return cls(np.ascontiguousarray(x[rows].T), y[rows], weights / mass, rows, mass)
+        return cls(
+            np.ascontiguousarray(x[rows].T), y[rows], weights / mass, rows, mass, has_ties(y[rows])
+        )
 
-    def with_response(self, y: Array) -> "Sample":
+    def with_response(self, y: Array, tied: bool = True) -> "Sample":
         """The same rows with another response, sharing what depends on x alone."""
-        other = Sample(self.x, y, self.w, self.rows, self.mass)
+        other = Sample(self.x, y, self.w, self.rows, self.mass, self.tied and tied)
         other.__dict__.update(spreads=self.spreads, ranges=self.ranges, memo=self.memo)
         return other
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _constants
 from .._types import Array
 from .curve import Curve
 from .kernels import QUARTIC
@@ -37,11 +38,8 @@ class PositiveSmoother:
         leverage = 2 * np.einsum("kii->ki", m) - np.einsum("kij,kji->ki", m, m)
         self._freedom = leverage @ (bins.sample.w * bins.inverse_size)
 
-    def __call__(self, values: Array, pull: float = 0.0) -> tuple[Array, float]:
-        """The local mean of `values` at each row, and its typical relative variance.
-
-        `pull` raises the evidence needed before the mean is allowed to vary.
-        """
+    def __call__(self, values: Array) -> tuple[Array, float]:
+        """The local mean of `values` at each row, and its typical relative variance."""
         bins, w = self._bins, self._bins.sample.w
         means = bins.mean(values)
         overall = np.average(means, weights=w)
@@ -52,7 +50,7 @@ class PositiveSmoother:
         fits *= (self._matrices @ (means / fits)[:, :, None])[:, :, 0]  # removes most of the bias
         misfit, freedom = 2 * (means / fits + np.log(fits)) @ w, self._freedom
         noise = float(np.mean((thin(values) / fits[3][thin(bins.index)] - 1) ** 2)) + 1e-12
-        risk = misfit / noise + (3.0 + pull) * freedom
+        risk = misfit / noise + _constants.SCALE_PENALTY * freedom
         belief = np.exp(-0.5 * (risk - risk.min()))
         belief /= belief.sum()
         fit = np.exp(belief @ np.log(fits))
@@ -61,8 +59,7 @@ class PositiveSmoother:
 
 class Scale(NamedTuple):
     values: Array  # at each row
-    doubt: float  # their typical relative variance
-    sizes: Array  # each row's capped absolute deviation, over its scale
+    uncertainty: float  # their typical relative variance
 
 
 def noise_scale(curve: Curve) -> Scale:
@@ -84,5 +81,4 @@ def noise_scale(curve: Curve) -> Scale:
     size = np.abs(residuals - centre[bins.index, 0]) / np.sqrt(1 - own)
     limit = 1.2 * order_statistic(size / rough, 0.95) or np.inf
     size = np.minimum(size, limit * rough)
-    values, doubt = positive(size)
-    return Scale(values, doubt, size / values)
+    return Scale(*positive(size))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import npqr
-from npqr.data.archive import VERSION
+from npqr.storage.archive import VERSION
 
 
 def make_data(n=120):

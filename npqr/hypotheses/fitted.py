@@ -14,8 +14,8 @@ from ..data import columns
 from ..data.formula import sides
 from ..data.names import names_in
 from ..data.table import dependent_column
+from ..estimands.linear import LinearExpectile
 from ..smoothing.losses import Expectile, Loss, Mean, Quantile
-from .linear import LinearExpectileResults
 
 _INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 
@@ -162,25 +162,26 @@ class Fitted:
 
     @classmethod
     def of(cls, null: object, caller: Mapping[str, Any]) -> "Fitted":
-        if not isinstance(null, LinearExpectileResults):
+        fit = getattr(null, "_fit", None)
+        if not isinstance(fit, LinearExpectile):
             return _from_statsmodels(null, caller)
-        table, n = null._table, null.nobs
+        table, n = fit.table, len(fit.table.y)
         weights, groups = table.weights(), table.groups()
         errors = Errors() if groups is None else Errors("cluster", [groups])
         whole = n + table.dropped  # not so under subset=, where the labels serve
         places = {whole: table.kept} if table.kept.max() < whole else {}
         return cls(
-            words=null._formula,
-            formula=null._formula,
-            loss=Expectile(null.q),
+            words=fit.formula,
+            formula=fit.formula,
+            loss=Expectile(fit.q),
             y=table.y,
             design=table.linear,
             w=np.ones(n) if weights is None else weights,
-            errors=Errors("HAC", periods=np.arange(n)) if null._serial else errors,
+            errors=Errors("HAC", periods=np.arange(n)) if fit.serial else errors,
             rows=Rows(table.frame.set_axis(table.index), places | {n: np.arange(n)}),
             labelled=True,
             known={name: table.frame[name] for name in table.frame.columns},
-            covariates=table.frame[null._linear.columns],
+            covariates=table.frame[fit.terms.columns],
         )
 
     def require_loss(self, loss: Loss) -> None:

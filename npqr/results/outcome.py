@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._types import Array
+from .._types import Array, Figure, Panels, Summary
 from ..data import arguments
+from ..hypotheses.finding import Finding
 from ..inference.supremum import upper_quantile
 from ..report import plots
-from .corridor import Displayed
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
+from ..report.picture import Picture
+from .display import Displayed, report
+from .layout import layout_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +55,7 @@ class TestResult(Displayed):
     _draws: Array
     location: pd.Series | None = None
     verdict: str | None = None
-    _picture: plots.Picture | None = None
+    _picture: Picture | None = None
     _notes: list[str] = field(default_factory=list)
     _tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
 
@@ -86,8 +84,6 @@ class TestResult(Displayed):
 
     def summary(self) -> Summary:
         """The hypotheses, the statistic and its critical values."""
-        from ..report.tables import Report
-
         facts = [
             ("Statistic", self.statistic),
             ("P-value", self.pvalue),
@@ -98,9 +94,9 @@ class TestResult(Displayed):
         if self.location is not None and len(self.location):
             tables.append(("Largest departure", self.location.to_frame().T))
         notes = [f"Null: {self.null}.", f"Alternative: {self.alternative}.", *self._notes]
-        return Report(self.method, facts, tables, notes)
+        return report(self.method, facts, tables, notes)
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: Panels | None = None) -> Figure:
         """Draw where the data depart from the null, and return the figure.
 
         A test that has no grid draws its statistic against the simulated ones.
@@ -117,10 +113,14 @@ class TestResult(Displayed):
         )
 
 
-def largest(picture: plots.Picture, known: Array, departure: Array) -> tuple[float, pd.Series]:
-    """The largest of `departure` (levels by known points), and where it is."""
+def result_of(found: Finding) -> TestResult:
+    """The largest departure, where it is, and a picture of it."""
+    on, departure = found.on, found.departure
+    layout = layout_of(on.estimand, on.points)
     level, point = np.unravel_index(np.argmax(departure), departure.shape)
-    row = level * len(known) + np.flatnonzero(known)[point]
-    return float(departure[level, point]), picture.frame(values=False).astype(object).iloc[
-        row
-    ].rename(None)
+    row = level * len(on.known) + np.flatnonzero(on.known)[point]
+    where = layout.frame({}).astype(object).iloc[row].rename(None)
+    values = on.whole({"estimate": on.estimate} | found.shown)
+    picture = replace(layout.showing(values, 0.95 if "lower" in values else None), mark=where)
+    statistic = float(departure[level, point])
+    return TestResult(statistic, *found.words, found.draws, where, None, picture, on.notes)

@@ -1,6 +1,5 @@
 """The saved format: a zip of one JSON document and NumPy arrays, with no pickle in it."""
 
-import dataclasses
 import datetime
 import importlib
 import io
@@ -23,14 +22,12 @@ import pandas as pd
 import patsy.builtins
 
 from .._types import Array
-from . import columns
-from .design import Design, Factor, Variable
-from .names import VERSION_KEY, Scope
-from .table import Table
+from ..data import columns
+from ..data.names import VERSION_KEY, Scope
+from . import records
 
 FORMAT, VERSION = "npqr", 2
 _DOCUMENT = "npqr.json"
-_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Design, Factor, Variable, Table)}
 
 
 class _Packer:
@@ -73,10 +70,8 @@ class _Packer:
             return {"index": levels, "names": names, "multi": multi, "frequency": step}
         if isinstance(value, pd.Series):
             return self._column(value)
-        fields = {
-            f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name != "source"
-        }
-        return {"record": type(value).__name__, "fields": self(fields)}
+        name, fields = records.described(value)
+        return {"record": name, "fields": self(fields)}
 
     def _column(self, column: pd.Series) -> dict[str, Any]:
         kind = column.dtype
@@ -202,7 +197,7 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any], ver
         case {"dict": items}:
             return {name: inner(item) for name, item in items.items()}
         case {"record": name, "fields": fields}:
-            return _RECORDS[name](**inner(fields))
+            return records.rebuilt(name, inner(fields))
         case {"frame": items, "rows": rows}:
             return pd.DataFrame(
                 {name: inner(item) for name, item in items.items()}, pd.RangeIndex(rows)

@@ -1,28 +1,25 @@
 """Testing a parametric model against a fitted smooth one."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..data import arguments
 from ..data.design import Design, Points
+from ..estimands.base import Estimand
+from ..estimands.evaluation import OnGrid, grid_of
+from ..inference.dependence import Dependence, Units
 from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
 from ..smoothing.curve import Curve
 from ..smoothing.scale import PositiveSmoother, noise_scale
-from .bands import REPS, Evaluated, describe
-from .curve_tests import test_bandwidths, two_sided_test
-from .nulls import Null, read_null
-from .outcome import TestResult, largest
-from .surface import dependence_of
-from .target import Target
+from .curves import bandwidth_ladder, leaves_band
+from .finding import Finding, Search, Words
+from .nulls import Null
 
-ALTERNATIVE = "some other smooth function"
+METHODS = ("sup", "corridor")
 
 
 def _on_grid(null: Null, design: Design, points: Points) -> Array | None:
@@ -35,86 +32,38 @@ def _on_grid(null: Null, design: Design, points: Points) -> Array | None:
         return None
 
 
-def test_fit(
-    target: Target,
-    given: Any,
-    method: Any,
-    start: Any,
-    region: Any,
-    grid: Any,
-    reps: Any,
-    rng: Any,
-    caller: Mapping[str, Any],
-) -> TestResult:
-    arguments.choice("method", method, ("sup", "corridor"))
-    if len(target.levels) > 1:
-        raise ValueError(
-            "test_fit takes one level at a time, as in "
-            f"results[{target.levels[0]:g}].test_fit(...)."
-        )
-    reps = arguments.replications((999 if method == "sup" else REPS) if reps is None else reps)
-    generator, loss = arguments.generator(rng), target.losses[0]
-    null = read_null(given, start, target, caller)
-    words = f"the conditional {loss.words} follows {null.words}"
-    ladder = test_bandwidths(target)
-    reach = ladder[0] / target.first.smoother.kernel.relative_width if method == "sup" else None
-    evaluated = Evaluated.on(
-        target, target.grid(region, grid, reach, 2.0 if method == "sup" else 1.0)
+def parametric(estimand: Estimand, null: Null, method: str, search: Search) -> Finding:
+    claim = f"the conditional {estimand.losses[0].words} follows {null.words}"
+    words = Words(
+        claim, "some other smooth function", f"{method.title()} test of a parametric model"
     )
-    curve = _on_grid(null, target.design, evaluated.points)
+    ladder = bandwidth_ladder(estimand)
+    reach = ladder[0] / estimand.setting.smoother.kernel.relative_width
+    spacing = (reach, 2.0) if method == "sup" else (None, 1.0)
+    on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid, *spacing))
+    curve = _on_grid(null, estimand.design, on.inside)
     if method == "sup":
-        departure, draws = _smoothed_scores(target, evaluated.inside, null, ladder, reps, generator)
-        picture = describe(target, evaluated.points, {"estimate": target.at(evaluated.points)})
-        statistic, where = largest(picture, evaluated.known, departure[None])
-        result = TestResult(
-            statistic,
-            words,
-            ALTERNATIVE,
-            "Sup test of a parametric model",
-            draws,
-            where,
-            None,
-            replace(picture, mark=where),
-            evaluated.notes,
-        )
+        found = Finding(words, on, *_smoothed_scores(on, null, ladder, search))
     elif curve is None:
         raise ValueError(
             "method='corridor' needs a null that is a curve in the grid's own columns, and no "
             "controls; use method='sup'."
         )
     else:
-        blocks = target.blocks(evaluated.inside)
-        result = two_sided_test(
-            evaluated,
-            blocks,
-            curve[:, evaluated.known],
-            reps,
-            generator,
-            words,
-            ALTERNATIVE,
-            "Corridor test of a parametric model",
-        )
-    if curve is None or result._picture is None:
-        return result
-    return replace(
-        result, _picture=replace(result._picture, values=result._picture.values | {"null": curve})
-    )
+        found = leaves_band(on, curve, search, words)
+    return found if curve is None else replace(found, shown=found.shown | {"null": curve})
 
 
 def _smoothed_scores(
-    target: Target,
-    points: Points,
-    null: Null,
-    ladder: list[Array],
-    reps: int,
-    rng: np.random.Generator,
+    on: OnGrid, null: Null, ladder: list[Array], search: Search
 ) -> tuple[Array, Array]:
     """The standardised smooth of the null's scores at each point, and draws of its supremum."""
-    design, surface = target.design, target.first
-    dependence = dependence_of(design, surface.serial, lambda: null.fit.loss.score(null.residuals))
+    design, surface, points = on.estimand.design, on.estimand.surfaces[0], on.inside
+    series = (lambda: [null.fit.loss.score(null.residuals)]) if surface.setting.serial else None
+    dependence = Dependence.of(design.n, design.groups, series)
     scores = NullScores(null.fit, null.residuals, dependence)
     observed, places, maps = scores.scores(null.residuals), [], []
-    resampled = dependence is None and not null.fit.loss.piecewise_linear
+    resampled = not isinstance(dependence, Units) and not null.fit.loss.piecewise_linear
     sizes = _local_sizes(surface.curves, design.n) if resampled else np.sqrt(scores.variances)
     for cell in np.unique(points.cell):
         curve, rows = surface.curves[cell], np.flatnonzero(points.cell == cell)
@@ -124,7 +73,7 @@ def _smoothed_scores(
             (1 / bins.sample.w[bins.index], (bins.index, members)), shape=(bins.sample.n, design.n)
         )
         widths = np.vstack([curve.widened(points.x[rows], bins=bins, h=h) for h in ladder])
-        weights = surface.smoother.weights(
+        weights = curve.smoother.weights(
             bins.sample, np.tile(points.x[rows], (len(ladder), 1)), widths
         )
         variance = weights**2 @ (means.power(2) @ sizes**2)
@@ -152,7 +101,7 @@ def _smoothed_scores(
     departure, found = np.zeros(len(points.x)), smooth(observed[:, None], 1.0)[:, 0]
     np.maximum.at(departure, np.concatenate(places), np.abs(found))
     work = scores.work + sum(weights.size for weights, _ in maps) / 20
-    return departure, suprema(sampler, reps, rng, work).max(axis=0)
+    return departure[None], suprema(sampler, search.reps, search.rng, work).max(axis=0)
 
 
 def _local_sizes(curves: list[Curve], n: int) -> Array:

@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, ArrayLike, Figure, FittedModel, Panels, Summary
 from ..report import plots
+from ..report.picture import Layout, Picture
+from .display import Displayed, report
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
-
-BANDS = ("estimate", "lower", "upper", "pointwise_lower", "pointwise_upper")
 _PAPER_NOTE = (
     "This is the published construction, which can cover far less than its nominal level. "
     "The default, method='robust', is calibrated."
 )
-
-
-class Displayed:
-    """Shows an object's summary in a notebook."""
-
-    def summary(self) -> Summary:
-        raise NotImplementedError
-
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,8 +33,8 @@ class Corridor(Displayed):
     method, side : str
         As passed to ``corridor``.
     critical_value : float
-        The multiple of the standard error. Where skewed noise gives the two sides
-        different ones, their mean.
+        On the normal scale. Each limit adjusts it for the point's degrees of freedom and
+        skewness.
 
     Examples
     --------
@@ -63,29 +51,32 @@ class Corridor(Displayed):
     method: str
     side: str
     critical_value: float
-    _picture: plots.Picture
+    _values: dict[str, Array]  # the estimate and the limits, as levels by points
+    _layout: Layout
     _reps: int
     _notes: list[str]
     _derivative: str | None = None
 
     def summary_frame(self) -> pd.DataFrame:
         """A row per grid point (and level): the covariates, the estimate and both bands."""
-        return self._picture.frame()
+        return self._layout.frame(self._values)
 
     @property
     def mean_width(self) -> float:
         """The mean of ``upper - lower`` over the grid."""
-        return float(np.nanmean(self._picture.values["upper"] - self._picture.values["lower"]))
+        return float(np.nanmean(self._values["upper"] - self._values["lower"]))
 
     @property
-    def region(self) -> dict[str, tuple[Any, Any]]:
+    def region(self) -> dict[str, tuple[object, object]]:
         """The ends of each smoothing variable over the points that the corridor covers."""
-        covered = self._picture.grid[~np.isnan(self._picture.values["lower"]).all(axis=0)]
+        covered = self._layout.grid[~np.isnan(self._values["lower"]).all(axis=0)]
         return {
-            name: tuple(covered[name].agg(["min", "max"]).tolist()) for name in self._picture.axes
+            name: tuple(covered[name].agg(["min", "max"]).tolist()) for name in self._layout.axes
         }
 
-    def contains(self, curve: Any) -> bool:
+    def contains(
+        self, curve: ArrayLike | Callable[[pd.DataFrame], ArrayLike] | FittedModel
+    ) -> bool:
         """Whether a curve stays inside at every point that the corridor covers.
 
         Parameters
@@ -94,20 +85,20 @@ class Corridor(Displayed):
             One value per row of `summary_frame`, a function of its covariate (and
             ``q``) columns, or anything with a ``predict`` method.
         """
-        picture = self._picture
+        layout = self._layout
         if hasattr(curve, "predict"):
             if self._derivative is None:
-                values = curve.predict(picture.grid.copy())
+                values = curve.predict(layout.grid.copy())
             elif hasattr(curve, "derivative"):
-                values = curve.derivative(picture.grid.copy(), term=self._derivative)
+                values = curve.derivative(layout.grid.copy(), term=self._derivative)
             else:
                 raise TypeError(
                     "This corridor is for a derivative: pass the slopes, not a fitted model."
                 )
             values = np.asarray(values, float).T
         else:
-            values = curve(picture.frame(values=False)) if callable(curve) else curve
-        lower, upper = picture.values["lower"], picture.values["upper"]
+            values = curve(layout.frame({})) if callable(curve) else curve
+        lower, upper = self._values["lower"], self._values["upper"]
         values = _as_shape(values, lower.shape)
         covered = ~np.isnan(lower)
         if np.isnan(values[covered]).any():
@@ -118,31 +109,36 @@ class Corridor(Displayed):
 
     def summary(self) -> Summary:
         """What the corridor covers, and its limits at a few points."""
-        from ..report.tables import Report, show
+        from ..report.tables import show
 
-        picture, frame = self._picture, self.summary_frame()
+        layout, frame = self._layout, self.summary_frame()
         facts = [
-            ("Curve", picture.quantity), ("Method", self.method), ("Side", self.side),
+            ("Curve", layout.quantity),
+            ("Method", self.method),
+            ("Side", self.side),
             ("Coverage", f"{100 * (1 - self.alpha):.4g}% simultaneous"),
-            ("Grid points", len(picture.grid)), ("Draws", self._reps or "none"),
-            ("Critical value", self.critical_value), ("Mean width", self.mean_width),
-        ]  # fmt: skip
+            ("Grid points", len(layout.grid)),
+            ("Draws", self._reps or "none"),
+            ("Critical value", self.critical_value),
+            ("Mean width", self.mean_width),
+        ]
         rows = np.unique(
-            np.linspace(0, len(frame) - 1, 7 if len(picture.levels) < 2 else 12).astype(int)
+            np.linspace(0, len(frame) - 1, 7 if len(layout.levels) < 2 else 12).astype(int)
         )
         scope = "; ".join(
             f"{name} from {show(a)} to {show(b)}" for name, (a, b) in self.region.items()
         )
         notes = [
-            f"lower and upper are {picture.scope}{f' ({scope})' if scope else ''}. The pointwise "
+            f"lower and upper are {layout.scope}{f' ({scope})' if scope else ''}. The pointwise "
             "limits hold at one point, chosen in advance.",
-            *[_PAPER_NOTE] * (self.method != "robust"), *self._notes,
-        ]  # fmt: skip
-        return Report(
+            *[_PAPER_NOTE] * (self.method != "robust"),
+            *self._notes,
+        ]
+        return report(
             "Confidence Corridor", facts, [("Selected grid points", frame.iloc[rows])], notes
         )
 
-    def plot(self, ax: Any = None, *, kind: str | None = None) -> Figure:
+    def plot(self, ax: Panels | None = None, *, kind: str | None = None) -> Figure:
         """Draw the corridor, and return the figure.
 
         Parameters
@@ -157,14 +153,15 @@ class Corridor(Displayed):
         """
         return plots.draw(self._picture, ax, kind)
 
-    def _as_derivative(self, term: str) -> Corridor:
-        return replace(self, _derivative=term)
+    @property
+    def _picture(self) -> Picture:
+        return self._layout.showing(self._values, 1 - self.alpha)
 
     def __repr__(self) -> str:
-        picture = self._picture
+        layout = self._layout
         return (
-            f"<Corridor: {100 * (1 - self.alpha):.4g}% {self.method}, {picture.scope}, "
-            f"{len(picture.grid)} points, mean width {self.mean_width:.4g}>"
+            f"<Corridor: {100 * (1 - self.alpha):.4g}% {self.method}, {layout.scope}, "
+            f"{len(layout.grid)} points, mean width {self.mean_width:.4g}>"
         )
 
 

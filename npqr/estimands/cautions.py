@@ -4,13 +4,12 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
-from ..data.controls import check_controls
 from ..data.design import Design, Points
 from ..data.order import out_of_order
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
 from ..smoothing.sample import heavy_values, thin
-from .target import Target
+from .base import Estimand
 
 FEWEST_CLUSTERS = 30
 FEWEST_BEYOND = 10  # per smoothing variable, for a corridor
@@ -67,10 +66,8 @@ def on_mass_point(y: Array, q: float) -> list[NpqrWarning]:
     return _mass_point_warning({q}, {own} & set(heavy_values(y)))
 
 
-def of_design(design: Design, serial: bool, whose: str = "") -> list[NpqrWarning]:
-    """Refuses controls that cannot be estimated, too."""
-    rows = design.frame if design.source is None else design.source.iloc[design.kept]
-    return check_controls(design, whose) + (out_of_order(rows, design.index) if serial else [])
+def of_order(design: Design, serial: bool) -> list[NpqrWarning]:
+    return out_of_order(design.whole_rows, design.index) if serial else []
 
 
 def thin_windows(thin: Array) -> list[NpqrWarning]:
@@ -81,19 +78,19 @@ def thin_windows(thin: Array) -> list[NpqrWarning]:
     return [SupportWarning(message)] * bool(thin.any())
 
 
-def of_fit(target: Target) -> list[NpqrWarning]:
-    smallest = min(curve.sample.size for curve in target.curves)
+def of_fit(estimand: Estimand) -> list[NpqrWarning]:
+    smallest = min(curve.sample.size for curve in estimand.curves)
     return (
-        far_level(smallest, target.losses)
-        + few_clusters(target.design.groups)
-        + mass_points(target.curves)
+        far_level(smallest, estimand.losses)
+        + few_clusters(estimand.design.groups)
+        + mass_points(estimand.curves)
     )
 
 
-def of_inference(target: Target) -> list[NpqrWarning]:
-    smallest, d = min(curve.sample.size for curve in target.curves), target.curves[0].sample.d
-    notes = far_level(smallest, target.losses, FEWEST_BEYOND * d) + few_clusters(
-        target.design.groups
+def of_inference(estimand: Estimand) -> list[NpqrWarning]:
+    smallest, d = min(curve.sample.size for curve in estimand.curves), estimand.curves[0].sample.d
+    notes = far_level(smallest, estimand.losses, FEWEST_BEYOND * d) + few_clusters(
+        estimand.design.groups
     )
     if smallest < FEWEST_ROWS[d] - 1e-6:
         notes.append(SmallSampleWarning(

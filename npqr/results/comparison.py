@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._types import Figure, Panels, Summary
 from ..report import plots
-from .corridor import Corridor, Displayed
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
+from .corridor import Corridor
+from .display import Displayed, report
 
 
 class Comparison(Displayed):
@@ -21,7 +18,7 @@ class Comparison(Displayed):
 
     def __init__(self, treated: Corridor, control: Corridor) -> None:
         self._corridors = {"treated": treated, "control": control}
-        t, c = treated._picture.values, control._picture.values
+        t, c = treated._values, control._values
         self._findings = {
             "treated_above": t["lower"] > c["upper"],
             "control_above": c["lower"] > t["upper"],
@@ -42,19 +39,16 @@ class Comparison(Displayed):
         the control corridor, and ``control_outside`` the reverse.
         """
         values = {
-            f"{group}_{name}": corridor._picture.values[name]
+            f"{group}_{name}": corridor._values[name]
             for group, corridor in self._corridors.items()
             for name in ("estimate", "lower", "upper")
         }
         values["disjoint"] = self._findings["treated_above"] | self._findings["control_above"]
-        return replace(self._corridors["treated"]._picture, values=values | self._findings).frame()
+        return self._corridors["treated"]._layout.frame(values | self._findings)
 
     def _real_level(self) -> float:
         """About how often equal curves part, from the tail of a smooth Gaussian process."""
-        halves = [
-            (c._picture.values["upper"] - c._picture.values["lower"])
-            for c in self._corridors.values()
-        ]
+        halves = [(c._values["upper"] - c._values["lower"]) for c in self._corridors.values()]
         errors = [
             half / c.critical_value
             for half, c in zip(halves, self._corridors.values(), strict=True)
@@ -67,15 +61,14 @@ class Comparison(Displayed):
 
     def summary(self) -> Summary:
         """Where the corridors part, and the level that this comparison really has."""
-        from ..report.tables import Report
-
         treated, control = self._corridors.values()
         picture, bound = treated._picture, min(treated.alpha + control.alpha, 1.0)
         facts = [
-            ("Curve", picture.quantity), ("Grid points", len(picture.grid)),
+            ("Curve", picture.quantity),
+            ("Grid points", len(picture.grid)),
             ("Corridors", f"{100 * (1 - treated.alpha):.4g}% and {100 * (1 - control.alpha):.4g}%"),
             ("Disjoint somewhere", "yes" if self.disjoint else "no"),
-        ]  # fmt: skip
+        ]
         counts = pd.DataFrame(
             {"q": picture.levels} | {k: v.sum(axis=1) for k, v in self._findings.items()}
         )
@@ -101,11 +94,11 @@ class Comparison(Displayed):
             *treated._notes,
             *control._notes,
         ]
-        return Report(
+        return report(
             "Comparison of Two Corridors", facts, [("Grid points with each finding", counts)], notes
         )
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: Panels | None = None) -> Figure:
         """Draw both groups with their corridors, a panel per level, and return the figure."""
         pictures = [
             replace(corridor._picture, name=name) for name, corridor in self._corridors.items()
@@ -128,6 +121,11 @@ def compare(treated_corridor: Corridor, control_corridor: Corridor) -> Compariso
     ----------
     treated_corridor, control_corridor : Corridor
         Two-sided, on the same grid and levels.
+
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
 
     Examples
     --------
@@ -152,14 +150,13 @@ def compare(treated_corridor: Corridor, control_corridor: Corridor) -> Compariso
         if given.side != "two-sided":
             raise ValueError(f"{name} has side={given.side!r}; compare needs two-sided corridors.")
     a, b = treated_corridor._picture, control_corridor._picture
-    if (a.levels, a.loss, treated_corridor._derivative) != (
-        b.levels,
-        b.loss,
+    if (a.level_names, treated_corridor._derivative) != (
+        b.level_names,
         control_corridor._derivative,
     ):
         raise ValueError(
-            f"The corridors are for different levels or quantities: {a.loss} {a.levels} of "
-            f"{a.quantity}, and {b.loss} {b.levels} of {b.quantity}. Fit both groups with the "
+            f"The corridors are for different levels or quantities: {a.level_names} of "
+            f"{a.quantity}, and {b.level_names} of {b.quantity}. Fit both groups with the "
             "same model and q."
         )
     try:

@@ -13,11 +13,11 @@ from ..data import arguments, columns
 from ..data.design import Design
 from ..data.formula import Linear, sides
 from ..data.table import dependent_column, read_table, require_full_rank
+from ..estimands.base import Estimand
 from ..smoothing.linear import LinearFit, snap
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread
 from .fitted import Fitted
-from .target import Target
 
 Curve = Callable[[pd.DataFrame], Array]
 
@@ -67,10 +67,10 @@ def refitted_null(fitted: Fitted, loss: Loss) -> Null:
     return linear_null(fitted.words, fitted.y, fitted.design, fitted.w, loss)
 
 
-def read_null(null: object, start: object, target: Target, caller: Mapping[str, Any]) -> Null:
+def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[str, Any]) -> Null:
     """A null of any make, on the rows of a smooth model."""
-    design, loss = target.design, target.losses[0]
-    rows = design.frame if design.source is None else design.source.iloc[design.kept]
+    design, loss = estimand.design, estimand.losses[0]
+    rows = design.whole_rows
     if design.source is not None:  # variables that came from the caller, not the frame
         rows = rows.assign(**{c: design.frame[c].array for c in design.frame if c not in rows})
     if is_function(null, start):
@@ -92,7 +92,7 @@ def read_null(null: object, start: object, target: Target, caller: Mapping[str, 
         raise ValueError(
             "The null and the smooth model have different weights; pass the null as a formula."
         )
-    fitted.errors.take(order).require_covered(design.groups, target.first.serial)
+    fitted.errors.take(order).require_covered(design.groups, estimand.setting.serial)
     moved = replace(fitted, y=fitted.y[order], design=fitted.design[order], w=design.w)
     found = refitted_null(moved, loss)
     if fitted.formula is not None:

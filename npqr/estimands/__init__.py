@@ -1,0 +1,1 @@
+"""What is estimated: a curve, or a linear combination of curves."""

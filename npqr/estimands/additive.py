@@ -1,0 +1,230 @@
+"""An additive model, and its components as curves with their own errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._lazy import cached_property
+from .._types import Array
+from ..data.design import Design, Points
+from ..inference.dependence import Dependence
+from ..inference.influence import Influence, Source, Term, sampled_mean
+from ..inference.local import LEVEL, Derivative
+from ..inference.sandwich import coefficient_errors
+from ..smoothing import additive
+from ..smoothing.additive import Splines
+from ..smoothing.curve import Curve
+from ..smoothing.linear import LinearFit
+from ..smoothing.losses import Loss
+from ..smoothing.sample import spread, weighted_quantiles
+from .base import Estimand
+from .surface import Setting, Surface
+
+MOST_AVERAGED = 3  # covariates for which a full-dimensional pilot works
+_MOST_SWEEPS = 20
+
+
+def univariate_design(design: Design, a: int, partial: Array) -> Design:
+    return replace(
+        design,
+        response=f"component of {design.response}",
+        variables=[design.variables[a]],
+        x=design.x[:, a : a + 1],
+        y=partial,
+        control_terms=[],
+        control_names=[],
+        z=design.z[:, :0],
+        z_means=design.z_means[:0],
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SplinePilot:
+    """An additive spline fit. Columns that depend on earlier ones have zeros throughout."""
+
+    design: Design
+    loss: Loss
+    splines: Splines
+    params: Array
+
+    @classmethod
+    def fit(cls, design: Design, loss: Loss) -> SplinePilot:
+        splines, linear = Splines.on(design.x), np.s_[1 : 1 + design.z.shape[1]]
+        matrix = splines.design(design.x, design.z)
+        keep, middle = additive.independent_columns(matrix), np.median(design.y)
+        if design.control_names and not keep.all():
+            others = np.delete(matrix, linear, axis=1)
+            free = additive.independent_columns(np.hstack([others, design.z]))[others.shape[1] :]
+            if not free.all():  # a spline column would be dropped in its place
+                name = design.control_names[int(np.argmin(free))]
+                raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
+        params = np.zeros(len(keep))
+        params[keep] = LinearFit(matrix[:, keep], design.w, loss).coefficients(design.y - middle)
+        params[0] += middle
+        return cls(design, loss, splines, params)
+
+    @property
+    def owners(self) -> Array:
+        return self.splines.owners(self.design.z.shape[1])
+
+    @property
+    def linear(self) -> slice:
+        return slice(1, 1 + self.design.z.shape[1])
+
+    @cached_property
+    def errors(self) -> Source:
+        design, loss = self.design, self.loss
+        matrix = self.splines.design(design.x, design.z)
+        residuals = design.y - self.params[0] - matrix[:, 1:] @ self.params[1:]
+        # The residuals that the fit interpolates say nothing about the density at zero.
+        free = np.abs(residuals) > 1e-9 * spread(design.y) + 1e-14 * abs(self.params[0])
+        free |= free.sum() < 5
+        density = np.empty(design.n)
+        density[free] = loss.curvature(residuals[free], design.w[free], 30.0).values
+        density[~free] = density[free].mean()
+        scores = np.where(free, loss.score(residuals), np.sqrt(loss.q * (1 - loss.q)))
+        keep, density = additive.independent_columns(matrix), 0.8 * density + 0.2 * density.mean()
+        found = coefficient_errors(matrix[:, keep], design.w, scores, density)
+        matrix[:, keep], matrix[:, ~keep] = found.sd, 0.0
+        return Source(found.rows, matrix, scores)
+
+    def part(self, a: int) -> Array:
+        """A component at the rows, centred."""
+        values = self.splines.basis(a, self.design.x[:, a]) @ self.params[self.owners == a]
+        return values - np.average(values, weights=self.design.w)
+
+
+@dataclass(eq=False)
+class Component(Estimand):
+    """A centred component.
+
+    Its error is that of a univariate fit to the spline pilot's partial residuals
+    (`surface`), plus the errors of the pilot's other terms and of the centring.
+    """
+
+    design: Design  # with the partial residuals as its response, for plots
+    surface: Surface
+    estimate: Curve
+    offset: float
+    pilot: SplinePilot
+    axis: int
+    many = False
+    of_response = True
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        return [self.surface]
+
+    @property
+    def losses(self) -> list[Loss]:
+        return [self.pilot.loss]
+
+    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+        out, rows = np.full((1, len(points.x)), np.nan), np.flatnonzero(points.complete)
+        if len(rows):
+            out[0, rows] = self.estimate.at(points.x[rows], derivative.order, exact)
+        return out if derivative.order else out - self.offset
+
+    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        local, pilot, count = self.surface.cells[0], self.pilot, len(points.x)
+        others = pilot.splines.design(pilot.design.x, pilot.design.z) * (pilot.owners != self.axis)
+
+        def at(x: Array) -> Influence:
+            leak = Term(pilot.errors, -local.smooth(others, x, derivative))
+            return local.influence(x, derivative) + Influence.of(np.zeros(len(x)), leak)
+
+        if derivative.order:
+            return at(points.x)
+        over = local.curve.coarse_bins
+        mean = (over.sample.w / over.sample.w.sum())[None] @ at(over.points)
+        # The component has mean zero in the population, but is centred in the sample.
+        centring = sampled_mean(pilot.part(self.axis), self.design.w)
+        mean = mean + Influence.of(np.zeros(1), Term(centring, np.ones((1, 1))))
+        return at(points.x) - mean.take(np.zeros(count, int))
+
+
+@dataclass(eq=False)
+class Additive(Estimand):
+    """A constant, the components and the linear terms. Its errors are the spline pilot's."""
+
+    design: Design
+    components: list[Component]
+    constant: float
+    method: str
+    many = False
+    of_response = True
+
+    @classmethod
+    def fit(cls, setting: Setting, loss: Loss, given: Array | None, method: str) -> Additive:
+        design, d = setting.design, len(setting.design.names)
+        pilot = SplinePilot.fit(design, loss)
+        net = design.y - design.z @ pilot.params[pilot.linear]
+        y, parts = net - np.median(net), np.array([pilot.part(a) for a in range(d)])
+        surfaces = []
+        for a in range(d):
+            partial = y - parts.sum(axis=0) + parts[a]
+            partial -= weighted_quantiles(partial, design.w, [0.5])[0]
+            own = replace(setting, design=univariate_design(design, a, partial))
+            found = own.fit(loss, None if given is None else given[None, a : a + 1])
+            surfaces.append(Surface(own, loss, *found))
+        h = np.array([surface.h[0, 0] for surface in surfaces])
+        problem = additive.Problem(design.x, y, design.w, loss, setting.smoother, h)
+        if d <= MOST_AVERAGED:
+            curves = additive.average_estimator(problem)
+            parts = np.array([additive.at_rows(curve) for curve in curves])
+        if method != "average":
+            curves = additive.refit(problem, parts, _MOST_SWEEPS if method == "backfit" else 1)
+        for row, curve in zip(parts, curves, strict=True):
+            row[curve.sample.rows] = curve.at(curve.sample.x.T)
+        offsets = np.average(parts, axis=1, weights=design.w)
+        parts -= offsets[:, None]
+        rest = net - parts.sum(axis=0)
+        constant = float(LinearFit(np.ones((design.n, 1)), design.w, loss).coefficients(rest)[0])
+        shown = [univariate_design(design, a, rest - constant + parts[a]) for a in range(d)]
+        components = [
+            Component(shown[a], surfaces[a], curves[a], float(offsets[a]), pilot, a)
+            for a in range(d)
+        ]
+        return cls(design, components, constant, method)
+
+    @property
+    def pilot(self) -> SplinePilot:
+        return self.components[0].pilot
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        return [component.surface for component in self.components]
+
+    @property
+    def losses(self) -> list[Loss]:
+        return [self.pilot.loss]
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        serial = (lambda: [self.pilot.errors.scores]) if self.setting.serial else None
+        return Dependence.of(self.design.n, self.design.groups, serial)
+
+    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+        def part(a: int) -> Array:
+            own = replace(points, x=points.x[:, a : a + 1], z=None)
+            return self.components[a].at(own, derivative, exact)
+
+        z = self.design.controls_at(points, derivative.axis, derivative.order)
+        linear = 0.0 if z is None else z @ self.pilot.params[self.pilot.linear]
+        if derivative.order:
+            return np.where(points.complete, part(derivative.axis) + linear, np.nan)
+        return self.constant + linear + np.sum(list(map(part, range(len(self.components)))), axis=0)
+
+    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        z = np.zeros((len(points.x), self.design.z.shape[1])) if points.z is None else points.z
+        matrix = self.pilot.splines.design(points.x, z)
+        return Influence.of(matrix @ self.pilot.params, Term(self.pilot.errors, matrix))
+
+    def thin(self, points: Points) -> Array:
+        return np.any([c.thin(points.x[:, [a]]) for a, c in enumerate(self.curves)], axis=0)
+
+    def standard_errors(self) -> Array:
+        """Those of the linear terms' coefficients."""
+        return np.sqrt(np.diag(self.dependence.covariance(self.pilot.errors))[self.pilot.linear])

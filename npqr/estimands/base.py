@@ -1,0 +1,164 @@
+"""An estimand gives an estimate and its influence at any points."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._lazy import cached_property
+from .._threads import run
+from .._types import Array
+from ..data.design import Design, Points
+from ..inference.dependence import Dependence
+from ..inference.errors import Errors
+from ..inference.influence import Influence, Term, sampled_mean
+from ..inference.local import LEVEL, Derivative
+from ..smoothing.curve import Curve
+from ..smoothing.losses import Loss
+from .surface import Setting, Surface, scores_by_row
+
+
+class Estimand(ABC):
+    """A function of the covariates, at each of some levels."""
+
+    design: Design  # all the rows, and how to read new points
+    many: bool  # whether the levels were given as a sequence
+    of_response = False  # whether it is a curve of the response, and so rises with the level
+
+    @property
+    @abstractmethod
+    def surfaces(self) -> list[Surface]:
+        """The fits that it rests on."""
+
+    @abstractmethod
+    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+        """The estimate, a row per level."""
+
+    @abstractmethod
+    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        """That of a less biased estimate, at complete points."""
+
+    @property
+    @abstractmethod
+    def losses(self) -> list[Loss]:
+        """One per level."""
+
+    @property
+    def levels(self) -> list[float]:
+        return [loss.q for loss in self.losses]
+
+    @property
+    def level_names(self) -> list[str]:
+        return [loss.words for loss in self.losses]
+
+    @property
+    def quantity(self) -> str:
+        return self.design.response
+
+    @property
+    def setting(self) -> Setting:
+        return self.surfaces[0].setting
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [curve for surface in self.surfaces for curve in surface.curves]
+
+    def level(self, k: int) -> Estimand:
+        """The same, at one of its levels."""
+        return self
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        def scores() -> list[Array]:
+            return scores_by_row(n, [cell for surface in self.surfaces for cell in surface.cells])
+
+        n, settings = self.design.n, dict.fromkeys(s.setting for s in self.surfaces)
+        order = np.concatenate([s.placed(sample.rows) for s in settings for sample in s.samples])
+        return Dependence.of(
+            n, self.design.groups, scores if self.setting.serial else None, order[:n]
+        )
+
+    def errors(self, points: Points, *derivatives: Derivative) -> Errors:
+        """For each derivative in turn, level after level."""
+        parts = [
+            self.influence(k, points, derivative)
+            for derivative in derivatives or [LEVEL]
+            for k in range(len(self.losses))
+        ]
+        return Errors(Influence.stack(parts), self.dependence)
+
+    def thin(self, points: Points) -> Array:
+        """Which of some complete points have a window too thin for its level."""
+        out = np.zeros(len(points.x), bool)
+        for cell in np.unique(points.cell):
+            rows = np.flatnonzero(points.cell == cell)
+            out[rows] = np.any([s.curves[cell].thin(points.x[rows]) for s in self.surfaces], axis=0)
+        return out
+
+
+def rearrange(values: Array) -> Array:
+    """Sort each point's values over the levels, leaving NaN where it is."""
+    if len(values) == 1:
+        return values
+    known, ordered = ~np.isnan(values), np.sort(values, axis=0)
+    return np.where(known, np.take_along_axis(ordered, known.cumsum(axis=0) - 1, axis=0), np.nan)
+
+
+@dataclass(eq=False)
+class Fit(Estimand):
+    """A surface per level, on all of the design's rows or on one group's."""
+
+    design: Design
+    fitted: list[Surface]
+    many: bool
+    of_response = True
+
+    @staticmethod
+    def surfaces_of(
+        setting: Setting, losses: list[Loss], given: Sequence[Array | None]
+    ) -> list[Surface]:
+        tasks = list(zip(losses, given, strict=True))
+        if len(tasks) == 1:  # its own fits then use the workers
+            return [Surface(setting, losses[0], *setting.fit(*tasks[0]))]
+        work = 100.0 * sum(sample.n for sample in setting.samples) * len(tasks)
+        found = run(setting.fit, tasks, work, "levels")
+        return [Surface(setting, loss, *own) for loss, own in zip(losses, found, strict=True)]
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        return self.fitted
+
+    @property
+    def losses(self) -> list[Loss]:
+        return [surface.loss for surface in self.fitted]
+
+    def level(self, k: int) -> Fit:
+        return Fit(self.design, [self.fitted[k]], False)
+
+    def alone(self) -> Fit:
+        """A group's fit, as that of a model of its rows only."""
+        setting = replace(self.setting, rows=None)
+        return Fit(setting.design, [replace(s, setting=setting) for s in self.fitted], self.many)
+
+    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+        values = np.array([surface.at(points, derivative, exact) for surface in self.fitted])
+        return values if derivative.order else rearrange(values)
+
+    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        surface, count = self.fitted[level], len(points.x)
+        found = surface.influence(points, derivative)
+        if derivative.order or points.z is not None or not len(surface.beta):
+            return found
+        # The curve is wanted at the controls' means in the population, which the sample estimates.
+        means = sampled_mean(self.design.z @ surface.beta, self.design.w)
+        return found + Influence.of(np.zeros(count), Term(means, np.ones((count, 1))))
+
+    def standard_errors(self, level: int) -> Array:
+        """Those of the controls' coefficients."""
+        surface = self.fitted[level]
+        if not len(surface.beta):
+            return surface.beta
+        return np.sqrt(np.diag(self.dependence.covariance(surface.coefficients)))

@@ -1,0 +1,150 @@
+"""An estimand on a grid, or at any points, with its bands."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._lazy import cached_property
+from .._types import Array, Grid, Region
+from .._warnings import NpqrWarning, SupportWarning, announce
+from ..data.design import Points
+from ..data.grid import build_grid
+from ..inference import paper
+from ..inference.bands import Band, nested
+from ..inference.local import LEVEL, Derivative
+from ..smoothing.curve import EXACT_POINTS
+from ..smoothing.lattice import on_lattice
+from . import cautions
+from .base import Estimand
+
+_POINTS_AT_ONCE = 2000
+
+
+def grid_of(
+    estimand: Estimand,
+    region: Region | None = None,
+    grid: Grid | None = None,
+    reach: Array | None = None,
+    coarse: float = 1.0,
+) -> Points:
+    """The user's points, or a grid less the points that the data do not support."""
+    reach = np.min([curve.reach for curve in estimand.curves], axis=0) if reach is None else reach
+    settings = dict.fromkeys(surface.setting for surface in estimand.surfaces)
+    groups = [slice(None) if s.rows is None else s.rows for s in settings]
+    points, given = build_grid(
+        estimand.design, reach, region, grid, len(estimand.losses), groups, coarse
+    )
+    if given:
+        return points
+    keep = points.complete
+    for surface in estimand.surfaces:
+        for cell, curve in enumerate(surface.curves):
+            rows = np.flatnonzero(keep & (points.cell == cell))
+            keep[rows] = curve.supports(points.x[rows])
+    if not keep.any():
+        raise ValueError(
+            "No point of the region has enough data near it. Choose a region inside the "
+            "data, or a larger bandwidth."
+        )
+    kept, notes = points.take(np.flatnonzero(keep)), list[NpqrWarning]()
+    if not keep.all() and (region is not None or grid is not None):
+        count = f"{(~keep).sum()} of the {len(keep)} grid points"
+        notes = [SupportWarning(f"{count} have too little data near them and are left out.")]
+    return replace(kept, frame=kept.frame.reset_index(drop=True), notes=notes)
+
+
+@dataclass(frozen=True, eq=False)
+class OnGrid:
+    """An estimand or its slope on a grid. Points that have no estimate are set aside."""
+
+    estimand: Estimand
+    points: Points
+    derivative: Derivative
+    known: Array
+    estimate: Array  # at the known points
+    notes: list[str]
+
+    @classmethod
+    def of(cls, estimand: Estimand, points: Points, derivative: Derivative = LEVEL) -> OnGrid:
+        estimate = estimand.at(points, derivative)
+        known = np.asarray(~np.isnan(estimate).any(axis=0))
+        if not known.any():
+            raise ValueError(
+                "No point of the grid has enough data near it. Choose points inside the data, or "
+                "a larger bandwidth."
+            )
+        notes = announce(cautions.of_inference(estimand) + cautions.unsupported(points, estimate))
+        return cls(estimand, points, derivative, known, estimate[:, known], notes)
+
+    @cached_property
+    def inside(self) -> Points:
+        return self.points.take(np.flatnonzero(self.known))
+
+    @cached_property
+    def band(self) -> Band:
+        errors = self.estimand.errors(self.inside, self.derivative)
+        return Band(self.estimate, errors, self.estimand.of_response and not self.derivative.order)
+
+    def whole(self, values: dict[str, Array]) -> dict[str, Array]:
+        """Values at the known points, with NaN at the others."""
+        out = {name: np.full((len(v), len(self.known)), np.nan) for name, v in values.items()}
+        for name, value in values.items():
+            out[name][:, self.known] = value
+        return out
+
+    def published(
+        self, method: str, alpha: float, reps: int, rng: np.random.Generator
+    ) -> tuple[dict[str, Array], float]:
+        """The limits and the critical value of one of the corridor paper's methods."""
+        curve, estimate = self.estimand.curves[0], self.estimate
+        if not curve.residuals.any():
+            raise ValueError(
+                f"method={method!r} needs residuals, but the fit is exact; use a larger bandwidth."
+            )
+        scaling = paper.Scaling(curve, curve.residuals, self.inside.x, estimate[0])
+        with np.errstate(all="ignore"):
+            if method == "asymptotic":
+                half, critical = paper.asymptotic(scaling, alpha)
+            else:
+                half, critical = paper.bootstrap(scaling, alpha, reps, rng)
+            narrow = ndtri(1 - alpha / 2) * scaling.standard_error
+        if not critical > 0:
+            raise ValueError(
+                f"method={method!r} has no usable critical value here; use the default method."
+            )
+        outer, inner = ((estimate - size, estimate + size) for size in (half, narrow))
+        return nested(estimate, outer, inner), critical
+
+
+def intervals(estimand: Estimand, points: Points, alpha: float, estimate: Array) -> list[Array]:
+    """Pointwise standard errors, lower limits and upper limits, each as levels by points."""
+    known, z = np.flatnonzero(~np.isnan(estimate).any(axis=0)), -ndtri(alpha / 2)
+
+    def evaluate(some: Points) -> Array:
+        out = []
+        for rows in np.array_split(np.arange(len(some.x)), -(-len(some.x) // _POINTS_AT_ONCE)):
+            errors = estimand.errors(some.take(rows))
+            out.append(np.reshape([errors.se, errors.limit(-z), errors.limit(z)], (-1, len(rows))))
+        return np.hstack(out)
+
+    def in_cell(cell: int, x: Array) -> Array:
+        return evaluate(Points.bare(x, cell)).T
+
+    out = np.full((3 * len(estimate), len(points.x)), np.nan)
+    for cell in np.unique(points.cell[known]):
+        rows = known[points.cell[known] == cell]
+        if (
+            len(rows) <= EXACT_POINTS
+            or points.z is not None
+            or points.x.shape[1] != estimand.curves[0].sample.d
+        ):
+            out[:, rows] = evaluate(points.take(rows))
+        else:
+            step = np.min([curve.step() for curve in estimand.curves], axis=0)
+            out[:, rows] = on_lattice(partial(in_cell, cell), points.x[rows], step).T
+    se, lower, upper = np.split(out, 3)
+    return [se, np.minimum(lower, estimate), np.maximum(upper, estimate)]

@@ -1,0 +1,45 @@
+"""A linear expectile fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._lazy import cached_property
+from .._types import Array
+from ..data.formula import Linear, sides
+from ..data.table import Table
+from ..inference.dependence import Dependence
+from ..inference.sandwich import coefficient_errors
+from ..smoothing.linear import LinearFit
+from ..smoothing.losses import Expectile
+
+
+@dataclass(frozen=True, eq=False)
+class LinearExpectile:
+    formula: str
+    table: Table
+    q: float
+    params: Array
+    covariance: Array
+    serial: bool
+
+    @classmethod
+    def fit(cls, formula: str, table: Table, q: float, serial: bool) -> LinearExpectile:
+        loss, weights, design = Expectile(q), table.weights(), table.linear
+        w = np.ones(len(table.y)) if weights is None else weights
+        params = LinearFit(design, w, loss).coefficients(table.y)
+        residuals = table.y - design @ params
+        scores = loss.score(residuals)
+
+        def series() -> list[Array]:  # a slope's score can be more persistent than the residual
+            return [scores, *((design - design.mean(axis=0)) * scores[:, None]).T]
+
+        errors = coefficient_errors(design, w, scores, loss.curvature(residuals, w, np.inf).values)
+        dependence = Dependence.of(len(w), table.groups(), series if serial else None)
+        return cls(formula, table, q, params, dependence.covariance(errors), serial)
+
+    @cached_property
+    def terms(self) -> Linear:
+        return Linear(sides(self.formula)[1], self.table.scope, self.table.frame)

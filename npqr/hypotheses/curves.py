@@ -1,0 +1,87 @@
+"""Tests read from an estimand's errors: shape, no effect, constant effect, dominance."""
+
+import numpy as np
+
+from .._types import Array
+from ..estimands.base import Estimand
+from ..estimands.combinations import GROUPS, Centred
+from ..estimands.evaluation import OnGrid, grid_of
+from ..inference.bands import one_sided_draws
+from ..inference.local import Derivative
+from ..smoothing import bandwidth as rules
+from ..smoothing.local import Smoother
+from .finding import Finding, Search, Words
+
+SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+_LADDER = (0.6, 1.2, 2.4)
+
+
+def bandwidth_ladder(estimand: Estimand) -> list[Array]:
+    """The user's bandwidths, or a ladder that owes nothing to the response.
+
+    A bandwidth chosen from the data is small just when noise looks like structure,
+    which would make a test reject too often.
+    """
+    setting = estimand.setting
+    if setting.rule in ("given", "rule_of_thumb"):
+        return [np.max([curve.h for curve in estimand.curves], axis=0)]
+    smoother = Smoother(setting.smoother.kernel, 2)
+    base = np.max([rules.reference(sample, smoother) for sample in setting.samples], axis=0)
+    floor = rules.narrowest(setting.samples[0], smoother)
+    return [np.maximum(step * base, floor) for step in _LADDER]
+
+
+def shape(estimand: Estimand, name: str, axis: int, search: Search) -> Finding:
+    (order, sign), ladder, term = (
+        SHAPES[name],
+        bandwidth_ladder(estimand),
+        estimand.design.names[axis],
+    )
+    reach = ladder[0] / estimand.setting.smoother.kernel.relative_width
+    on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid, reach, coarse=1.5))
+    errors = estimand.errors(on.inside, *(Derivative(axis, order, h) for h in ladder))
+    if not errors.identified.any():
+        raise ValueError(f"The windows hold too few distinct values of {term!r} to test {name!r}.")
+    violations = -sign * errors.departure()
+    draws = one_sided_draws(errors, violations, estimand.design.n, search.reps, search.rng)
+    null = f"the curve is {name} in {term} throughout the region"
+    worst = violations.reshape(len(ladder), *on.estimate.shape).max(axis=0)
+    return Finding(Words(null, "it is not, somewhere", "Shape test"), on, worst, draws)
+
+
+def leaves_band(on: OnGrid, curve: Array | float, search: Search, words: Words) -> Finding:
+    """Reject at level alpha exactly when `curve` leaves the corridor of that level."""
+    draws = on.band.errors.suprema(search.reps, search.rng)
+    limits = on.band.simultaneous(draws, 0.05, "two-sided")[0]
+    return Finding(words, on, np.abs(on.band.departure(curve)), draws.max(axis=0), limits)
+
+
+def zero(estimand: Estimand, search: Search) -> Finding:
+    on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid))
+    null = "the effect is zero at every point and level"
+    return leaves_band(on, 0.0, search, Words(null, "it is not, somewhere", "Test of no effect"))
+
+
+def constant(estimand: Estimand, noun: str, search: Search) -> Finding:
+    points = grid_of(estimand, search.region, search.grid)
+    if (~np.isnan(estimand.at(points)).any(axis=0)).sum() < 2:
+        raise ValueError(
+            f"test_constant needs the {noun} to be able to vary: a covariate, and two grid points "
+            "or more that have data near them."
+        )
+    null = f"at each level, the {noun} is the same at every point"
+    words = Words(null, "it varies with the covariates", f"Test of a constant {noun}")
+    return leaves_band(OnGrid.of(Centred(estimand), points), 0.0, search, words)
+
+
+def dominance(estimand: Estimand, search: Search) -> list[Finding]:
+    """The tests that the treated group dominates, and that the control group does."""
+    both = zero(estimand, search)
+    band, found = both.on.band, []
+    above = band.departure()
+    for group, violations in zip(GROUPS, (-above, above), strict=True):
+        draws = one_sided_draws(band.errors, violations, estimand.design.n, search.reps, search.rng)
+        null = f"the {group} group is at least as high at every point and level"
+        words = Words(null, "it is lower somewhere", "Test of dominance")
+        found.append(Finding(words, both.on, violations, draws, both.shown))
+    return found

@@ -1,0 +1,150 @@
+"""Tests of a parametric model from its residuals alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .._warnings import NpqrWarning, announce
+from ..data import arguments
+from ..data.order import out_of_order
+from ..estimands import cautions
+from ..inference import specification as statistics
+from ..inference.dependence import Dependence, Units, block_length
+from ..inference.resampling import NullScores
+from ..inference.supremum import in_batches
+from .finding import Words
+from .nulls import Null, covariate_matrix
+
+NAMES = {
+    "mlp": "Maistre-Lavergne-Patilea test", "zheng": "Zheng's test", "he_zhu": "He-Zhu test",
+    "csg": "Conde-Amboage projection test",
+}  # fmt: skip
+_MOST_ROWS = {"csg": statistics.MOST_CSG_ROWS, "he_zhu": statistics.MOST_HE_ZHU_ROWS}
+_MOST_DRAWN = 300_000_000  # rows times draws held at once
+_SINGLE_PRECISION_ROWS = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """A null, with the covariates to test it against and what its rows share."""
+
+    null: Null
+    covariates: pd.DataFrame
+    index: pd.Index
+    groups: Array | None
+    periods: Array | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    bootstrap: str
+    smooth: str | None
+    bandwidth: float | None
+    reps: int  # 0 for the normal limit
+    rng: np.random.Generator
+
+
+def run(tested: Tested, serial: bool, options: Options) -> tuple[Words, Array, list[str]]:
+    """The hypotheses, the statistic followed by its draws, and notes."""
+    null, method, reps = tested.null, options.method, options.reps
+    dependence, doubts = _dependence(tested, serial)
+    scores = NullScores(null.fit, null.residuals, dependence, options.bootstrap)
+    _require_supported(method, options.bootstrap, scores, reps)
+    z, names = covariate_matrix(tested.covariates)
+    z = _standardised(z, centre=True)
+    notes = announce(cautions.far_level(len(z), [null.fit.loss]) + doubts)
+    if method in ("mlp", "zheng"):
+        values, note = _smoothing_test(z, names, scores, options)
+        notes = [note, *notes]
+    else:
+        strict = method == "he_zhu"
+        drawn = in_batches(lambda g, k: scores.draw(g, k, strict).T, reps, options.rng, scores.work)
+        statistic = statistics.he_zhu_statistic if strict else statistics.csg_statistic
+        both = np.column_stack([scores.scores(null.residuals, strict), drawn])
+        values = statistic(z, _standardised(null.fit.design), both)
+    words = Words(
+        f"the conditional {null.fit.loss.words} follows {null.words}",
+        f"some other function of {', '.join(tested.covariates.columns)}",
+        f"{NAMES[method]}, {f'{options.bootstrap} bootstrap' if reps else 'normal limit'}",
+    )
+    return words, values, notes
+
+
+def _dependence(tested: Tested, serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
+    null, n = tested.null, len(tested.null.y)
+    if not serial:
+        return Dependence.of(n, tested.groups, None), cautions.few_clusters(tested.groups)
+    periods = np.arange(n) if tested.periods is None else tested.periods
+    # Rows of one period share their multiplier, as in Driscoll and Kraay's errors.
+    sums = np.bincount(periods, null.fit.loss.score(null.residuals))
+    dependence = Units.drifting(periods, block_length(sums))
+    if len(sums) < n:
+        return dependence, cautions.few_clusters(periods)
+    return dependence, out_of_order(tested.covariates, tested.index)
+
+
+def _standardised(matrix: Array, centre: bool = False) -> Array:
+    """Columns free of their units, and of their origins where a constant absorbs those."""
+    flat = np.ptp(matrix, axis=0) == 0
+    centred = matrix - matrix.mean(axis=0) * (centre or flat.any())
+    return np.where(flat, 1.0, centred / np.where(flat, 1.0, matrix.std(axis=0, ddof=1)))
+
+
+def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: int) -> None:
+    n, loss = len(scores.residuals), scores.fit.loss
+    if method in _MOST_ROWS:
+        if n > _MOST_ROWS[method]:
+            raise ValueError(
+                f"method={method!r} is limited to {_MOST_ROWS[method]:,} rows, and there are "
+                f"{n:,}; use method='mlp'."
+            )
+        if not loss.piecewise_linear or bootstrap == "asymptotic":
+            what = "bootstrap='asymptotic'" if loss.piecewise_linear else f"the {loss.name} loss"
+            raise ValueError(f"method={method!r} does not support {what}; use 'mlp' or 'zheng'.")
+    if bootstrap != "wild" and not scores.refits:
+        raise ValueError(
+            f"bootstrap={bootstrap!r} does not support weights, groups or cov_type='HAC'; "
+            "use 'wild'."
+        )
+    if bootstrap in ("uniform", "residual") and not loss.piecewise_linear:
+        raise ValueError(
+            f"bootstrap={bootstrap!r} is for quantiles, not the {loss.name} loss; use 'wild'."
+        )
+    if n * reps > _MOST_DRAWN:
+        raise ValueError(
+            f"{n:,} rows times {reps:,} draws is past the limit of {_MOST_DRAWN:,}. Use "
+            "fewer reps, "
+            "or test_fit on a local fit."
+        )
+
+
+def _smoothing_test(
+    z: Array, names: list[str], scores: NullScores, options: Options
+) -> tuple[Array, str]:
+    (n, d), method, smooth, reps = z.shape, options.method, options.smooth, options.reps
+    h = options.bandwidth or n ** (-1 / (5 if method == "mlp" else 4 + d))
+    first = int(np.argmax([len(np.unique(column)) for column in z.T]))
+    if smooth is not None:
+        first = arguments.term_number(smooth, names, "smooth")
+    widths = np.where((np.arange(d) == first) | (method == "zheng"), h, 1.0)
+    order = np.argsort(z[:, first], kind="stable")
+    scaled = np.roll(z / widths, -first, axis=1)[order]
+    kind = np.float32 if n > _SINGLE_PRECISION_ROWS else np.float64
+    size = np.sqrt(scores.variances.mean()) or 1.0
+
+    def sampler(generator: np.random.Generator, count: int) -> Array:
+        return (scores.draw(generator, count).T[order] / size).astype(kind)
+
+    drawn = in_batches(sampler, reps, options.rng, scores.work) if reps else np.zeros((n, 0))
+    observed = scores.scores(scores.residuals)[order] / size
+    values = statistics.smoothing_statistic(
+        scaled, observed, drawn, scores.variances[order] / size**2
+    )
+    return (
+        values,
+        f"Smoothed {names[first] if method == 'mlp' else 'every covariate'} with a bandwidth of "
+        f"{h:.3g} standard deviations.",
+    )

@@ -1,0 +1,75 @@
+"""Bands and supremum tests for any estimates, laid out as levels by points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._types import Array
+from .errors import Errors
+from .supremum import upper_quantile
+
+SIDES = ("two-sided", "lower", "upper")
+
+
+def nested(
+    estimate: Array, outer: tuple[Array, Array], inner: tuple[Array, Array]
+) -> dict[str, Array]:
+    """Simultaneous and pointwise limits, stretched where needed to hold the estimate."""
+    lower, upper = np.minimum(outer[0], estimate), np.maximum(outer[1], estimate)
+    return {
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+        "pointwise_lower": np.clip(inner[0], lower, estimate),
+        "pointwise_upper": np.clip(inner[1], estimate, upper),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """An estimate, and the errors of the less biased one that its limits are built on."""
+
+    estimate: Array
+    errors: Errors
+    ordered: bool = False  # whether the truth rises with the level
+
+    def _shaped(self, values: Array) -> Array:
+        return values.reshape(self.estimate.shape)
+
+    def _limits(self, z: float, side: str) -> tuple[Array, Array]:
+        lower = self.errors.limit(-np.inf if side == "upper" else -z)
+        upper = self.errors.limit(np.inf if side == "lower" else z)
+        return self._shaped(lower), self._shaped(upper)
+
+    def pointwise(self, alpha: float, side: str = "two-sided") -> tuple[Array, Array]:
+        lower, upper = self._limits(-ndtri(alpha / 2 if side == "two-sided" else alpha), side)
+        return np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
+
+    def simultaneous(self, draws: Array, alpha: float, side: str) -> tuple[dict[str, Array], float]:
+        """The limits by name, and the critical value, from draws of `Errors.suprema`."""
+        largest = draws.max(axis=0) if side == "two-sided" else draws[int(side == "upper")]
+        critical = upper_quantile(largest, alpha)
+        lower, upper = self._limits(critical, side)
+        if self.ordered:  # a level's lower limit holds for all above it, which can only narrow
+            lower = np.fmax.accumulate(lower)
+            upper = np.fmin.accumulate(upper[::-1])[::-1]
+        return nested(self.estimate, (lower, upper), self.pointwise(alpha, side)), critical
+
+    def departure(self, curve: Array | float = 0.0) -> Array:
+        """The critical value at which the band first holds a curve; positive if that is below."""
+        curve = np.broadcast_to(curve, self.estimate.shape)
+        held = (curve - self._shaped(self.errors.centre)) * (curve - self.estimate) <= 0
+        return np.where(held, 0.0, self._shaped(self.errors.departure(curve.ravel())))
+
+
+def one_sided_draws(
+    errors: Errors, violations: Array, n: int, reps: int, rng: np.random.Generator
+) -> Array:
+    """Draws of the largest error in one direction, over the contact set.
+
+    Points at which an inequality clearly holds cannot give its largest violation, so
+    they are left out (Linton, Song and Whang, 2010), and cost no power.
+    """
+    contact = violations.ravel() >= min(-np.sqrt(np.log(n) + 2), violations.max())
+    return errors.suprema(reps, rng, contact)[0]

@@ -1,0 +1,134 @@
+"""The law of an influence's error: standard errors, limits and draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from .. import _constants
+from .._types import Array
+from .dependence import Dependence, Variance
+from .influence import Influence, Term
+from .supremum import suprema
+
+_LONGEST = 0.45  # the share by which skewness may lengthen a limit; the expansion fails beyond
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Some estimates' terms, each with its own variance, and the correlations between them."""
+
+    where: Array
+    terms: list[Term]
+    variances: list[Variance]
+    correlation: Array  # term by term by estimate
+
+    @classmethod
+    def of(cls, where: Array, terms: list[Term], dependence: Dependence) -> _Block:
+        variances = [dependence.variance(term) for term in terms]
+        correlation = np.repeat(np.eye(len(terms))[:, :, None], len(where), axis=2)
+        for a, b in combinations(range(len(terms)), 2):
+            size = np.sqrt(np.abs(variances[a].observed)) * np.sqrt(np.abs(variances[b].observed))
+            found = dependence.sandwich(terms[a], terms[b]) / np.where(size > 0, size, np.inf)
+            correlation[a, b] = correlation[b, a] = np.clip(found, -1, 1)
+        return cls(where, terms, variances, correlation)
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.abs([variance.value for variance in self.variances]))
+
+    def combined(self, sizes: Array) -> tuple[Array, Array]:
+        """The size of the sum of terms of these sizes, and each term's correlation with it."""
+        each = np.einsum("abi,bi->ai", self.correlation, sizes)
+        total = np.sqrt(np.abs(np.einsum("ai,ai->i", sizes, each)))
+        return total, each / np.where(total > 0, total, np.inf)
+
+    def _shifts(self, t: Array) -> Array:
+        """How far each term moves its estimate at its own signed multiple of the error."""
+        out = []
+        for term, variance, se, own in zip(self.terms, self.variances, self.se, t, strict=True):
+            skew = np.maximum(_constants.SKEW_ALLOWANCE * variance.skewness * own, 0)
+            shift = se * own * (1 + _LONGEST * np.tanh(skew / _LONGEST))
+            if term.steps:
+                untied, centre, gain = term.steps
+                shift = np.sign(gain) * untied.moved(centre, shift / gain)
+            out.append(shift)
+        return np.array(out)
+
+    def shift(self, t: Array) -> Array:
+        """The terms' own distances are combined as standard errors are (Zou and Donner, 2008)."""
+        whole = self._shifts(np.broadcast_to(t, (len(self.terms), len(t))))
+        if len(whole) == 1:
+            return whole[0]
+        total, shares = self.combined(np.abs(whole))
+        if any(term.steps for term in self.terms):  # two small moves may each cross a step
+            total = np.maximum(total, np.abs(self._shifts(t * shares).sum(axis=0)))
+        return np.sign(t) * total
+
+
+class Errors:
+    """Standard errors, limits and simulated suprema. Critical values are on the normal scale."""
+
+    def __init__(self, influence: Influence, dependence: Dependence) -> None:
+        self.centre, self._dependence = influence.estimate, dependence
+        self._blocks = [_Block.of(*block, dependence) for block in influence.blocks]
+        self.se, uncertainty = np.empty((2, len(self.centre)))
+        for block in self._blocks:
+            self.se[block.where] = block.combined(block.se)[0]
+            shares = block.se**2 / np.maximum((block.se**2).sum(axis=0), 1e-300)
+            own = np.array([variance.uncertainty for variance in block.variances])
+            uncertainty[block.where] = (shares * own).sum(axis=0)
+        self.identified = self.se > 0
+        self.se[~self.identified] = np.nan
+        self.degrees_of_freedom = 0.5 / np.clip(uncertainty, 1e-9, 0.5)
+
+    def _shift(self, t: Array) -> Array:
+        out = np.empty(len(t))
+        for block in self._blocks:
+            out[block.where] = block.shift(t[block.where])
+        return np.where(self.identified, out, np.nan)
+
+    def limit(self, z: float) -> Array:
+        """The upper limit at a critical value, or the lower one at its negative."""
+        if np.isinf(z):
+            return self.centre + self.se * z
+        # Wallace's (1959) approximation to Student's quantile, which `departure` inverts.
+        f = self.degrees_of_freedom
+        t = np.sqrt(f * np.expm1((z * (8 * f + 3) / (8 * f + 1)) ** 2 / f))
+        return self.centre + self._shift(np.sign(z) * t)
+
+    def departure(self, value: Array | float = 0.0) -> Array:
+        """The critical value at which a limit first reaches `value`; positive if that is below."""
+        gap = value - self.centre
+        low, high = np.full((2, len(gap)), [[0.0], [20.0]])  # in asinh(t)
+        for _ in range(36):
+            middle = 0.5 * (low + high)
+            short = np.abs(self._shift(np.sign(gap) * np.sinh(middle))) < np.abs(gap)
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        f = self.degrees_of_freedom
+        z = np.sqrt(f * np.log1p(np.sinh(low) ** 2 / f)) * (8 * f + 1) / (8 * f + 3)
+        return -np.sign(gap) * z
+
+    def suprema(self, reps: int, rng: np.random.Generator, among: Array | None = None) -> Array:
+        """Draws of the largest standardised error (row 0) and of its negative (row 1)."""
+        sketch, rows = self._dependence.sketcher(rng), []
+        for block in self._blocks:
+            kept = slice(None) if among is None else among[block.where]
+            total: Array = np.zeros(1)
+            for term, variance, se in zip(block.terms, block.variances, block.se, strict=True):
+                ratio = se / np.sqrt(np.where(variance.observed > 0, variance.observed, np.inf))
+                total = total + ratio[kept, None] * (term.loading[kept] @ sketch(term.source))
+            rows.append(total)
+        factor = np.vstack(rows)
+        factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)
+        if len(factor) < factor.shape[1] or len(factor) < 200:  # then fewer variables will do
+            inner = factor @ factor.T
+            np.fill_diagonal(inner, 1 + 1e-6)
+            factor = np.linalg.cholesky(inner)
+
+        def sampler(generator: np.random.Generator, count: int) -> Array:
+            return factor @ generator.standard_normal((factor.shape[1], count))
+
+        return suprema(sampler, reps, rng, factor.size / 20 + 5 * factor.shape[1])

@@ -1,0 +1,125 @@
+"""The influence of one local fit, corrected for its bias."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._lazy import cached_property
+from .._types import Array
+from ..smoothing.bandwidth import for_inference
+from ..smoothing.curve import Curve
+from ..smoothing.local import Smoother
+from .dependence import Dependence
+from .influence import Influence, Source, Steps, Term
+from .noise import Noise, estimate_noise
+
+
+class Derivative(NamedTuple):
+    """Which derivative of a curve; the default is the curve itself.
+
+    With a `window`, it is the top coefficient of a local fit at that bandwidth. That is an
+    average of the derivative nearby, and needs no correction for bias.
+    """
+
+    axis: int = 0
+    order: int = 0
+    window: Array | None = None
+
+
+LEVEL = Derivative()
+
+
+def corrected(smoother: Smoother, order: int) -> Smoother:
+    """The lowest-degree fit whose bias is of smaller order than the curve's own.
+
+    Symmetric kernels cancel odd terms, so one more degree helps only every other time.
+    """
+    degree = max(smoother.degree, order, 1)
+    return Smoother(smoother.kernel, min(degree + 1 + (degree - order + 1) % 2, 4))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """A curve's errors. `rows` places its rows in the model's data."""
+
+    curve: Curve
+    rows: Array
+    chosen: bool  # whether a rule chose the bandwidth, which may then hide its own bias
+
+    @cached_property
+    def working(self) -> Curve:
+        """The fit that limits rest on: to a response without ties, in a window of safe width."""
+        curve = self.curve
+        h = for_inference(curve) if self.chosen else curve.h
+        if curve.untied is None and np.array_equal(h, curve.h):
+            return curve
+        return replace(curve, sample=curve.untied.sample if curve.untied else curve.sample, h=h)
+
+    @cached_property
+    def noise(self) -> Noise:
+        return estimate_noise(self.working)
+
+    @cached_property
+    def source(self) -> Source:
+        bins, noise = self.working.bins, self.noise
+        return Source(self.rows, bins.share * noise.sd, noise.scores, bins.index, noise.pooled)
+
+    @cached_property
+    def gains(self) -> Array:
+        """Response units per unit of the working response, in each bin."""
+        bins, untied = self.working.bins, self.curve.untied
+        if untied is None:
+            return np.ones(bins.sample.n)
+        fitted = bins.mean(self.working.sample.y - self.working.pilot[0])
+        step = 0.4 * bins.mean(self.noise.sd)
+        return (untied.moved(fitted, step) - untied.moved(fitted, -step)) / (2 * step)
+
+    def _plan(self, derivative: Derivative) -> tuple[Smoother, Array, int]:
+        """The smoother, its bandwidth before any widening, and the column wanted."""
+        working, (axis, order, h) = self.working, derivative
+        own = working.smoother
+        smoother = corrected(own, order) if h is None else Smoother(own.kernel, order)
+        return (
+            smoother,
+            working.h if h is None else h,
+            smoother.column(working.sample.d, axis, order),
+        )
+
+    def _weights(self, points: Array, smoother: Smoother, h: Array, column: int) -> Array:
+        working = self.working
+        h = working.widened(points, smoother, h=h)
+        return smoother.weights(working.bins.sample, points, h, column)
+
+    def smooth(self, columns: Array, points: Array, derivative: Derivative) -> Array:
+        """The same linear smooth of other columns, given for all of the design's rows."""
+        bins, rows = self.working.bins, self.working.sample.rows
+        means = sparse.csr_array((bins.share, (bins.index, rows)), (bins.sample.n, len(columns)))
+        return self._weights(points, *self._plan(derivative)) @ (means @ columns)
+
+    def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:
+        working, untied, order = self.working, self.curve.untied, derivative.order
+        smoother, h, column = self._plan(derivative)
+        typical = partial(self._weights, working.sample.probes, smoother, h, column)
+        h = working.widened(points, smoother, h=h)
+        sample = self.curve.sample if order else working.sample
+        # What is not identified has no weights either.
+        centre = np.nan_to_num(smoother.fit(sample, working.loss, points, h)[0][:, column])
+        weights = smoother.weights(working.bins.sample, points, h, column)
+        if untied is None:
+            return Influence.of(centre, Term(self.source, weights, typical))
+        if order:
+            return Influence.of(centre, Term(self.source, weights * self.gains, typical))
+        squares = weights**2 + 1e-300
+        gain = squares @ self.gains / squares.sum(axis=1)
+        term = Term(self.source, weights * gain[:, None], typical, Steps(untied, centre, gain))
+        return Influence.of(untied.back(centre), term)
+
+    def design_effect(self, dependence: Dependence) -> float:
+        """The factor by which dependence between rows inflates the curve's variance."""
+        weights = self._weights(self.curve.sample.probes, self.curve.smoother, self.curve.h, 0)
+        term = Term(self.source, weights, lambda: weights)
+        found, plain = (d.variance(term).value for d in (dependence, Dependence(dependence.n)))
+        return max(float(np.mean(found / np.maximum(plain, 1e-300))), 1.0)

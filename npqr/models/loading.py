@@ -1,0 +1,70 @@
+"""Opening saved results, with the model that they came from."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import FileName, Names
+from ..data.formula import caller_names
+from ..estimands.adaptive import Adaptive
+from ..estimands.additive import Additive
+from ..estimands.combinations import Effect
+from ..estimands.linear import LinearExpectile
+from ..results.adaptive import AdaptiveResults
+from ..results.additive import AdditiveResults
+from ..results.effect import EffectResults
+from ..results.linear import LinearExpectileResults
+from ..results.local import LocalResults
+from ..storage import schema
+from .adaptive import AdaptiveQuantReg
+from .additive import AdditiveQuantReg
+from .linear import LinearExpectileReg
+from .local import LocalExpectileReg, LocalMeanReg, LocalQuantReg
+from .treatment import QuantileTreatmentEffect
+
+_LOCAL = {"quantile": LocalQuantReg, "expectile": LocalExpectileReg, "mean": LocalMeanReg}
+
+
+def _model(kind: type, **read: object) -> object:
+    model: object = object.__new__(kind)
+    vars(model).update(read)
+    return model
+
+
+def load(
+    path: FileName, *, eval_env: Names = 0
+) -> LocalResults | EffectResults | AdditiveResults | AdaptiveResults | LinearExpectileResults:
+    """Open results written by their ``save`` method.
+
+    The file holds the formula, which is Python code: load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+    eval_env : int or dict
+        Where to find a function of the formula's that cannot be imported, as in
+        ``from_formula``.
+
+    Examples
+    --------
+    >>> import npqr, tempfile, statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = npqr.LocalQuantReg.from_formula("foodexp ~ income", engel).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(f"{folder}/engel.npqr")
+    ...     npqr.load(f"{folder}/engel.npqr").predict().equals(res.predict())
+    True
+    """
+    fit, notes = schema.load(path, caller_names(eval_env))
+    if isinstance(fit, LinearExpectile):
+        model = _model(LinearExpectileReg, _formula=fit.formula, _table=fit.table)
+        return LinearExpectileResults(model, fit, notes)
+    if isinstance(fit, Effect):
+        treated = np.isin(np.arange(fit.design.n), np.asarray(fit.setting.rows))
+        model = _model(QuantileTreatmentEffect, _design=fit.design, _is_treated=treated)
+        return EffectResults(model, fit, notes)
+    if isinstance(fit, Additive):
+        return AdditiveResults(_model(AdditiveQuantReg, _design=fit.design), fit, notes)
+    if isinstance(fit, Adaptive):
+        return AdaptiveResults(_model(AdaptiveQuantReg, _design=fit.design), fit, notes)
+    return LocalResults(_model(_LOCAL[fit.losses[0].name], _design=fit.design), fit, notes)

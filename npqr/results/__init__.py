@@ -1,0 +1,1 @@
+"""What users hold. These objects own their numbers."""

@@ -1,0 +1,228 @@
+"""What all results have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .._lazy import cached_property
+from .._threads import execution
+from .._types import Array, FileName, Labelled, Rows
+from .._warnings import announce
+from ..data import arguments
+from ..data.design import Design, Points
+from ..data.grid import quartiles
+from ..estimands import cautions
+from ..estimands.adaptive import Adaptive
+from ..estimands.base import Estimand
+from ..estimands.evaluation import intervals
+from ..inference.local import LEVEL, Derivative
+from ..smoothing.linear import LinearFit
+from ..storage import schema
+from .display import Displayed, Facts, sample_facts
+
+Workers = tuple[int | None, bool | None]
+
+
+class Saved(Displayed):
+    """Results that know their model, and can be written to a file.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    """
+
+    _instead: ClassVar[dict[str, str]] = {}  # for methods that other results have
+
+    def __init__(
+        self, model: Any, fit: Any, notes: Sequence[str] = (), workers: Workers = (None, None)
+    ) -> None:
+        self.model, self._fit, self._notes, self._workers = model, fit, list(notes), workers
+
+    def __getattr__(self, name: str) -> object:
+        for names, advice in self._instead.items():
+            if name in names.split():
+                raise AttributeError(f"{type(self).__name__} has no {name}: {advice}.")
+        return object.__getattribute__(self, name)
+
+    def save(self, path: FileName) -> None:
+        """Write the results, with the data that they use, for `npqr.load`.
+
+        An existing file is replaced only once the new one is complete.
+        """
+        schema.save(path, self._fit, self._notes)
+
+
+class Results(Saved):
+    """Results that can be evaluated at new rows."""
+
+    _fit: Estimand | Adaptive
+
+    @property
+    def _design(self) -> Design:
+        return self._fit.design
+
+    @property
+    def _levels(self) -> list[float]:
+        return [loss.q for loss in self._fit.losses]
+
+    def _running(
+        self, n_jobs: int | None = None, progress: bool | None = None
+    ) -> AbstractContextManager[None]:
+        n_jobs, progress = arguments.workers(n_jobs, progress)
+        own_jobs, own_progress = self._workers
+        return execution(n_jobs or own_jobs, own_progress if progress is None else progress)
+
+    def _labelled(self, values: Array, index: pd.Index, name: str | None = None) -> Labelled:
+        if self._fit.many:
+            return pd.DataFrame(values.T, index, pd.Index(self._levels, name="q"), copy=True)
+        return pd.Series(values[0], index, name=name, copy=True)
+
+    def _cautions(self, points: Points, values: Array) -> list[str]:
+        thin = points.complete & ~np.isnan(values).any(axis=0)
+        if thin.any():
+            with self._running():
+                thin[thin] = self._fit.thin(
+                    points if thin.all() else points.take(np.flatnonzero(thin))
+                )
+        return announce(cautions.unsupported(points, values) + cautions.thin_windows(thin))
+
+    def _all_notes(self) -> list[str]:
+        """The fit's warnings, and any about the points that a summary shows."""
+        points = quartiles(self._design)
+        return self._notes + self._cautions(points, self._fit.at(points))
+
+    def _evaluate(self, exog: Rows | None, exact: bool, derivative: Derivative = LEVEL) -> Labelled:
+        points, exact = self._design.encode(exog), arguments.flag("exact", exact)
+        with self._running():
+            own = exog is None and not (exact or derivative.order)
+            values = self._own if own else self._fit.at(points, derivative, exact)
+        self._cautions(points, values)
+        return self._labelled(values, points.frame.index)
+
+    def _slope(self, term: str | None, argument: str = "term") -> Derivative:
+        fit, axis = self._fit, arguments.term_number(term, self._design.names, argument)
+        if (fit.curve if isinstance(fit, Adaptive) else fit.setting).smoother.degree == 0:
+            raise ValueError("A local constant fit has no derivative; fit with degree=1 or more.")
+        return Derivative(axis, 1)
+
+    @cached_property
+    def _own(self) -> Array:
+        with self._running():
+            return self._fit.at(self._design.own_points)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._design.n
+
+    @property
+    def q(self) -> float | list[float]:
+        """The level, or the list of levels in increasing order."""
+        return list(self._levels) if self._fit.many else self._levels[0]
+
+    def predict(self, exog: Rows | None = None, *, exact: bool = False) -> Labelled:
+        """The estimate at new rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict, Series or array, optional
+            In the data's own columns; the fitted rows by default. Without the controls'
+            columns, the estimate is at the controls' means.
+        exact : bool
+            Fit every point, instead of interpolating when there are more than 5,000.
+
+        Returns
+        -------
+        Series, or a DataFrame with a column per level
+            On the index of `exog`. NaN for a gap, or a point with no data near it.
+        """
+        return self._evaluate(exog, exact)
+
+    def derivative(
+        self, exog: Rows | None = None, *, term: str | None = None, exact: bool = False
+    ) -> Labelled:
+        """The slope of `predict` along a smoothing variable, per unit of it (per day, for dates).
+
+        `term` may be left out when there is only one. Otherwise as `predict`.
+        """
+        return self._evaluate(exog, exact, self._slope(term))
+
+    def _facts(self) -> Facts:
+        d = self._design
+        return sample_facts(d.response, d.n, d.dropped, d.weights, d.groups)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._design.response}, q={self.q}, {self.nobs} rows>"
+
+
+class Residuals(Results):
+    """Results whose estimate is a curve of the response."""
+
+    @property
+    def fittedvalues(self) -> Labelled:
+        """The estimate at the fitted rows, on the data's index."""
+        return self._labelled(self._own, self._design.index)
+
+    @property
+    def resid(self) -> Labelled:
+        """The response less `fittedvalues`."""
+        return self._labelled(self._design.y - self._own, self._design.index)
+
+    def _pseudo_r2(self) -> tuple[str, object]:
+        """One minus the loss of the fit over that of a constant."""
+        design, shares = self._design, []
+        for loss, fitted in zip(self._fit.losses, self._own, strict=True):
+            constant = LinearFit(np.ones((design.n, 1)), design.w, loss).coefficients(design.y)
+            total = design.w @ loss.value(design.y - constant)
+            shares.append(
+                1 - np.nansum(design.w * loss.value(design.y - fitted)) / total if total else np.nan
+            )
+        ends = sorted(shares)[:: max(len(shares) - 1, 1)]
+        return "Pseudo R-squared", " to ".join(f"{share:.3f}" for share in ends)
+
+
+class Prediction:
+    """Estimates with pointwise intervals. Returned by ``get_prediction``."""
+
+    def __init__(self, results: Results, points: Points) -> None:
+        self._results, self._points = results, points
+        with results._running():
+            self._estimate = results._fit.at(points)
+
+    @classmethod
+    def at(cls, results: Results, exog: Rows | None) -> Prediction:
+        prediction = cls(results, results._design.encode(exog))
+        results._cautions(prediction._points, prediction._estimate)
+        return prediction
+
+    @property
+    def predicted_mean(self) -> Labelled:
+        """The estimate, as from ``predict``."""
+        return self._results._labelled(self._estimate, self._points.frame.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, all pointwise.
+
+        With several levels there is a block of rows for each, and a ``q`` column.
+        """
+        results, alpha = self._results, arguments.probability("alpha", alpha)
+        assert isinstance(results._fit, Estimand)
+        with results._running():
+            values = self._estimate, *intervals(results._fit, self._points, alpha, self._estimate)
+        names = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
+        count = len(self._points.x)
+        index = self._points.frame.index[np.tile(np.arange(count), len(results._levels))]
+        frame = pd.DataFrame({k: v.ravel() for k, v in zip(names, values, strict=True)}, index)
+        if results._fit.many:
+            frame.insert(0, "q", np.repeat(results._levels, count))
+        return frame
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The pointwise limits, as two columns."""
+        return self.summary_frame(alpha)[["mean_ci_lower", "mean_ci_upper"]].to_numpy()

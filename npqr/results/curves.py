@@ -1,0 +1,281 @@
+"""Results with intervals, corridors and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from .._types import Figure, Grid, Panels, Region, Rows, Seed, Summary
+from ..data import arguments
+from ..data.grid import quartiles
+from ..estimands import cautions
+from ..estimands.base import Estimand
+from ..estimands.combinations import Spread
+from ..estimands.evaluation import OnGrid, grid_of
+from ..hypotheses import curves
+from ..hypotheses.finding import Search
+from ..inference.bands import SIDES
+from ..inference.local import LEVEL
+from ..report import plots
+from .base import Prediction, Results
+from .corridor import Corridor
+from .display import Facts, covariance_fact, report
+from .layout import layout_of
+from .outcome import TestResult, result_of
+
+METHODS = ("robust", "asymptotic", "bootstrap")
+REPS = 1000
+POINTWISE_NOTE = "Intervals are pointwise and allow for smoothing bias; corridor() is simultaneous."
+
+
+def search_of(region: Region | None, grid: Grid | None, reps: int, rng: Seed | None) -> Search:
+    return Search(region, grid, arguments.replications(reps), arguments.generator(rng))
+
+
+class CurveResults(Results):
+    """Results with intervals and corridors."""
+
+    _fit: Estimand
+
+    def _place(self, q: float, argument: str = "q") -> int:
+        level = arguments.probability(argument, q)
+        found = np.flatnonzero(np.isclose(self._levels, level, rtol=0, atol=1e-9))
+        if not len(found):
+            error = KeyError if argument == "q" else ValueError
+            raise error(f"{argument}={q} was not fitted; the levels are {self._levels}.")
+        return int(found[0])
+
+    def __getitem__(self, q: float) -> Self:
+        """The results at one of the fitted levels."""
+        return type(self)(self.model, self._fit.level(self._place(q)), self._notes, self._workers)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._levels)
+
+    def get_prediction(self, exog: Rows | None = None) -> Prediction:
+        """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
+        return Prediction.at(self, exog)
+
+    def corridor(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "robust",
+        region: Region | None = None,
+        grid: Grid | None = None,
+        side: str = "two-sided",
+        derivative: str | bool | None = None,
+        reps: int | None = None,
+        rng: Seed | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Corridor:
+        """A band that holds the whole curve, over all grid points, cells and levels at once.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"robust", "asymptotic", "bootstrap"}
+            ``"robust"`` is calibrated. The other two are those of Chao, Proksch, Dette and
+            Härdle, and can cover far less than the nominal level.
+        region : dict, optional
+            ``{column: (low, high)}``. The default is each variable's 5% to 95% range,
+            less the points that the data do not support.
+        grid : DataFrame, int or list of int, optional
+            The points themselves, or a count per axis.
+        side : {"two-sided", "lower", "upper"}
+            ``"lower"`` gives a lower limit alone; the upper one is infinite.
+        derivative : str, optional
+            Cover the slope along this term instead of the curve.
+        reps : int, optional
+            Simulated draws: 1,000, or 20 / alpha if that is more.
+        rng : int or numpy.random.Generator, optional
+            The same seed gives the same corridor, whatever `n_jobs` is.
+        n_jobs, progress : optional
+            As in ``fit``, whose values are the defaults.
+
+        References
+        ----------
+        Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+        Quantile Regression*. The default's bias correction is that of Calonico, Cattaneo and
+        Farrell.
+        """
+        fit, alpha = self._fit, arguments.probability("alpha", alpha)
+        arguments.choice("method", method, METHODS)
+        arguments.choice("side", side, SIDES)
+        if method == "asymptotic":
+            arguments.unused("with method='asymptotic', which draws nothing", reps=reps)
+        reps = arguments.replications(max(REPS, int(20 / alpha)) if reps is None else reps, alpha)
+        generator, slope, term = arguments.generator(rng), LEVEL, None
+        if derivative is not None and derivative is not False:
+            slope = self._slope(None if derivative is True else derivative, "derivative")
+            term = self._design.names[slope.axis]
+        if method != "robust":
+            self._require_plain(method, side, term)
+        with self._running(n_jobs, progress):
+            on = OnGrid.of(fit, grid_of(fit, region, grid), slope)
+            if method == "robust":
+                draws = on.band.errors.suprema(reps, generator)
+                values, critical = on.band.simultaneous(draws, alpha, side)
+            else:
+                values, critical = on.published(method, alpha, reps, generator)
+        layout, reps = layout_of(fit, on.points, term), reps * (method != "asymptotic")
+        return Corridor(
+            alpha, method, side, critical, on.whole(values), layout, reps, on.notes, term
+        )
+
+    def _require_plain(self, method: str, side: str, term: str | None) -> None:
+        fit, what = self._fit, f"method={method!r}"
+        cautions.refuse_options(fit.design, fit.setting.serial, what)
+        unfit = {
+            "several levels": len(fit.levels) > 1,
+            f"side={side!r}": side != "two-sided",
+            "derivative": term is not None,
+            "a degree above 1": fit.setting.smoother.degree > 1,
+            "a difference of two groups or levels": not fit.of_response,
+        }
+        for name, found in unfit.items():
+            if found:
+                raise ValueError(
+                    f"{what} does not support {name}; the default, method='robust', does."
+                )
+
+    def plot(self, ax: Panels | None = None, *, kind: str | None = None) -> Figure:
+        """Draw the estimate, and return the figure. Arguments as in `Corridor.plot`."""
+        with self._running():
+            points = grid_of(self._fit)
+            values = {"estimate": self._fit.at(points)}
+        return plots.draw(layout_of(self._fit, points).showing(values), ax, kind)
+
+    def test_shape(
+        self,
+        shape: str,
+        *,
+        term: str | None = None,
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int = 999,
+        rng: Seed | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that the curve has a shape everywhere; a small p-value says that it has not.
+
+        Parameters
+        ----------
+        shape : {"increasing", "decreasing", "convex", "concave"}
+            Each is meant weakly: a flat curve has all four.
+        term : str, optional
+            The variable along which; needed when there are several.
+
+        The other arguments are those of `corridor`.
+
+        References
+        ----------
+        Points where the shape clearly holds are set aside as by Linton, Song and Whang (2010).
+        """
+        arguments.choice("shape", shape, curves.SHAPES)
+        axis, search = (
+            arguments.term_number(term, self._design.names),
+            search_of(region, grid, reps, rng),
+        )
+        with self._running(n_jobs, progress):
+            return result_of(curves.shape(self._fit, shape, axis, search))
+
+    def _method_facts(self) -> Facts:
+        setting, loss, levels = self._fit.setting, self._fit.losses[0].name, self._levels
+        facts: Facts = [("Loss", loss)]
+        if loss != "mean":
+            listed = ", ".join(f"{q:g}" for q in levels)
+            short = f"{levels[0]:g}, ..., {levels[-1]:g}"
+            facts.append(("Level (q)", listed if len(listed) < 24 else short))
+        if self._design.names:
+            kernel, degree = setting.smoother.kernel.name, setting.smoother.degree
+            facts += [("Kernel", kernel), ("Degree", degree), ("Bandwidth", setting.rule)]
+        return [*facts, covariance_fact(self._design.groups, setting.serial)]
+
+    def _bandwidth_table(self, groups: Sequence[str] = ("",)) -> pd.DataFrame:
+        rows, design = [], self._design
+        for k, surface in enumerate(self._fit.surfaces):
+            for cell, curve in zip(design.cell_names, surface.curves, strict=True):
+                keys = {
+                    "group": groups[k // len(self._levels)],
+                    "q": self._fit.many and surface.loss.q,
+                    "cell": cell,
+                }
+                sizes = curve.smoother.widen(curve.bins, curve.sample.probes, curve.h, 0.0)[1]
+                counts = [("rows", curve.sample.n), ("effective local n", round(np.median(sizes)))]
+                widths = zip(design.names, curve.h, strict=False)
+                rows.append([*((k, v) for k, v in keys.items() if v), *widths, *counts])
+        return pd.DataFrame([[v for _, v in row] for row in rows], columns=[k for k, _ in rows[0]])
+
+    def _quartile_table(self, alpha: float) -> pd.DataFrame:
+        points, alpha = quartiles(self._design), arguments.probability("alpha", alpha)
+        frame = Prediction(self, points).summary_frame(alpha).reset_index(drop=True)
+        names = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        frame.columns = pd.Index(["q"] * self._fit.many + names)
+        where = pd.concat([points.frame] * len(self._levels), ignore_index=True)
+        return pd.concat(
+            [frame.iloc[:, : int(self._fit.many)], where, frame.iloc[:, int(self._fit.many) :]],
+            axis=1,
+        )
+
+
+class LevelResults(CurveResults):
+    """Results that may hold several levels."""
+
+    def spread(self, low: float, high: float) -> SpreadResults:
+        """The curve at the fitted level `high` less that at `low`: inequality along x."""
+        places = self._place(low, "low"), self._place(high, "high")
+        if places[0] >= places[1]:
+            raise ValueError(f"low={low} must be below high={high}.")
+        return SpreadResults(self.model, Spread(self._fit, *places), self._notes, self._workers)
+
+
+class DifferenceResults(CurveResults):
+    """Results for one curve less another."""
+
+    _noun: ClassVar[str]
+
+    def test_constant(
+        self,
+        *,
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int = 999,
+        rng: Seed | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that it does not vary with the covariates; it may vary with the level."""
+        search = search_of(region, grid, reps, rng)
+        with self._running(n_jobs, progress):
+            return result_of(curves.constant(self._fit, self._noun, search))
+
+
+class SpreadResults(DifferenceResults):
+    """The distance between two levels' curves. Returned by ``results.spread``.
+
+    Examples
+    --------
+    >>> import npqr, statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = npqr.LocalQuantReg.from_formula("foodexp ~ income", engel).fit(q=[0.1, 0.9])
+    >>> res.spread(0.1, 0.9).test_constant(rng=0).pvalue < 0.05
+    True
+    """
+
+    _noun = "spread"
+    _instead = {
+        "bandwidth params bse fittedvalues resid test_fit spread": "use the fitted model's results"
+    }
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The spread with intervals at the covariates' quartiles."""
+        tables = [(self._fit.level_names[0], self._quartile_table(alpha))]
+        facts = self._facts() + [fact for fact in self._method_facts() if fact[0] != "Level (q)"]
+        return report("Spread Between Levels", facts, tables, [POINTWISE_NOTE, *self._all_notes()])

@@ -1,0 +1,155 @@
+"""A fitted treatment effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from .._types import Grid, Labelled, Region, Seed, Summary
+from .._warnings import announce
+from ..data import arguments
+from ..estimands import cautions
+from ..estimands.combinations import GROUPS, Effect
+from ..estimands.evaluation import grid_of
+from ..hypotheses import curves
+from .comparison import Comparison, compare
+from .curves import POINTWISE_NOTE, DifferenceResults, LevelResults, search_of
+from .display import report
+from .local import LocalResults
+from .outcome import TestResult, result_of
+
+_VERDICTS = {
+    (False, False): ("none", "no evidence that the distributions differ"),
+    (False, True): (
+        "treated",
+        "evidence for treated: they are higher somewhere, and nowhere clearly lower",
+    ),
+    (True, False): (
+        "control",
+        "evidence for control: they are higher somewhere, and nowhere clearly lower",
+    ),
+    (True, True): ("crossing", "crossing: each group is clearly higher somewhere"),
+}
+
+
+class EffectResults(LevelResults, DifferenceResults):
+    """A fitted effect. `predict`, `derivative` and `corridor` are for treated less control.
+
+    The default region is where both groups' 5% to 95% ranges overlap. The tests take
+    `region`, `grid`, `reps`, `rng`, `n_jobs` and `progress` as `corridor` does.
+    """
+
+    _fit: Effect
+    _noun = "effect"
+    _instead = {
+        "params bse fittedvalues resid test_fit": "each group has its own, in .treated and .control"
+    }
+
+    def _group(self, k: int) -> LocalResults:
+        fit = self._fit.arms[k].alone()
+        return LocalResults(self.model, fit, list(map(str, cautions.of_fit(fit))), self._workers)
+
+    @property
+    def treated(self) -> LocalResults:
+        """The treated group's own results."""
+        return self._group(0)
+
+    @property
+    def control(self) -> LocalResults:
+        """The control group's own results."""
+        return self._group(1)
+
+    @property
+    def bandwidth(self) -> dict[str, Labelled]:
+        """Each group's bandwidths."""
+        return {name: self._group(k).bandwidth for k, name in enumerate(GROUPS)}
+
+    def compare(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "robust",
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int | None = None,
+        rng: Seed | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Comparison:
+        """`npqr.compare` on the two groups' corridors, over a common grid."""
+        points, generator = grid_of(self._fit, region, grid), arguments.generator(rng)
+        announce(points.notes)
+        options: dict[str, Any] = {
+            "method": method,
+            "reps": reps,
+            "rng": generator,
+            "n_jobs": n_jobs,
+            "progress": progress,
+        }
+        return compare(
+            *(self._group(k).corridor(alpha, grid=points.frame, **options) for k in range(2))
+        )
+
+    def test_zero(
+        self,
+        *,
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int = 999,
+        rng: Seed | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that the effect is zero at every point and level."""
+        search = search_of(region, grid, reps, rng)
+        with self._running(n_jobs, progress):
+            return result_of(curves.zero(self._fit, search))
+
+    def test_dominance(
+        self,
+        *,
+        dominant: str = "treated",
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int = 999,
+        rng: Seed | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that the `dominant` group is at least as high at every point and fitted level.
+
+        Not rejecting is no proof, so the result's ``verdict`` and summary use both directions.
+        """
+        asked = GROUPS.index(arguments.choice("dominant", dominant, GROUPS))
+        search = search_of(region, grid, reps, rng)
+        with self._running(n_jobs, progress):
+            tests = list(map(result_of, curves.dominance(self._fit, search)))
+        verdict, words = _VERDICTS[tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05]
+        rows = [
+            (f"{g} dominates", t.statistic, t.pvalue) for g, t in zip(GROUPS, tests, strict=True)
+        ]
+        both = ("Both directions", pd.DataFrame(rows, columns=["null", "statistic", "p-value"]))
+        notes = [f"Verdict at 5%: {words}.", "Not rejecting a null is no proof of it."]
+        return replace(
+            tests[asked], verdict=verdict, _notes=notes + tests[asked]._notes, _tables=[both]
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The groups, the settings, and effects with intervals at the covariates' quartiles."""
+        sizes = [
+            (g.title(), arm.setting.design.n) for g, arm in zip(GROUPS, self._fit.arms, strict=True)
+        ]
+        with self._running():
+            tables = [("Bandwidths", self._bandwidth_table(GROUPS))] if self._design.names else []
+            where = " at the covariates' quartiles" * bool(self._design.names)
+            tables.append((f"Treated less control{where}", self._quartile_table(alpha)))
+        notes = [
+            POINTWISE_NOTE,
+            "The difference is causal if, given the covariates, treatment is as good as random.",
+        ]
+        notes += ["Effects are at the controls' overall means."] * bool(self._design.control_names)
+        title = f"{self._fit.losses[0].name.title()} Treatment Effect Results"
+        facts = [*self._facts(), *sizes, *self._method_facts()]
+        return report(title, facts, tables, notes + self._all_notes())

@@ -1,0 +1,87 @@
+"""A fitted linear expectile model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._types import Rows, Summary
+from .._warnings import announce
+from ..data import arguments, columns
+from ..data.formula import label, sides
+from ..estimands.linear import LinearExpectile
+from .base import Saved
+from .display import coefficient_table, covariance_fact, report, sample_facts
+
+
+class LinearExpectileResults(Saved):
+    """A fitted linear expectile model.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The coefficients and their sandwich standard errors.
+    fittedvalues, resid : Series
+    q : float
+    nobs : int
+    """
+
+    _fit: LinearExpectile
+    _instead = {
+        "corridor get_prediction derivative plot bandwidth spread test_shape": (
+            "use LocalExpectileReg"
+        ),
+        "test_fit": "pass it to npqr.lack_of_fit",
+    }
+
+    def __init__(self, model: object, fit: LinearExpectile, notes: Sequence[str]) -> None:
+        super().__init__(model, fit, notes)
+        table = fit.table
+        self.q, self.nobs = fit.q, len(table.y)
+        self.params = pd.Series(fit.params, table.linear_names, copy=True)
+        self.bse = pd.Series(np.sqrt(np.diag(fit.covariance)), table.linear_names)
+        self.fittedvalues = pd.Series(table.linear @ fit.params, table.index)
+        self.resid = table.y - self.fittedvalues
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance."""
+        return pd.DataFrame(self._fit.covariance, self.params.index, self.params.index, copy=True)
+
+    def _coefficients(self, alpha: float) -> pd.DataFrame:
+        groups, alpha = self._fit.table.groups(), arguments.probability("alpha", alpha)
+        return coefficient_table(
+            list(self.params.index), self.params.to_numpy(), self.bse.to_numpy(), alpha, groups
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients' confidence limits, in columns 0 and 1."""
+        return pd.DataFrame(self._coefficients(alpha).iloc[:, -2:].to_numpy(), self.params.index)
+
+    def predict(self, exog: Rows | None = None) -> pd.Series:
+        """The fitted expectile at new rows; NaN for a gap or an unseen category."""
+        if exog is None:
+            return self.fittedvalues.copy()
+        frame = columns.new_rows(exog, self._fit.terms.columns)
+        matrix, notes = self._fit.terms.encode(frame)
+        announce(notes)
+        return pd.Series(matrix @ self.params.to_numpy(), frame.index)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The sample and the coefficients."""
+        table, groups = self._fit.table, self._fit.table.groups()
+        facts = sample_facts(
+            label(sides(self._fit.formula)[0]), self.nobs, table.dropped, table.weights(), groups
+        )
+        facts += [
+            ("Loss", "expectile"),
+            ("Level (q)", self.q),
+            covariance_fact(groups, self._fit.serial),
+        ]
+        return report(
+            "Linear Expectile Regression Results",
+            facts,
+            [("Coefficients", self._coefficients(alpha))],
+            self._notes,
+        )

@@ -1,0 +1,127 @@
+"""A fitted local polynomial model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._types import ArrayLike, Grid, Labelled, Names, NullModel, Region, Seed, Summary
+from ..data import arguments
+from ..data.formula import caller_names
+from ..estimands.base import Fit
+from ..hypotheses import nulls, specification
+from .base import Residuals
+from .curves import POINTWISE_NOTE, REPS, LevelResults, search_of
+from .display import coefficient_table, report
+from .outcome import TestResult, result_of
+
+
+class LocalResults(Residuals, LevelResults):
+    """A fitted curve or surface, at one level or several.
+
+    With several levels, ``results[q]`` is one of them, and `predict` has a column for
+    each, rearranged so that they never cross.
+    """
+
+    _fit: Fit
+    _instead = {
+        "test_zero test_constant test_dominance": (
+            "use test_fit or test_shape, or QuantileTreatmentEffect for an effect"
+        )
+    }
+
+    @property
+    def bandwidth(self) -> Labelled:
+        """A Series by term; with several levels or cells, a DataFrame with a row for each."""
+        design = self._design
+        h = np.array([curve.h[: len(design.names)] for curve in self._fit.curves])
+        keys = {"q": self._levels} if self._fit.many else {}
+        keys |= {"cell": design.cell_names} if design.factors else {}  # type: ignore[dict-item]
+        if not keys:
+            return pd.Series(h[0], design.names, name="bandwidth")
+        index = pd.MultiIndex.from_product(list(keys.values()), names=list(keys))
+        return pd.DataFrame(h, index if len(keys) > 1 else index.get_level_values(0), design.names)
+
+    @property
+    def params(self) -> Labelled:
+        """The controls' coefficients."""
+        beta = np.array([surface.beta for surface in self._fit.surfaces])
+        return self._labelled(beta, pd.Index(self._design.control_names))
+
+    @property
+    def bse(self) -> Labelled:
+        """The standard errors of `params`."""
+        with self._running():
+            errors = [self._fit.standard_errors(k) for k in range(len(self._levels))]
+        return self._labelled(np.array(errors), pd.Index(self._design.control_names))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The sample, the settings, and estimates with intervals at the covariates' quartiles."""
+        fit, design = self._fit, self._design
+        with self._running():
+            estimates = ("Estimates at the covariates' quartiles", self._quartile_table(alpha))
+            tables = [("Bandwidths", self._bandwidth_table()), estimates]
+            facts = [*self._facts(), self._pseudo_r2(), *self._method_facts()]
+            notes = [POINTWISE_NOTE, *self._all_notes()]
+            for k, surface in enumerate(fit.surfaces if design.control_names else ()):
+                errors = fit.standard_errors(k)
+                table = coefficient_table(
+                    design.control_names, surface.beta, errors, alpha, design.groups
+                )
+                tables.append(
+                    (f"Controls, q={surface.loss.q:g}" if fit.many else "Controls", table)
+                )
+                notes.append("Curves are shown at the controls' means.")
+        return report(
+            f"Local {fit.losses[0].name.title()} Regression Results", facts, tables, notes
+        )
+
+    def test_fit(
+        self,
+        null: NullModel,
+        *,
+        method: str = "sup",
+        start: ArrayLike | None = None,
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int | None = None,
+        rng: Seed | None = None,
+        eval_env: Names = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test a parametric model against the smooth one, and find where it fails most.
+
+        Parameters
+        ----------
+        null : str, fitted linear model or callable
+            A formula; fitted statsmodels ``QuantReg`` or ``OLS`` results or
+            `LinearExpectileReg` results, on the same rows and level; or a function
+            ``g(data, params)``.
+        method : {"sup", "corridor"}
+            ``"sup"`` smooths the null's residuals and refits it in a wild bootstrap.
+            ``"corridor"`` rejects when the null's curve leaves ``corridor()`` with the
+            same `region`, `grid`, `reps` and `rng`, which is conservative.
+        start : array, optional
+            Starting values for a function's parameters.
+        eval_env : int or dict
+            As in ``from_formula``.
+
+        The other arguments are those of `corridor`.
+
+        References
+        ----------
+        Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+        Quantile Regression*.
+        """
+        caller = caller_names(eval_env)
+        arguments.choice("method", method, specification.METHODS)
+        if len(self._levels) > 1:
+            raise ValueError(
+                "test_fit takes one level at a time, as in "
+                f"results[{self._levels[0]:g}].test_fit(...)."
+            )
+        search = search_of(region, grid, REPS - (method == "sup") if reps is None else reps, rng)
+        with self._running(n_jobs, progress):
+            read = nulls.read_null(null, start, self._fit, caller)
+            return result_of(specification.parametric(self._fit, read, method, search))

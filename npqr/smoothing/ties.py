@@ -1,0 +1,83 @@
+"""A response with ties, made continuous without changing its order.
+
+Quantiles follow any increasing map. So a limit for the untied response's quantile, taken back
+to the values that were observed, is a limit for the response's own: flat on an atom, and
+whole where the response counts (Machado and Santos Silva, 2005).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._types import Array
+from .sample import Sample, heavy_values, spread
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Untied:
+    """The rows with their untied response, and both responses in increasing order."""
+
+    sample: Sample
+    untied: Array
+    observed: Array
+    open_ends: tuple[bool, bool]  # an end that is an atom is taken to be a bound
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Untied":
+        y, n, size = sample.y, sample.n, sample.standardised[2]
+        # Ties are broken evenly along x, and the same way in every run.
+        values, which = np.unique(y, return_inverse=True)
+        turn = np.empty(n)
+        turn[np.argsort(which, kind="stable")] = np.arange(n)
+        order = np.argsort(which + (turn * _GOLDEN + 0.5) % 1)
+        w, which = sample.w[order], which[order]
+        mass = np.bincount(which, w)
+        ranks = np.cumsum(w) - 0.5 * w
+        padded = np.r_[values[0], values, values[-1]]
+        edges = 0.5 * (padded[1:] + padded[:-1]) - sample.standardised[1]
+        jittered = np.interp(ranks, np.r_[0, np.cumsum(mass)], edges)
+        # Normal scores give each value room in proportion to its mass, so they leave no heaps.
+        # But they are rough on the scale of the whole spread, which matters if the noise is less.
+        scores = np.empty(n)
+        scores[order] = ndtri(ranks / w.sum())
+        noise = np.clip(_noise_share(sample, scores), 1e-3, 1.0)
+        untied = noise * size * scores[order] + (1 - noise) * np.clip(
+            jittered, -1e6 * size, 1e6 * size
+        )
+        scores[order] = untied
+        heavy = heavy_values(y)
+        ends = (values[0] not in heavy, values[-1] not in heavy)
+        return cls(sample.with_response(scores, tied=False), untied, y[order], ends)
+
+    def back(self, values: Array, way: Array | float = 0.0) -> Array:
+        """The observed values that untied ones stand for, rounded in the direction `way`."""
+        place = np.interp(values, self.untied, np.arange(len(self.untied)))
+        place = np.where(way > 0, np.ceil(place), np.where(way < 0, np.floor(place), place + 0.5))
+        below, above = (
+            np.minimum(values - self.untied[0], 0),
+            np.maximum(values - self.untied[-1], 0),
+        )
+        return (
+            self.observed[place.astype(int)] + self.open_ends[0] * below + self.open_ends[1] * above
+        )
+
+    def moved(self, centre: Array, shift: Array) -> Array:
+        """The change in the response for a change on the untied scale; never quite zero."""
+        return self.back(centre + shift, shift) - self.back(centre) + 1e-9 * shift
+
+
+def untie(sample: Sample) -> Untied:
+    """Levels share the result."""
+    if "untied" not in vars(sample):
+        vars(sample)["untied"] = Untied.of(sample)
+    return vars(sample)["untied"]
+
+
+def _noise_share(sample: Sample, values: Array) -> float:
+    """The share of the variance that lies within small bins of x."""
+    bins = sample.bins(int(np.clip(sample.n / 8, 2, 256)))
+    within = values - bins.mean(values)[bins.index]
+    return float(within @ within / max(sample.n - bins.sample.n, 1) / (spread(values) or 1.0) ** 2)

@@ -1,0 +1,1 @@
+"""Saved files: the archive, and the schema of what it holds."""

@@ -1,0 +1,175 @@
+"""What a file holds for each kind of fit, written out so that no rename can change it.
+
+Version 2 has more kinds of value than version 1 (see `archive`), and the same states, except
+that an additive model no longer stores its pilot's covariance.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array, FileName
+from ..data.design import Design
+from ..estimands.adaptive import Adaptive, Tuning
+from ..estimands.additive import Additive, Component, SplinePilot, univariate_design
+from ..estimands.base import Fit
+from ..estimands.combinations import Effect, group_rows
+from ..estimands.linear import LinearExpectile
+from ..estimands.surface import Setting, Surface
+from ..smoothing.adaptive import AdaptiveCurve
+from ..smoothing.additive import Splines, univariate
+from ..smoothing.curve import Curve
+from ..smoothing.kernels import KERNELS
+from ..smoothing.local import Smoother
+from ..smoothing.losses import LOSSES, Quantile
+from . import archive
+
+Saved: TypeAlias = Fit | Effect | Additive | Adaptive | LinearExpectile
+State: TypeAlias = dict[str, Any]
+
+
+def _arm(fit: Fit) -> State:
+    setting = fit.setting
+    return {
+        "loss": fit.losses[0].name,
+        "kernel": setting.smoother.kernel.name,
+        "degree": setting.smoother.degree,
+        "serial": setting.serial,
+        "rule": setting.rule,
+        "levels": fit.levels,
+        "bandwidths": np.array([s.h for s in fit.surfaces]),
+        "controls": np.array([s.beta for s in fit.surfaces]),
+    }
+
+
+def _read_arm(state: State, arm: State, rows: Array | None = None) -> Fit:
+    design: Design = state["design"]
+    smoother = Smoother(KERNELS[arm["kernel"]], arm["degree"])
+    own = design if rows is None else design.take(rows)
+    setting = Setting(own, smoother, arm["serial"], arm["rule"], rows)
+    levels = zip(arm["levels"], arm["bandwidths"], arm["controls"], strict=True)
+    surfaces = [Surface(setting, LOSSES[arm["loss"]](q), h, beta) for q, h, beta in levels]
+    return Fit(design, surfaces, state["many"])
+
+
+def _local(fit: Fit) -> State:
+    return {"design": fit.design, "many": fit.many, "arm": _arm(fit)}
+
+
+def _effect(fit: Effect) -> State:
+    arms, rows = list(map(_arm, fit.arms)), fit.setting.rows
+    return {"design": fit.design, "many": fit.many, "treated_rows": rows, "arms": arms}
+
+
+def _read_effect(state: State) -> Effect:
+    rows = group_rows(np.isin(np.arange(state["design"].n), state["treated_rows"]))
+    return Effect(*(_read_arm(state, *arm) for arm in zip(state["arms"], rows, strict=True)))
+
+
+def _additive(fit: Additive) -> State:
+    def by_row(curve: Curve) -> State:
+        order, sample, loss = np.argsort(curve.sample.rows), curve.sample, curve.loss
+        rows = {"y": sample.y[order], "w": sample.w[order]}
+        return rows | {"h": curve.h, "loss": loss.name, "q": loss.q}
+
+    def component(c: Component) -> State:
+        curves = {"estimate": by_row(c.estimate), "pilot": by_row(c.curves[0])}
+        return curves | {"offset": c.offset, "partial": c.design.y}
+
+    return {
+        "design": fit.design,
+        "constant": fit.constant,
+        "method": fit.method,
+        "kernel": fit.setting.smoother.kernel.name,
+        "serial": fit.setting.serial,
+        "rule": fit.setting.rule,
+        "knots": fit.pilot.splines.knots,
+        "params": fit.pilot.params,
+        "components": list(map(component, fit.components)),
+    }
+
+
+def _read_additive(state: State) -> Additive:
+    design, smoother = state["design"], Smoother(KERNELS[state["kernel"]], 1)
+    first, components = state["components"][0]["pilot"], []
+    loss = LOSSES[first["loss"]](first["q"])
+    pilot = SplinePilot(design, loss, Splines(state["knots"]), state["params"])
+    for a, saved in enumerate(state["components"]):
+        own, final = saved["pilot"], saved["estimate"]
+        setting = Setting(
+            univariate_design(design, a, own["y"]), smoother, state["serial"], state["rule"]
+        )
+        sample = univariate(design.x[:, a], final["y"], final["w"])
+        sample = replace(sample, w=final["w"][sample.rows])  # already scaled to mean one
+        estimate = Curve(sample, LOSSES[final["loss"]](final["q"]), smoother, final["h"])
+        surface = Surface(setting, loss, own["h"][None], np.zeros(0))
+        shown = univariate_design(design, a, saved["partial"])
+        components.append(Component(shown, surface, estimate, saved["offset"], pilot, a))
+    return Additive(design, components, state["constant"], state["method"])
+
+
+def _adaptive(fit: Adaptive) -> State:
+    curve, t = fit.curve, fit.tuning
+    return {
+        "design": fit.design,
+        "q": curve.loss.q,
+        "kernel": curve.smoother.kernel.name,
+        "degree": curve.smoother.degree,
+        "ladder": curve.ladder,
+        "critical": curve.critical,
+        "scale": curve.scale[np.argsort(curve.sample.rows)],
+        "smooth": curve.smooth,
+        "tuning": {"alpha": t.alpha, "power": t.power, "noise": t.noise, "reps": t.reps}
+        if t
+        else {},
+    }
+
+
+def _read_adaptive(state: State) -> Adaptive:
+    smoother, t = Smoother(KERNELS[state["kernel"]], state["degree"]), state["tuning"]
+    sample = Setting(state["design"], smoother, False, "given").samples[0]
+    windows = state["ladder"], state["critical"], state["scale"][sample.rows], state["smooth"]
+    curve = AdaptiveCurve(sample, Quantile(state["q"]), smoother, *windows)
+    tuning = Tuning(t["alpha"], t["power"], t["noise"], t["reps"]) if t else None
+    return Adaptive(state["design"], curve, tuning)
+
+
+_LINEAR = ("formula", "table", "q", "params", "covariance", "serial")
+
+
+def _linear(fit: LinearExpectile) -> State:
+    values = fit.formula, fit.table, fit.q, fit.params, fit.covariance, fit.serial
+    return dict(zip(_LINEAR, values, strict=True))
+
+
+_KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]] = {
+    "LocalResults": (Fit, _local, lambda state: _read_arm(state, state["arm"])),
+    "EffectResults": (Effect, _effect, _read_effect),
+    "AdditiveResults": (Additive, _additive, _read_additive),
+    "AdaptiveResults": (Adaptive, _adaptive, _read_adaptive),
+    "LinearExpectileResults": (
+        LinearExpectile,
+        _linear,
+        lambda state: LinearExpectile(*(state[key] for key in _LINEAR)),
+    ),
+}
+
+
+def save(path: FileName, fit: object, notes: list[str]) -> None:
+    for name, (kind, write, _) in _KINDS.items():
+        if type(fit) is kind:
+            return archive.write(path, name, write(fit) | {"notes": notes})
+    raise ValueError(
+        "A component or a spread is saved with its model: save the results that it came from."
+    )
+
+
+def load(path: FileName, caller: Mapping[str, Any]) -> tuple[Saved, list[str]]:
+    """The fit in a file, and its warnings."""
+    kind, state = archive.read(path, caller)
+    try:
+        return _KINDS[kind][2](state), state["notes"]
+    except (KeyError, TypeError, AttributeError, IndexError):
+        raise ValueError(f"{str(path)!r} is damaged: it does not hold whole results.") from None
