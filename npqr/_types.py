@@ -33,6 +33,13 @@ class FittedModel(Protocol):
     def predict(self) -> Callable[..., object]: ...
 
 
+class Fittable(Protocol):
+    """One of npqr's models, as its results know it."""
+
+    @property
+    def fit(self) -> Callable[..., Any]: ...
+
+
 Array: TypeAlias = NDArray[Any]
 Data: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, ArrayLike]
 Rows: TypeAlias = Data | pd.Series | ArrayLike

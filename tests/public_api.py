@@ -90,7 +90,7 @@ def objects():
 
 
 def describe():
-    top = {n: None if n == "NpqrWarning" else parameters(getattr(npqr, n)) for n in npqr.__all__}
+    top = {n: None if n.endswith("Warning") else parameters(getattr(npqr, n)) for n in npqr.__all__}
     top |= {name: "attribute" for name in ["__version__"] if hasattr(npqr, name)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", npqr.NpqrWarning)

@@ -67,6 +67,15 @@ def test_a_control_that_x_nearly_explains_warns():
         fit("LocalMeanReg", "y ~ x", sample().eval("made = x + 0.05 * z"), controls="made")
 
 
+def test_a_product_of_smoothing_variables_is_new_to_an_additive_model_alone():
+    data = sample().eval("y = x + z + 2 * x * z + 0.01 * y")
+    with warned() as messages:
+        additive = fit(ADDITIVE, "y ~ x + z", data, controls="x:z")
+    assert not messages and additive.params["x:z"] == pytest.approx(2, abs=0.02)
+    with pytest.warns(npqr.NpqrWarning, match="explains 100.*'x:z'"):
+        fit("LocalMeanReg", "y ~ x + z", data, controls="x:z")
+
+
 def test_a_weekday_beside_a_trend():
     day = pd.Series(pd.date_range("2021-01-01", periods=500))
     noise = 0.2 * np.random.default_rng(0).standard_normal(500)

@@ -51,12 +51,9 @@ def test_centre_and_critical_value_are_those_of_a_local_quadratic():
     frame = band.summary_frame()
     windows = [window(data.x.to_numpy(), point, 0.1, degree=2) for point in points]
     centre = [least_squares(design, data.y, k)[0] for k, design in windows]
-    middle = (frame.pointwise_lower + frame.pointwise_upper) / 2
-    stretched = (frame.pointwise_lower == frame.estimate) | (
-        frame.pointwise_upper == frame.estimate
-    )
-    assert stretched.mean() < 0.2
-    assert_allclose(middle[~stretched], np.array(centre)[~stretched], atol=1e-9)
+    # Limits allow for skewness. With no width left, they run from the estimate to their centre.
+    ends = results.get_prediction({"x": points}).conf_int(alpha=1 - 1e-12)
+    assert_allclose(ends.sum(axis=1) - frame.estimate, centre, atol=1e-9)
     weights = np.array([np.linalg.solve(z.T * k @ z, z.T * k)[0] for k, z in windows])
     normal = np.random.default_rng(0).multivariate_normal(
         np.zeros(60), np.corrcoef(weights), 20_000, method="eigh"

@@ -235,7 +235,7 @@ def test_new_times_take_the_unit_of_the_fit():
 )
 def test_saved_constants_come_back_as_they_were(value, tmp_path):
     results = fit(LINEAR, "y ~ I(x * (v is not None))", sample(), eval_env={"v": value})
-    found = reloaded(results, tmp_path)._table.scope["v"]
+    found = reloaded(results, tmp_path).model._table.scope["v"]
     assert repr(found) == repr(value)
     assert found == value and getattr(found, "unit", None) == getattr(value, "unit", None)
 

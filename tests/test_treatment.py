@@ -183,7 +183,6 @@ def test_standard_errors_match_the_spread_beside_a_mass_point():
         for _ in range(200):
             shuffled = data.assign(trt=rng.permutation(data.trt))
             model = npqr.QuantileTreatmentEffect.from_formula("y ~ age", shuffled, treatment="trt")
-            target = model.fit(0.3)._target
-            block = target.blocks(target.grid(grid=pd.DataFrame({"age": [27]}))).blocks[0]
-            found.append(block.standardise(block.centre)[0])
+            fit = model.fit(0.3)._fit  # public limits are stretched to hold the estimate
+            found.append(fit.errors(fit.design.encode({"age": [27]})).departure(0.0)[0])
     assert 0.75 < np.std(found) < 1.25

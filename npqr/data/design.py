@@ -1,6 +1,5 @@
 """A nonparametric model's data as arrays, and new points in the same terms."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +9,18 @@ import pandas as pd
 from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
-from ..smoothing.sample import thin
+from ..smoothing.sample import spread, thin
 from . import columns
 from .arguments import MOST_CELLS, MOST_VARIABLES, folded
-from .controls import control_slopes
 from .formula import Expression, Linear, Scope, label, parse, sides
-from .table import Table, dependent_column, read_quietly, require_full_rank, warn_of_spellings
+from .table import (
+    Reading,
+    Table,
+    dependent_column,
+    read_quietly,
+    require_full_rank,
+    warn_of_spellings,
+)
 
 
 @dataclass(frozen=True)
@@ -155,7 +160,7 @@ class Design:
 
     def controls_at(self, points: Points, axis: int = 0, order: int = 0) -> Array | None:
         """What multiplies the controls' coefficients in the fit or a derivative; None for zero."""
-        return control_slopes(self, points, axis, order) if order else points.z
+        return _control_slopes(self, points, axis, order) if order else points.z
 
     def variable_at(self, a: int, frame: pd.DataFrame) -> Array:
         values = columns.numbers(self._evaluate(self.expressions[a], frame), self.names[a])
@@ -248,33 +253,70 @@ class Design:
                 )
 
 
+def _control_slopes(design: Design, points: Points, axis: int, order: int) -> Array | None:
+    """The controls' first or second derivative along a smoothing variable; None for zero."""
+    if points.z is None:
+        return None
+    moving = [name for name in design.expressions[axis].columns if name in design.linear.columns]
+    if not moving:
+        return None
+    name = moving[0]
+    others = [c for e in design.expressions if e is not design.expressions[axis] for c in e.columns]
+    if len(design.expressions[axis].columns) > 1 or name in others:
+        raise ValueError(
+            f"The controls use {name!r}, which cannot move with {design.names[axis]!r} alone, so "
+            "that slope has no one value. Compute the term as a column, and use it in both."
+        )
+    column = design.linear.cleaned(points.frame)[name]
+    values, kind = columns.numbers(column, name), columns.time_kind(column)
+    step = 1e-5 * order**3 * spread(columns.numbers(design.frame[name], name))
+
+    def at(steps: int) -> tuple[Array, Array]:
+        moved = pd.Series(columns.from_numbers(values + steps * step, kind))
+        frame = points.frame.reset_index(drop=True).assign(**{name: moved})
+        return design.variable_at(axis, frame)[:, None], design.linear.encode(frame)[0][:, 1:]
+
+    (x0, z0), sides = at(0), []
+    for way in (1, -1):
+        (x1, z1), (x2, z2) = at(way), at(2 * way)
+        with np.errstate(all="ignore"):
+            slope = (z1 - z0) / (x1 - x0)
+            bend = ((z2 - z1) / (x2 - x1) - slope) / (x2 - x0)
+        sides.append(2 * bend if order == 2 else slope - bend * (x1 - x0))
+    # A jump, such as a weekday's at midnight, or the end of a spline spoils one side only.
+    found = np.where(np.isnan(sides[0]) | (np.abs(sides[1]) < np.abs(sides[0])), *sides[::-1])
+    return np.nan_to_num(found) + 0 * z0  # a category of x has no neighbours, and no slope
+
+
 def read_design(
-    formula: Any, data: Any, caller: Mapping[str, Any], subset: Any = None, missing: str = "drop",
-    controls: Any = None, additive: bool = False, **extras: Any,
-) -> tuple[Design, Table]:  # fmt: skip
+    reading: Reading, formula: str, controls: str | None, additive: bool = False
+) -> tuple[Design, Table]:
     """Read a nonparametric formula. In an `additive` one, categorical terms join the controls."""
-    (response, terms), source = sides(formula), columns.as_frame(data)
+    response, terms = sides(formula)
     for term in terms:
         if len(term) > 1:
+            remedy = (
+                "An additive model has none; use LocalQuantReg, or controls=."
+                if additive
+                else "The smoother already covers it: write the terms with + between them."
+            )
             raise ValueError(
-                f"The term {':'.join(term)!r} is an interaction. "
-                + ("An additive model has none; use LocalQuantReg, or controls=. " if additive
-                   else "The smoother already covers it: write the terms with + between them. ")
-                + "(It is fine in a parametric null.)"
-            )  # fmt: skip
+                f"The term {':'.join(term)!r} is an interaction. {remedy} (It is fine in a "
+                "parametric null.)"
+            )
     if [] not in terms:
         raise ValueError(
             f"formula={formula!r} removes the intercept, which a local fit always has."
         )
     codes, linear = [term[0] for term in terms if term], _control_terms(controls)
-    table = read_quietly(source, response, codes, linear, caller, subset, missing, **extras)
+    table = read_quietly(reading, response, codes, linear)
     labelled = [c for c, v in zip(codes, table.values, strict=True) if columns.is_label(v)]
     if additive and labelled:
         codes = [code for code in codes if code not in labelled]
         linear = [[], *([code] for code in labelled if [code] not in linear), *linear[1:]]
-        table = read_quietly(source, response, codes, linear, caller, subset, missing, **extras)
+        table = read_quietly(reading, response, codes, linear)
     warn_of_spellings(table, [[code] for code in codes] + linear)
-    design = _assemble(response, codes, linear, table, source)
+    design = _assemble(response, codes, linear, table, reading.data)
     if len(design.variables) > MOST_VARIABLES and not additive:
         raise ValueError(
             f"The formula has {len(design.variables)} smoothing variables; the limit is "
@@ -334,11 +376,27 @@ def _assemble(
             np.column_stack([np.ones(n), z - z_means * (np.ptp(z, axis=0) > 0)]), table.linear_names
         )
     return Design(
-        label(response), variables, factors, linear, names, table.y,
-        np.column_stack(x) if x else np.zeros((n, 1)), cell, cells, z - z_means, z_means, weights,
-        table.groups(), table.index, table.kept, table.dropped, table.frame, table.frame,
-        table.scope, source,
-    )  # fmt: skip
+        response=label(response),
+        variables=variables,
+        factors=factors,
+        control_terms=linear,
+        control_names=names,
+        y=table.y,
+        x=np.column_stack(x) if x else np.zeros((n, 1)),
+        cell=cell,
+        cells=cells,
+        z=z - z_means,
+        z_means=z_means,
+        weights=weights,
+        groups=table.groups(),
+        index=table.index,
+        kept=table.kept,
+        dropped=table.dropped,
+        frame=table.frame,
+        training=table.frame,
+        scope=table.scope,
+        source=source,
+    )
 
 
 def _refuse_repeats(design: Design, response: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, Region
 from ..smoothing.sample import thin
 from . import arguments, columns
 from .design import Design, Points
@@ -181,9 +181,14 @@ def quartiles(design: Design) -> Points:
 
 
 def build_grid(
-    design: Design, reach: Array, region: Any = None, grid: Any = None, levels: int = 1,
-    groups: Sequence[Any] = (slice(None),), coarse: float = 1.0,
-) -> tuple[Points, bool]:  # fmt: skip
+    design: Design,
+    reach: Array,
+    region: Region | None = None,
+    grid: Any = None,
+    levels: int = 1,
+    groups: Sequence[Any] = (slice(None),),
+    coarse: float = 1.0,
+) -> tuple[Points, bool]:
     """A corridor's points, and whether they are the user's own."""
     listed = isinstance(grid, Mapping) and any(np.ndim(v) for v in grid.values())
     if listed or hasattr(grid, "columns") or getattr(grid, "shape", ()) != ():

@@ -9,7 +9,6 @@ from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 import patsy
@@ -27,6 +26,8 @@ class Scope(dict[str, Any]):
     """The caller's names that a formula uses. Modules are pickled by name."""
 
     def __reduce__(self) -> tuple[Any, ...]:
+        import joblib  # slow to import
+
         modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
         values = {k: v for k, v in self.items() if _picklable(v)}
         # By value: lambdas, and a script's functions inside a worker, have no name to import.
@@ -196,6 +197,11 @@ def _capture(name: str, found: Any, scope: Scope, frame: pd.DataFrame) -> None:
         scope[name] = np if name == "np" else pd
     elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
         raise _unknown(name, frame)
+
+
+def patsy_name(function: object) -> str | None:
+    """What patsy calls one of its own functions; a transform bears the name of its class."""
+    return next((k for k in patsy.builtins.__all__ if getattr(patsy.builtins, k) is function), None)
 
 
 def has_transform(code: str, scope: Scope) -> bool:

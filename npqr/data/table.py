@@ -1,7 +1,7 @@
 """The rows that a model uses: selected, complete and finite."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,17 @@ from .._warnings import SmallSampleWarning, announce
 from . import arguments, columns, frames
 from .formula import Expression, Linear
 from .names import Scope, resolve
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The data that a formula is read against, and which of their rows count."""
+
+    data: pd.DataFrame
+    caller: Mapping[str, Any]  # the formula's other names
+    subset: object = None
+    missing: str = "drop"
+    extras: Mapping[str, object] = field(default_factory=dict)  # weights, groups, treatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,11 @@ class Table:
         w = columns.numbers(self.extras["weights"], "weights")
         w = w / w.max()
         return w / w.mean()
+
+    @property
+    def w(self) -> Array:
+        weights = self.weights()
+        return np.ones(len(self.y)) if weights is None else weights
 
     def groups(self) -> Array | None:
         if "groups" not in self.extras:
@@ -86,21 +102,20 @@ def _positive_weights(column: pd.Series) -> Array:
 
 
 def read_quietly(
-    data: pd.DataFrame, response: str, terms: list[str], linear: list[list[str]],
-    caller: Mapping[str, Any], subset: Any, missing: str, **extras: Any,
-) -> Table:  # fmt: skip
+    reading: Reading, response: str, terms: list[str], linear: list[list[str]]
+) -> Table:
     """Evaluate the terms and drop incomplete rows jointly. Rows of weight zero go too."""
-    arguments.choice("missing", missing, ("drop", "raise"))
-    used, scope = resolve([response, *terms, *(c for term in linear for c in term)], data, caller)
-    rows = _subset(subset, data)
+    data, missing = reading.data, arguments.choice("missing", reading.missing, ("drop", "raise"))
+    codes = [response, *terms, *(code for term in linear for code in term)]
+    used, scope = resolve(codes, data, reading.caller)
+    rows = _subset(reading.subset, data)
 
     def select(column: Any, which: Array) -> Any:
         return column if len(which) == len(column) else column.iloc[which].reset_index(drop=True)
 
     frame = select(pd.DataFrame(used, index=pd.RangeIndex(len(data)), copy=False), rows)
-    given = {
-        k: select(columns.per_row(v, data, k), rows) for k, v in extras.items() if v is not None
-    }
+    extras = {k: v for k, v in reading.extras.items() if v is not None}
+    given = {k: select(columns.per_row(v, data, k), rows) for k, v in extras.items()}
     gaps = {name: column.isna().to_numpy() for name, column in [*frame.items(), *given.items()]}
     counted = (
         _positive_weights(given["weights"]) if "weights" in given else np.ones(len(rows), bool)
@@ -165,22 +180,13 @@ def read_quietly(
                 f"treatment has {given['treatment'].nunique()} distinct values; it needs exactly "
                 f"two. {cause}"
             )
-    return Table(
-        frame, data.index[rows[keep]], rows[keep], len(rows) - len(keep), scope, y,
-        values[1:], matrix, names, given,
-    )  # fmt: skip
+    kept, dropped = rows[keep], len(rows) - len(keep)
+    return Table(frame, data.index[kept], kept, dropped, scope, y, values[1:], matrix, names, given)
 
 
-def read_table(
-    data: pd.DataFrame,
-    response: str,
-    terms: list[str],
-    linear: list[list[str]],
-    *reading: Any,
-    **options: Any,
-) -> Table:
+def read_table(reading: Reading, response: str, terms: list[str], linear: list[list[str]]) -> Table:
     """`read_quietly`, with its warning."""
-    table = read_quietly(data, response, terms, linear, *reading, **options)
+    table = read_quietly(reading, response, terms, linear)
     warn_of_spellings(table, [[code] for code in terms] + linear)
     return table
 

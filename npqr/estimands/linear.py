@@ -27,8 +27,7 @@ class LinearExpectile:
 
     @classmethod
     def fit(cls, formula: str, table: Table, q: float, serial: bool) -> LinearExpectile:
-        loss, weights, design = Expectile(q), table.weights(), table.linear
-        w = np.ones(len(table.y)) if weights is None else weights
+        loss, w, design = Expectile(q), table.w, table.linear
         params = LinearFit(design, w, loss).coefficients(table.y)
         residuals = table.y - design @ params
         scores = loss.score(residuals)
@@ -37,8 +36,11 @@ class LinearExpectile:
             return [scores, *((design - design.mean(axis=0)) * scores[:, None]).T]
 
         errors = coefficient_errors(design, w, scores, loss.curvature(residuals, w, np.inf).values)
-        dependence = Dependence.of(len(w), table.groups(), series if serial else None)
-        return cls(formula, table, q, params, dependence.covariance(errors), serial)
+        n, groups = len(w), table.groups()
+        covariance = Dependence.of(n, groups, series if serial else None).covariance(errors)
+        if serial or groups is not None:  # the units' correction already counts the intercept
+            covariance *= (n - 1) / n
+        return cls(formula, table, q, params, covariance, serial)
 
     @cached_property
     def terms(self) -> Linear:

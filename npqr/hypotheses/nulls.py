@@ -12,12 +12,13 @@ from .._types import Array
 from ..data import arguments, columns
 from ..data.design import Design
 from ..data.formula import Linear, sides
-from ..data.table import dependent_column, read_table, require_full_rank
+from ..data.table import Reading, dependent_column, read_table, require_full_rank
 from ..estimands.base import Estimand
 from ..smoothing.linear import LinearFit, snap
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread
 from .fitted import Fitted
+from .readers import read_fitted
 
 Curve = Callable[[pd.DataFrame], Array]
 
@@ -50,7 +51,7 @@ def formula_null(
     formula: str, rows: pd.DataFrame, w: Array, loss: Loss, caller: Mapping[str, Any]
 ) -> Null:
     response, terms = sides(formula)
-    table = read_table(rows, response, [], terms, caller, None, "drop")
+    table = read_table(Reading(rows, caller), response, [], terms)
     if table.dropped:
         raise ValueError(
             f"The null {formula!r} has gaps in {table.dropped} of the fit's rows. Both models must "
@@ -79,7 +80,7 @@ def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[s
         found = formula_null(null, rows, design.w, loss, caller)
         require_response(found.y, design.y, design.response)
         return found
-    fitted = Fitted.of(null, caller)
+    fitted = read_fitted(null, caller)
     fitted.require_loss(loss)
     if len(fitted.y) != design.n:
         raise ValueError(

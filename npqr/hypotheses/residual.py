@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from .._types import Array
 from .._warnings import NpqrWarning, announce
@@ -15,26 +14,18 @@ from ..inference.dependence import Dependence, Units, block_length
 from ..inference.resampling import NullScores
 from ..inference.supremum import in_batches
 from .finding import Words
-from .nulls import Null, covariate_matrix
+from .nulls import covariate_matrix
+from .tested import Tested
 
 NAMES = {
-    "mlp": "Maistre-Lavergne-Patilea test", "zheng": "Zheng's test", "he_zhu": "He-Zhu test",
+    "mlp": "Maistre-Lavergne-Patilea test",
+    "zheng": "Zheng's test",
+    "he_zhu": "He-Zhu test",
     "csg": "Conde-Amboage projection test",
-}  # fmt: skip
+}
 _MOST_ROWS = {"csg": statistics.MOST_CSG_ROWS, "he_zhu": statistics.MOST_HE_ZHU_ROWS}
 _MOST_DRAWN = 300_000_000  # rows times draws held at once
 _SINGLE_PRECISION_ROWS = 5_000
-
-
-@dataclass(frozen=True, eq=False)
-class Tested:
-    """A null, with the covariates to test it against and what its rows share."""
-
-    null: Null
-    covariates: pd.DataFrame
-    index: pd.Index
-    groups: Array | None
-    periods: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -115,9 +106,8 @@ def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: in
         )
     if n * reps > _MOST_DRAWN:
         raise ValueError(
-            f"{n:,} rows times {reps:,} draws is past the limit of {_MOST_DRAWN:,}. Use "
-            "fewer reps, "
-            "or test_fit on a local fit."
+            f"{n:,} rows times {reps:,} draws is past the limit of {_MOST_DRAWN:,}. Use fewer "
+            "reps, or test_fit on a local fit."
         )
 
 

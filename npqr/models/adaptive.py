@@ -12,6 +12,7 @@ from .._threads import execution
 from .._types import Array, ArrayLike, Bandwidth, Seed
 from .._warnings import announce
 from ..data import arguments
+from ..data.table import Reading
 from ..estimands import cautions
 from ..estimands.adaptive import (
     Adaptive,
@@ -25,7 +26,7 @@ from ..results.adaptive import AdaptiveResults
 from ..smoothing import propagation
 from ..smoothing.adaptive import AdaptiveCurve, default_ladder
 from ..smoothing.losses import Quantile
-from .base import Model, Request, is_serial, one_level, smoother_of
+from .base import Model, is_serial, one_level, smoother_of
 
 _MOST_RUNGS = 40
 
@@ -51,8 +52,8 @@ class AdaptiveQuantReg(Model):
     [0.0, 5.0]
     """
 
-    def _read(self, request: Request, **extras: Any) -> Self:
-        super()._read(request, **extras)
+    def _read(self, reading: Reading, formula: str, controls: str | None) -> Self:
+        super()._read(reading, formula, controls)
         cautions.refuse_options(self._design, False, "AdaptiveQuantReg")
         return self
 
@@ -116,10 +117,8 @@ class AdaptiveQuantReg(Model):
         design.require_estimable(degree, smoother.coefficients(len(design.names)))
         sample = Setting(design, smoother, False, "given").samples[0]
         with execution(*workers):
-            pilot, ladder = (
-                narrow_pilot(sample, loss, smoother),
-                default_ladder(sample, loss, smoother),
-            )
+            pilot = narrow_pilot(sample, loss, smoother)
+            ladder = default_ladder(sample, loss, smoother)
             ladder = ladder if bandwidths is None else _ladder(bandwidths, design.names)
             if critical_values is None:
                 critical = simulated_critical_values(pilot, ladder, tuning, generator)
@@ -153,7 +152,7 @@ def _ladder(bandwidths: Any, names: list[str]) -> Array:
     return ladder
 
 
-def _given_values(values: Any, count: int) -> Array:
+def _given_values(values: ArrayLike, count: int) -> Array:
     try:
         critical = np.array(values, float)
     except (TypeError, ValueError):

@@ -71,15 +71,13 @@ class AdditiveQuantReg(Model):
         The other arguments are those of `LocalQuantReg.fit`.
         """
         design, loss = self._design, Quantile(one_level(q, "AdditiveQuantReg"))
-        chosen, workers = (
-            arguments.bandwidth(bandwidth, design.names, RULES),
-            arguments.workers(n_jobs, progress),
-        )
+        chosen = arguments.bandwidth(bandwidth, design.names, RULES)
+        workers = arguments.workers(n_jobs, progress)
         setting = setting_of(design, chosen, smoother_of(1, kernel), cov_type)
         _require_size(design, arguments.choice("method", method, METHODS))
         with execution(*workers):
             fit = Additive.fit(setting, loss, None if isinstance(chosen, str) else chosen, method)
-        notes = check_controls(design) + cautions.of_order(design, setting.serial)
+        notes = check_controls(design, additive=True) + cautions.of_order(design, setting.serial)
         notes += cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
         return AdditiveResults(
             self, fit, announce(notes + cautions.on_mass_point(design.y, loss.q)), workers
@@ -92,8 +90,8 @@ def _require_size(design: Design, method: str) -> None:
     if d > MOST_COMPONENTS or design.n * columns > MOST_PILOT_CELLS:
         raise ValueError(
             f"{d} components and {design.n:,} rows are past the limit of {MOST_COMPONENTS} "
-            "components "
-            f"and {MOST_PILOT_CELLS:,} rows times spline columns. Move covariates to controls=."
+            f"components and {MOST_PILOT_CELLS:,} rows times spline columns. Move covariates to "
+            "controls=."
         )
     if method == "average" and d > MOST_AVERAGED:
         raise ValueError(

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array, ArrayLike, Column, Data, Names, Rows
-from ..data import arguments
+from ..data import arguments, columns
 from ..data.controls import check_controls
 from ..data.design import Design, read_design
-from ..data.formula import caller_names
-from ..data.table import frame_from_arrays
+from ..data.formula import caller_names, sides
+from ..data.table import Reading, frame_from_arrays
 from ..estimands.base import Fit
 from ..estimands.surface import RULES, Setting, Surface
 from ..smoothing.kernels import KERNELS
@@ -21,22 +21,13 @@ from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Loss
 
 
-class Request(NamedTuple):
-    """What a model is asked to read."""
-
-    formula: str
-    data: Data
-    caller: Mapping[str, Any]
-    subset: ArrayLike | None
-    missing: str
-    controls: str | None
-
-
 class Model:
     """A response and its covariates."""
 
     _additive: ClassVar[bool] = False
+    _array_suffix: ClassVar[str] = ""  # ends the formula that stands for arrays
     _design: Design
+    fit: Callable[..., Any]  # each class has its own options
 
     def __init__(
         self,
@@ -47,11 +38,9 @@ class Model:
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> None:
-        self._read(self._request(endog, exog, missing), weights=weights, groups=groups)
-
-    def _request(self, endog: ArrayLike, exog: Rows, missing: str) -> Request:
         frame, formula = frame_from_arrays(endog, exog)
-        return Request(formula, frame, {}, None, missing, None)
+        reading = Reading(frame, {}, None, missing, {"weights": weights, "groups": groups})
+        self._read(reading, formula + self._array_suffix, None)
 
     @classmethod
     def from_formula(
@@ -88,11 +77,12 @@ class Model:
         groups : str or array, optional
             Cluster labels.
         """
-        request = Request(formula, data, caller_names(eval_env), subset, missing, controls)
-        return cls.__new__(cls)._read(request, weights=weights, groups=groups)
+        extras = {"weights": weights, "groups": groups}
+        reading = Reading(frame_for(formula, data), caller_names(eval_env), subset, missing, extras)
+        return cls.__new__(cls)._read(reading, formula, controls)
 
-    def _read(self, request: Request, **extras: Any) -> Self:
-        self._design = read_design(*request, additive=self._additive, **extras)[0]
+    def _read(self, reading: Reading, formula: str, controls: str | None) -> Self:
+        self._design = read_design(reading, formula, controls, self._additive)[0]
         if not self._design.variables:
             found = [factor.code for factor in self._design.factors]
             raise ValueError(
@@ -100,7 +90,7 @@ class Model:
                 + (f"only the categorical terms {found}." if found else "none.")
             )
         self._design.require_estimable(0, 1)
-        check_controls(self._design)
+        check_controls(self._design, additive=self._additive)
         return self
 
     def __repr__(self) -> str:
@@ -109,6 +99,12 @@ class Model:
             f"<{type(self).__name__}: {design.response} on {', '.join(design.names) or '1'}, "
             f"{design.n} rows>"
         )
+
+
+def frame_for(formula: str, data: Data) -> pd.DataFrame:
+    """The data as a frame. A fault in the formula comes first: the two may have been swapped."""
+    sides(formula)
+    return columns.as_frame(data)
 
 
 def is_serial(cov_type: str | None, groups: Array | None) -> bool:
@@ -144,10 +140,8 @@ def smoother_of(degree: int, kernel: str, highest: int = 3) -> Smoother:
 def setting_of(
     design: Design, bandwidth: object, smoother: Smoother, cov_type: str | None
 ) -> Setting:
-    serial, rule = (
-        is_serial(cov_type, design.groups),
-        bandwidth if isinstance(bandwidth, str) else "given",
-    )
+    serial = is_serial(cov_type, design.groups)
+    rule = bandwidth if isinstance(bandwidth, str) else "given"
     if rule in ("cv", "rule_of_thumb") and (serial or design.groups is not None):
         raise ValueError(
             f"bandwidth={bandwidth!r} assumes independent rows, so it does not support groups or "

@@ -1,39 +1,16 @@
 """Tests of a parametric model that need no nonparametric fit."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-import pandas as pd
-
 from .._threads import execution
-from .._types import Array, ArrayLike, Column, Data, Names, NullModel, Seed
-from ..data import arguments, columns
-from ..data.formula import Linear, caller_names, label, sides
-from ..data.names import names_in
-from ..data.table import Table, read_table, require_full_rank
-from ..hypotheses import nulls, residual
-from ..hypotheses.fitted import Fitted
-from ..hypotheses.residual import Tested
+from .._types import ArrayLike, Column, Data, Names, NullModel, Seed
+from ..data import arguments
+from ..data.formula import caller_names
+from ..hypotheses import nulls, residual, tested
+from ..hypotheses.readers import read_fitted
+from ..hypotheses.tested import Request
 from ..inference.resampling import BOOTSTRAPS
 from ..results.outcome import TestResult
 from ..smoothing.losses import LOSSES
 from .base import is_serial, loss_at
-
-
-@dataclass(frozen=True, eq=False)
-class _Request:
-    """The caller's arguments that say what to read."""
-
-    data: object
-    q: float | None
-    loss: str | None
-    variables: str | None
-    weights: object
-    groups: object
-    cov_type: str | None
-    caller: Mapping[str, Any]
 
 
 def lack_of_fit(
@@ -121,87 +98,19 @@ def lack_of_fit(
         0 if bootstrap == "asymptotic" else arguments.replications(999 if reps is None else reps)
     )
     generator, workers = arguments.generator(rng), arguments.workers(n_jobs, progress)
-    request = _Request(data, q, loss, variables, weights, groups, cov_type, caller_names(eval_env))
+    request = Request(data, variables, weights, groups, missing, caller_names(eval_env))
     if nulls.is_function(null, start) or isinstance(null, str):
-        sample = _read(null, start, missing, request)
+        sample = tested.fitted_here(null, start, loss_at(loss or "quantile", q), request)
     else:
-        sample = _read_fitted(null, request)
+        arguments.unused("with a fitted null, which has its own", weights=weights)
+        fitted = read_fitted(null, request.caller)
+        if loss is not None or q is not None:
+            kind = LOSSES[arguments.choice("loss", loss, LOSSES)] if loss else type(fitted.loss)
+            fitted.require_loss(kind(fitted.loss.q if q is None else arguments.probability("q", q)))
+        sample = tested.fitted_before(fitted, cov_type, request)
     inherited = cov_type is None and sample.periods is not None
     serial = is_serial("HAC" if inherited else cov_type, sample.groups)
     options = residual.Options(method, bootstrap, smooth, h, count, generator)
     with execution(*workers):
         words, values, notes = residual.run(sample, serial, options)
     return TestResult(float(values[0]), *words, values[1:], _notes=notes)
-
-
-def _read(null: Any, start: object, missing: str, request: _Request) -> Tested:
-    function, variables = not isinstance(null, str), request.variables
-    if request.data is None or (function and variables is None):
-        needs = "data= and variables='y ~ x1 + x2'" if function else "data="
-        raise ValueError(f"This null needs {needs}.")
-    objective = loss_at(request.loss or "quantile", request.q)
-    frame = columns.as_frame(request.data)
-    response, terms = (sides(variables)[0], []) if function else sides(null)
-    codes = _codes(variables, response)
-    extras: dict[str, Any] = {"weights": request.weights, "groups": request.groups}
-    table = read_table(frame, response, codes, terms, request.caller, None, missing, **extras)
-    weights = table.weights()
-    w = np.ones(len(table.y)) if weights is None else weights
-    if function:
-        fitted = nulls.function_null(null, start, frame.iloc[table.kept], table.y, w, objective)
-    else:
-        require_full_rank(table.linear, table.linear_names)
-        fitted = nulls.linear_null(null, table.y, table.linear, w, objective)
-    own = table.frame[Linear(terms, table.scope, table.frame).columns]
-    covariates = own if variables is None else _named(codes, table)
-    return Tested(fitted, covariates, table.index, table.groups())
-
-
-def _codes(variables: str | None, response: str) -> list[str]:
-    if variables is None:
-        return []
-    named, terms = sides(variables)
-    if named != response:
-        raise ValueError(f"variables={variables!r} must have the null's response, {response!r}.")
-    return list(dict.fromkeys(code for term in terms for code in term))
-
-
-def _named(codes: list[str], table: Table) -> pd.DataFrame:
-    return pd.DataFrame(dict(zip(map(label, codes), table.values, strict=True)))
-
-
-def _read_fitted(null: object, request: _Request) -> Tested:
-    arguments.unused("with a fitted null, which has its own", weights=request.weights)
-    fitted, q, loss = Fitted.of(null, request.caller), request.q, request.loss
-    if loss is not None or q is not None:
-        kind = LOSSES[arguments.choice("loss", loss, LOSSES)] if loss else type(fitted.loss)
-        fitted.require_loss(kind(fitted.loss.q if q is None else arguments.probability("q", q)))
-    rows = fitted.rows if request.data is None else fitted.found_in(columns.as_frame(request.data))
-    covariates, errors = fitted.covariates, fitted.errors
-    if request.variables is not None:
-        if request.data is None and fitted.formula is None:
-            raise ValueError("variables= needs data= when the null was not fitted from a formula.")
-        response = sides(request.variables)[0]
-        codes = _codes(request.variables, response)
-        names = [name for code in [response, *codes] for name in names_in(code)[0]]
-        found = {name: rows.variable(name, request.caller) for name in names}
-        frame = rows.frame.assign(**{k: v.array for k, v in found.items() if v is not None})
-        table = read_table(frame, response, codes, [], request.caller, None, "drop")
-        if table.dropped:
-            raise ValueError(
-                f"variables={request.variables!r} is missing in {table.dropped} of the null's "
-                "rows; refit the null without them, or pass it as a formula."
-            )
-        nulls.require_response(fitted.y, table.y, response)
-        covariates = _named(codes, table)
-    groups: Array | None
-    if request.groups is not None:
-        groups = columns.categories(rows.column(request.groups, "groups"))[0]
-    else:  # a panel's clusters only stand in for its HAC errors, so cov_type= can replace them
-        stand_in = errors.panel and request.cov_type in ("HAC", "robust")
-        groups = None if stand_in else errors.clusters()
-    if groups is not None and (groups.min() < 0 or groups.max() < 1):
-        raise ValueError("groups must have no gaps on the null's rows, and at least two clusters.")
-    periods = errors.periods if groups is None else None
-    refitted = nulls.refitted_null(fitted, fitted.loss)
-    return Tested(refitted, covariates, fitted.rows.frame.index, groups, periods)

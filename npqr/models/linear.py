@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
-from .._types import ArrayLike, Rows
 from .._warnings import announce
-from ..data import arguments, columns
+from ..data import arguments
 from ..data.formula import Linear, sides
 from ..data.order import out_of_order
-from ..data.table import read_table, require_full_rank
+from ..data.table import Reading, read_table, require_full_rank
 from ..estimands import cautions
 from ..estimands.linear import LinearExpectile
 from ..results.linear import LinearExpectileResults
 from ..smoothing.losses import Expectile
-from .base import Model, Request, is_serial
+from .base import Model, is_serial
 
 
 class LinearExpectileReg(Model):
@@ -44,18 +43,12 @@ class LinearExpectileReg(Model):
     0.4852
     """
 
-    def _request(self, endog: ArrayLike, exog: Rows, missing: str) -> Request:
-        request = super()._request(endog, exog, missing)
-        return request._replace(formula=f"{request.formula} - 1")
+    _array_suffix = " - 1"
 
-    def _read(self, request: Request, **extras: Any) -> Self:
-        formula, data, caller, subset, missing, controls = request
-        sides(formula)
+    def _read(self, reading: Reading, formula: str, controls: str | None) -> Self:
         self._formula = formula if controls is None else f"{formula} + {controls}"
         response, terms = sides(self._formula)
-        self._table = table = read_table(
-            columns.as_frame(data), response, [], terms, caller, subset, missing, **extras
-        )
+        self._table = table = read_table(reading, response, [], terms)
         table.groups()
         require_full_rank(
             table.linear, Linear(terms, table.scope, table.frame).names if terms else []

@@ -18,15 +18,20 @@ from ..results.local import LocalResults
 from ..storage import schema
 from .adaptive import AdaptiveQuantReg
 from .additive import AdditiveQuantReg
+from .base import Model
 from .linear import LinearExpectileReg
 from .local import LocalExpectileReg, LocalMeanReg, LocalQuantReg
 from .treatment import QuantileTreatmentEffect
 
-_LOCAL = {"quantile": LocalQuantReg, "expectile": LocalExpectileReg, "mean": LocalMeanReg}
+_LOCAL: dict[str, type[Model]] = {
+    "quantile": LocalQuantReg,
+    "expectile": LocalExpectileReg,
+    "mean": LocalMeanReg,
+}
 
 
-def _model(kind: type, **read: object) -> object:
-    model: object = object.__new__(kind)
+def _model(kind: type[Model], **read: object) -> Model:
+    model = object.__new__(kind)
     vars(model).update(read)
     return model
 

@@ -13,11 +13,12 @@ from ..data import arguments, columns
 from ..data.controls import check_controls
 from ..data.design import read_design
 from ..data.formula import caller_names
+from ..data.table import Reading, frame_from_arrays
 from ..estimands import cautions
 from ..estimands.base import Fit
 from ..estimands.combinations import GROUPS, Effect, group_rows
 from ..results.effect import EffectResults
-from .base import Model, Request, fit_surfaces, loss_at, setting_of, smoother_of
+from .base import Model, fit_surfaces, frame_for, loss_at, setting_of, smoother_of
 
 
 class QuantileTreatmentEffect(Model):
@@ -60,8 +61,9 @@ class QuantileTreatmentEffect(Model):
         weights: Column | None = None,
         groups: Column | None = None,
     ) -> None:
-        request = self._request(endog, exog, missing)
-        self._read(request, treated, weights=weights, groups=groups, treatment=treatment)
+        frame, formula = frame_from_arrays(endog, exog)
+        extras = {"weights": weights, "groups": groups, "treatment": treatment}
+        self._read(Reading(frame, {}, None, missing, extras), formula, None, treated)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -83,23 +85,23 @@ class QuantileTreatmentEffect(Model):
         `treatment` is a column name or an array. The other arguments are those of
         `LocalQuantReg.from_formula`.
         """
-        request = Request(formula, data, caller_names(eval_env), subset, missing, controls)
-        return cls.__new__(cls)._read(
-            request, treated, weights=weights, groups=groups, treatment=treatment
-        )
+        extras = {"weights": weights, "groups": groups, "treatment": treatment}
+        reading = Reading(frame_for(formula, data), caller_names(eval_env), subset, missing, extras)
+        return cls.__new__(cls)._read(reading, formula, controls, treated)
 
-    def _read(self, request: Request, treated: object = None, **extras: Any) -> Self:
-        if extras["treatment"] is None:
+    def _read(
+        self, reading: Reading, formula: str, controls: str | None, treated: object = None
+    ) -> Self:
+        if reading.extras["treatment"] is None:
             raise ValueError(
                 "treatment must be a column name or an array with two distinct values."
             )
-        self._design, table = read_design(*request, **extras)
+        self._design, table = read_design(reading, formula, controls)
         codes, values = columns.categories(table.extras["treatment"])
         if len(values) != 2:
             raise ValueError(
                 f"treatment has {len(values)} distinct value{'s' * (len(values) > 1)}, "
-                f"{values[:5]}; it "
-                "needs exactly two. Use subset= to compare two groups at a time."
+                f"{values[:5]}; it needs exactly two. Use subset= to compare two groups at a time."
             )
         if treated is None and sorted(values, key=str) != [0, 1]:
             raise ValueError(
@@ -145,10 +147,8 @@ class QuantileTreatmentEffect(Model):
         with execution(*workers):
             for name, rows in zip(GROUPS, group_rows(self._is_treated), strict=True):
                 setting = setting_of(design, widths[name], smoother_of(degree, kernel), cov_type)
-                setting, whose = (
-                    replace(setting, design=design.take(rows), rows=rows),
-                    f"the {name} group",
-                )
+                setting = replace(setting, design=design.take(rows), rows=rows)
+                whose = f"the {name} group"
                 setting.design.require_estimable(0, 1, whose)
                 notes += check_controls(setting.design, whose)
                 arms.append(Fit(design, fit_surfaces(setting, losses, widths[name], whose), many))

@@ -14,10 +14,16 @@ from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
     "*": "{*}",
-}  # fmt: skip
+}
 _NUMBER = re.compile(r"[-+]?(inf|[\d.,]+(e[-+]?\d+)?%?)")
 
 
@@ -89,9 +95,12 @@ class Report(Summary):
     """Facts in two columns, then tables, then notes."""
 
     def __init__(
-        self, title: str, facts: Sequence[tuple[str, Any]],
-        frames: Sequence[tuple[str, pd.DataFrame]] = (), notes: Sequence[str] = (),
-    ) -> None:  # fmt: skip
+        self,
+        title: str,
+        facts: Sequence[tuple[str, Any]],
+        frames: Sequence[tuple[str, pd.DataFrame]] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
         super().__init__()
         pairs = [[f"{name}:", show(value)] for name, value in facts]
         half = (len(pairs) + 1) // 2

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from .._lazy import cached_property
 from .._threads import execution
-from .._types import Array, FileName, Labelled, Rows
+from .._types import Array, FileName, Fittable, Labelled, Rows
 from .._warnings import announce
 from ..data import arguments
 from ..data.design import Design, Points
@@ -20,12 +20,23 @@ from ..estimands import cautions
 from ..estimands.adaptive import Adaptive
 from ..estimands.base import Estimand
 from ..estimands.evaluation import intervals
+from ..estimands.linear import LinearExpectile
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.linear import LinearFit
 from ..storage import schema
 from .display import Displayed, Facts, sample_facts
 
 Workers = tuple[int | None, bool | None]
+
+# What to use for a name that only other results have, unless a class knows better.
+_ELSEWHERE = {
+    "test_zero test_dominance compare treated control": "fit a QuantileTreatmentEffect",
+    "test_constant": "it tests an effect or a spread(low, high); for one curve, use test_fit",
+    "spread": "fit LocalQuantReg or LocalExpectileReg at several levels",
+    "component constant": "fit an AdditiveQuantReg",
+    "bandwidths critical_values": "fit an AdaptiveQuantReg; one bandwidth is in .bandwidth",
+    "conf_int cov_params": "use get_prediction().conf_int() for the curve, and bse for controls",
+}
 
 
 class Saved(Displayed):
@@ -37,15 +48,19 @@ class Saved(Displayed):
         The model that was fitted.
     """
 
-    _instead: ClassVar[dict[str, str]] = {}  # for methods that other results have
+    _instead: ClassVar[dict[str, str]] = {}
 
     def __init__(
-        self, model: Any, fit: Any, notes: Sequence[str] = (), workers: Workers = (None, None)
+        self,
+        model: Fittable,
+        fit: Estimand | Adaptive | LinearExpectile,
+        notes: Sequence[str] = (),
+        workers: Workers = (None, None),
     ) -> None:
         self.model, self._fit, self._notes, self._workers = model, fit, list(notes), workers
 
     def __getattr__(self, name: str) -> object:
-        for names, advice in self._instead.items():
+        for names, advice in [*self._instead.items(), *_ELSEWHERE.items()]:
             if name in names.split():
                 raise AttributeError(f"{type(self).__name__} has no {name}: {advice}.")
         return object.__getattribute__(self, name)
@@ -188,7 +203,20 @@ class Residuals(Results):
 
 
 class Prediction:
-    """Estimates with pointwise intervals. Returned by ``get_prediction``."""
+    """Estimates with pointwise intervals. Returned by ``get_prediction``.
+
+    References
+    ----------
+    The intervals' correction for bias is that of Calonico, Cattaneo and Farrell.
+
+    Examples
+    --------
+    >>> import npqr, statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = npqr.LocalQuantReg.from_formula("foodexp ~ income", engel).fit()
+    >>> list(res.get_prediction({"income": [800]}).summary_frame())
+    ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+    """
 
     def __init__(self, results: Results, points: Points) -> None:
         self._results, self._points = results, points

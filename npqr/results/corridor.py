@@ -36,6 +36,11 @@ class Corridor(Displayed):
         On the normal scale. Each limit adjusts it for the point's degrees of freedom and
         skewness.
 
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
+
     Examples
     --------
     >>> import npqr, statsmodels.api as sm

@@ -179,10 +179,8 @@ class CurveResults(Results):
         Points where the shape clearly holds are set aside as by Linton, Song and Whang (2010).
         """
         arguments.choice("shape", shape, curves.SHAPES)
-        axis, search = (
-            arguments.term_number(term, self._design.names),
-            search_of(region, grid, reps, rng),
-        )
+        axis = arguments.term_number(term, self._design.names)
+        search = search_of(region, grid, reps, rng)
         with self._running(n_jobs, progress):
             return result_of(curves.shape(self._fit, shape, axis, search))
 
@@ -260,6 +258,13 @@ class DifferenceResults(CurveResults):
 class SpreadResults(DifferenceResults):
     """The distance between two levels' curves. Returned by ``results.spread``.
 
+    Its errors allow for the two levels resting on the same rows.
+
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
+
     Examples
     --------
     >>> import npqr, statsmodels.api as sm
@@ -271,8 +276,12 @@ class SpreadResults(DifferenceResults):
 
     _noun = "spread"
     _instead = {
-        "bandwidth params bse fittedvalues resid test_fit spread": "use the fitted model's results"
+        "bandwidth params bse fittedvalues resid test_fit spread": "use the fitted model's results",
+        "test_zero test_dominance": "use corridor().contains(0)",
     }
+
+    def __repr__(self) -> str:
+        return f"<SpreadResults: {self._design.response}, {self._fit.level_names[0]}>"
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The spread with intervals at the covariates' quartiles."""

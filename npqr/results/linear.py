@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._types import Rows, Summary
+from .._types import Fittable, Rows, Summary
 from .._warnings import announce
 from ..data import arguments, columns
 from ..data.formula import label, sides
@@ -26,6 +26,18 @@ class LinearExpectileResults(Saved):
     fittedvalues, resid : Series
     q : float
     nobs : int
+
+    References
+    ----------
+    Newey and Powell (1987), *Asymmetric Least Squares Estimation and Testing*.
+
+    Examples
+    --------
+    >>> import npqr, statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = npqr.LinearExpectileReg.from_formula("foodexp ~ income", engel).fit(q=0.8)
+    >>> list(res.conf_int().index)
+    ['Intercept', 'income']
     """
 
     _fit: LinearExpectile
@@ -33,10 +45,10 @@ class LinearExpectileResults(Saved):
         "corridor get_prediction derivative plot bandwidth spread test_shape": (
             "use LocalExpectileReg"
         ),
-        "test_fit": "pass it to npqr.lack_of_fit",
+        "test_fit test_constant": "pass it to npqr.lack_of_fit",
     }
 
-    def __init__(self, model: object, fit: LinearExpectile, notes: Sequence[str]) -> None:
+    def __init__(self, model: Fittable, fit: LinearExpectile, notes: Sequence[str]) -> None:
         super().__init__(model, fit, notes)
         table = fit.table
         self.q, self.nobs = fit.q, len(table.y)

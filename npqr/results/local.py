@@ -21,14 +21,22 @@ class LocalResults(Residuals, LevelResults):
 
     With several levels, ``results[q]`` is one of them, and `predict` has a column for
     each, rearranged so that they never cross.
+
+    References
+    ----------
+    Chao, Proksch, Dette and Härdle, *Confidence Corridors for Multivariate Generalized
+    Quantile Regression*.
+
+    Examples
+    --------
+    >>> import npqr, statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = npqr.LocalQuantReg.from_formula("foodexp ~ income", engel).fit(q=[0.1, 0.9])
+    >>> res[0.9].corridor(rng=0).contains(res[0.1])
+    False
     """
 
     _fit: Fit
-    _instead = {
-        "test_zero test_constant test_dominance": (
-            "use test_fit or test_shape, or QuantileTreatmentEffect for an effect"
-        )
-    }
 
     @property
     def bandwidth(self) -> Labelled:

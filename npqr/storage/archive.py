@@ -19,11 +19,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
 from .._types import Array
 from ..data import columns
-from ..data.names import VERSION_KEY, Scope
+from ..data.names import VERSION_KEY, Scope, patsy_name
 from . import records
 
 FORMAT, VERSION = "npqr", 2
@@ -108,9 +107,8 @@ class _Packer:
                 # A local function must not be mistaken for its module's one of the same name.
                 if home != "__main__" and getattr(sys.modules.get(str(home)), name, None) is value:
                     return {"module": home, "function": name}
-            for name in patsy.builtins.__all__:  # a transform bears the name of its class
-                if getattr(patsy.builtins, name) is value:
-                    return {"module": "patsy.builtins", "function": name}
+            if own := patsy_name(value):
+                return {"module": "patsy.builtins", "function": own}
             return {"module": None}
         if isinstance(value, np.ndarray) and value.dtype != object:
             return {"value": self(value)}
