@@ -20,6 +20,7 @@ nav:
       - Adaptive and additive fits: methods/adaptive-additive.md
       - Survey and panel data: methods/survey.md
   - Reference: reference.md
+  - Architecture: architecture.md
 plugins:
   - search
   - mkdocstrings:

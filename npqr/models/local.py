@@ -21,13 +21,9 @@ def _results(
     model: Model, loss: str, q: Levels, setting: Setting, bandwidth: Bandwidth
 ) -> LocalResults:
     (levels, many), design = arguments.levels(q), setting.design
-    fit = Fit(
-        design, fit_surfaces(setting, [LOSSES[loss](level) for level in levels], bandwidth), many
-    )
-    notes = (
-        check_controls(design) + cautions.of_order(design, setting.serial) + cautions.of_fit(fit)
-    )
-    return LocalResults(model, fit, announce(notes), workers_in_force())
+    fit = Fit(design, fit_surfaces(setting, list(map(LOSSES[loss], levels)), bandwidth), many)
+    notes = check_controls(design) + cautions.of_order(design, setting.serial)
+    return LocalResults(model, fit, announce(notes + cautions.of_fit(fit)), workers_in_force())
 
 
 class LocalModel(Model):

@@ -51,9 +51,8 @@ def _slices(picture: Picture) -> Iterator[tuple[int, str, Array, Array | None]]:
         ordered = column.sort_values()
         values = ordered.iloc[[int(s * len(rows)) for s in (0.2, 0.5, 0.8)]].tolist()
         if picture.mark is not None and (column == picture.mark[name]).any():
-            values[int(np.argmin([abs(v - picture.mark[name]) for v in values]))] = picture.mark[
-                name
-            ]
+            marked = picture.mark[name]
+            values[int(np.argmin([abs(v - marked) for v in values]))] = marked
         for value in dict.fromkeys(values):
             close = None
             if near is not None and picture.data is not None:
@@ -168,11 +167,8 @@ def draw_null(draws: Array, statistic: float, title: str, ax: Any) -> Figure:
 def _scatter(panel: Any, picture: Picture, near: Array) -> None:
     """The rows inside the grid's range, less outliers that would flatten the curves."""
     assert picture.data is not None
-    x, y, ends = (
-        pd.Series(picture.data[0][picture.axes[0]]),
-        picture.data[1],
-        picture.grid[picture.axes[0]],
-    )
+    (where, y, _), name = picture.data, picture.axes[0]
+    x, ends = pd.Series(where[name]), picture.grid[name]
     margin = (ends.max() - ends.min()) * 0.04
     drawn = np.concatenate([value[np.isfinite(value)] for value in picture.values.values()])
     low, high = np.quantile(y, [0.02, 0.98])

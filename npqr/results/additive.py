@@ -140,13 +140,7 @@ class AdditiveResults(Residuals):
         )
         tables = [("Bandwidths", widths), ("Components at their quartiles", estimates)]
         if design.control_names:
-            table = coefficient_table(
-                design.control_names,
-                self.params.to_numpy(),
-                self.bse.to_numpy(),
-                alpha,
-                design.groups,
-            )
+            table = coefficient_table(self.params, self.bse, alpha, design.groups)
             tables.append(("Linear terms", table))
         notes = [
             "Components have mean zero. Intervals are pointwise; component(term).corridor() is "

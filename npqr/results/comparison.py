@@ -153,10 +153,8 @@ def compare(treated_corridor: Corridor, control_corridor: Corridor) -> Compariso
     >>> npqr.compare(*bands).disjoint
     False
     """
-    for name, given in (
-        ("treated_corridor", treated_corridor),
-        ("control_corridor", control_corridor),
-    ):
+    both = {"treated_corridor": treated_corridor, "control_corridor": control_corridor}
+    for name, given in both.items():
         if not isinstance(given, Corridor):
             raise TypeError(
                 f"{name} must be a Corridor, from results.corridor(), not {type(given).__name__}."
@@ -164,10 +162,8 @@ def compare(treated_corridor: Corridor, control_corridor: Corridor) -> Compariso
         if given.side != "two-sided":
             raise ValueError(f"{name} has side={given.side!r}; compare needs two-sided corridors.")
     a, b = treated_corridor._picture, control_corridor._picture
-    if (a.level_names, treated_corridor._derivative) != (
-        b.level_names,
-        control_corridor._derivative,
-    ):
+    same_slope = treated_corridor._derivative == control_corridor._derivative
+    if a.level_names != b.level_names or not same_slope:
         raise ValueError(
             f"The corridors are for different levels or quantities: {a.level_names} of "
             f"{a.quantity}, and {b.level_names} of {b.quantity}. Fit both groups with the "

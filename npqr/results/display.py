@@ -48,22 +48,23 @@ def sample_facts(
 
 
 def coefficient_table(
-    names: list[str], params: Array, bse: Array, alpha: float, groups: Array | None
+    params: pd.Series, errors: pd.Series | Array, alpha: float, groups: Array | None
 ) -> pd.DataFrame:
     """Coefficients with normal tests, or t tests when the errors rest on clusters."""
     units = np.inf if groups is None else groups.max() + 1
     freedom = min(max(units - 1, 1), 1e9)
+    coef, bse = params.to_numpy(), np.asarray(errors)
     with np.errstate(all="ignore"):
-        ratio = params / bse
+        ratio = coef / bse
     half, letter = stdtrit(freedom, 1 - alpha / 2) * bse, "z" if np.isinf(units) else "t"
     return pd.DataFrame(
         {
-            "": names,
-            "coef": params,
+            "": list(params.index),
+            "coef": coef,
             "std err": bse,
             letter: ratio,
             f"P>|{letter}|": [f"{p:.3f}" for p in 2 * stdtr(freedom, -np.abs(ratio))],
-            f"[{alpha / 2:g}": params - half,
-            f"{1 - alpha / 2:g}]": params + half,
+            f"[{alpha / 2:g}": coef - half,
+            f"{1 - alpha / 2:g}]": coef + half,
         }
     )

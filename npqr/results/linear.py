@@ -63,9 +63,7 @@ class LinearExpectileResults(Saved):
 
     def _coefficients(self, alpha: float) -> pd.DataFrame:
         groups, alpha = self._fit.table.groups(), arguments.probability("alpha", alpha)
-        return coefficient_table(
-            list(self.params.index), self.params.to_numpy(), self.bse.to_numpy(), alpha, groups
-        )
+        return coefficient_table(self.params, self.bse, alpha, groups)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients' confidence limits, in columns 0 and 1."""

@@ -72,13 +72,9 @@ class LocalResults(Residuals, LevelResults):
             facts = [*self._facts(), self._pseudo_r2(), *self._method_facts()]
             notes = [POINTWISE_NOTE, *self._all_notes()]
             for k, surface in enumerate(fit.surfaces if design.control_names else ()):
-                errors = fit.standard_errors(k)
-                table = coefficient_table(
-                    design.control_names, surface.beta, errors, alpha, design.groups
-                )
-                tables.append(
-                    (f"Controls, q={surface.loss.q:g}" if fit.many else "Controls", table)
-                )
+                params = pd.Series(surface.beta, design.control_names)
+                table = coefficient_table(params, fit.standard_errors(k), alpha, design.groups)
+                tables.append(("Controls" + f", q={surface.loss.q:g}" * fit.many, table))
                 notes.append("Curves are shown at the controls' means.")
         return report(
             f"Local {fit.losses[0].name.title()} Regression Results", facts, tables, notes
