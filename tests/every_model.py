@@ -29,12 +29,18 @@ def sample(n=120, seed=0):
     """x and z are on (0, 10) in steps that float32 holds exactly; k is an integer."""
     rng = np.random.default_rng(seed)
     x, z = rng.integers(1, 10 * 1024, (2, n)) / 1024
-    return pd.DataFrame({
-        "y": np.round((np.sin(x / 2) + 0.5 * rng.standard_normal(n)) * 2**16) / 2**16,
-        "x": x, "z": z, "k": rng.integers(0, 11, n), "w": rng.integers(1, 4, n) / 2,
-        "g": pd.Series(np.array(["a", "b"])[np.arange(n) // 2 % 2], dtype=object),
-        "c": np.arange(n) // 3, "t": np.arange(n) % 2,
-    })  # fmt: skip
+    return pd.DataFrame(
+        {
+            "y": np.round((np.sin(x / 2) + 0.5 * rng.standard_normal(n)) * 2**16) / 2**16,
+            "x": x,
+            "z": z,
+            "k": rng.integers(0, 11, n),
+            "w": rng.integers(1, 4, n) / 2,
+            "g": pd.Series(np.array(["a", "b"])[np.arange(n) // 2 % 2], dtype=object),
+            "c": np.arange(n) // 3,
+            "t": np.arange(n) % 2,
+        }
+    )
 
 
 def build(kind, formula, data, **options):

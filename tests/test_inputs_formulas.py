@@ -115,10 +115,17 @@ def test_parametric_terms_are_fine_in_a_null(terms):
 @pytest.mark.parametrize(
     "terms",
     [
-        *PARAMETRIC, "g * x", "g:C(t) - 1", "C(k, Sum) + standardize(x)", "cr(x, df=4) - 1", "1",
-        "C(g, Treatment('b')):z", "C(g, levels=['b', 'a'])", "I(x > 5) + C(k, Poly)",
+        *PARAMETRIC,
+        "g * x",
+        "g:C(t) - 1",
+        "C(k, Sum) + standardize(x)",
+        "cr(x, df=4) - 1",
+        "1",
+        "C(g, Treatment('b')):z",
+        "C(g, levels=['b', 'a'])",
+        "I(x > 5) + C(k, Poly)",
     ],
-)  # fmt: skip
+)
 def test_linear_terms_are_patsys_own(terms):
     data = sample()
     matrix = patsy.dmatrix(terms, data)

@@ -174,10 +174,17 @@ def test_predict_takes_any_container_and_keeps_gaps(kind):
     new = [x[0], np.nan, x[1]]
     expected = [results.predict()[0], np.nan, results.predict()[1]]
     for exog in (
-        pd.DataFrame({"x": new, "other": "a"}), {"x": new}, pd.Series(new, name="x"), new,
-        pd.Series(new), np.array(new), np.array(new)[:, None], [x[0], None, x[1]],
-        pd.Series(new, dtype="Float64"), [x[0], pd.NA, x[1]],
-    ):  # fmt: skip
+        pd.DataFrame({"x": new, "other": "a"}),
+        {"x": new},
+        pd.Series(new, name="x"),
+        new,
+        pd.Series(new),
+        np.array(new),
+        np.array(new)[:, None],
+        [x[0], None, x[1]],
+        pd.Series(new, dtype="Float64"),
+        [x[0], pd.NA, x[1]],
+    ):
         with warned() as messages:
             np.testing.assert_allclose(results.predict(exog), expected)
         assert not messages

@@ -136,13 +136,16 @@ def times(days):
     span = pd.to_timedelta(days, unit="D")
     zoned = (START + span).dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin")
     return {
-        "span": span, "date": START + span, "seconds": (START + span).dt.as_unit("s"),
-        "zoned": zoned, "python": (START + span).dt.date,
+        "span": span,
+        "date": START + span,
+        "seconds": (START + span).dt.as_unit("s"),
+        "zoned": zoned,
+        "python": (START + span).dt.date,
         "period": (START + span).dt.to_period("D"),
         "arrow": zoned.astype(pd.ArrowDtype(pa.timestamp("us", "Europe/Berlin"))),
         "offset": zoned.dt.tz_convert(datetime.timezone(datetime.timedelta(hours=-3))),
         "dateutil": zoned.dt.tz_convert("dateutil/Asia/Tokyo"),
-    }  # fmt: skip
+    }
 
 
 @on(MODELS)

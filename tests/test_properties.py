@@ -17,9 +17,13 @@ import npqr
 PACKAGE = Path(npqr.__file__).parent
 EXAMPLES = int(os.environ.get("NPQR_EXAMPLES", 10))  # raise it for a deeper search
 quick = settings(
-    max_examples=EXAMPLES, derandomize=True, database=None, deadline=None,
-    suppress_health_check=list(HealthCheck), phases=[Phase.generate],
-)  # fmt: skip
+    max_examples=EXAMPLES,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],
+)
 
 VALUES = {
     "normal": lambda rng, n: rng.normal(5, 1, n),

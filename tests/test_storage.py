@@ -162,9 +162,13 @@ def test_indexes_come_back_as_they_were(index, path):
 
 def test_a_formulas_constants_and_importable_functions_are_kept(path):
     names = {
-        "knots": np.array([3.0, 6.0]), "shift": np.int64(2), "codes": {"a": (1, 2), "b": (3, 5)},
-        "cutoff": pd.Timestamp("2020-01-05", tz="UTC"), "expit": expit, "numpy": np,
-    }  # fmt: skip
+        "knots": np.array([3.0, 6.0]),
+        "shift": np.int64(2),
+        "codes": {"a": (1, 2), "b": (3, 5)},
+        "cutoff": pd.Timestamp("2020-01-05", tz="UTC"),
+        "expit": expit,
+        "numpy": np,
+    }
     terms = "bs(x, knots=knots) + expit(numpy.log(k + shift)) + g.map(codes).str[0]"
     results = fit(LINEAR, f"y ~ {terms} + I(when > cutoff)", rich_data(), eval_env=names)
     assert_identical(outputs(LINEAR, reloaded(results, path)), outputs(LINEAR, results))
