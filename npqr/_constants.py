@@ -11,8 +11,10 @@ SHAPE_VARIATION = 0.2
 TAIL_ROWS = 2 / 3
 # The multiple of the Cornish-Fisher term by which a limit is lengthened.
 SKEW_ALLOWANCE = 1.0
-# The relative variance of the local scale, in multiples of its variance at a central point.
-SCALE_UNCERTAINTY = 2.5
+# The relative error that a quantile's density keeps however many rows there are.
+DENSITY_ERROR = 0.11
+# A gap between the fits at h and h / 2 counts as bias beyond this many standard errors.
+BIAS_THRESHOLD = 0.75
 # Mallows' penalty is 2, which follows the noise into small bandwidths too often.
 BANDWIDTH_PENALTY = 2.5
 # The like penalty in choosing the window of the local scale.

@@ -53,7 +53,8 @@ def leaves_band(on: OnGrid, curve: Array | float, search: Search, words: Words) 
     """Reject at level alpha exactly when `curve` leaves the corridor of that level."""
     draws = on.band.errors.suprema(search.reps, search.rng)
     limits = on.band.simultaneous(draws, 0.05, "two-sided")[0]
-    return Finding(words, on, np.abs(on.band.departure(curve)), draws.max(axis=0), limits)
+    departure = np.where(np.isnan(curve), 0.0, np.abs(on.band.departure(curve)))
+    return Finding(words, on, departure, draws.max(axis=0), limits)
 
 
 def zero(estimand: Estimand, search: Search) -> Finding:

@@ -117,8 +117,7 @@ class Dependence:
             return Variance(known, observed, zeros + pooled.uncertainty, skewness)
         count = model**2 / np.maximum(squares**2 @ fourth, 1e-300)
         trust = _trust(count, pooled.variance_of_square + 1e-9, pooled)
-        # A row far out in the tail widens the error and the sandwich together: never go below it.
-        value = np.maximum(trust * observed + (1 - trust) * (squares @ second), observed)
+        value = trust * observed + (1 - trust) * (squares @ second)
         uncertainty = trust**2 * 0.5 / count + (1 - trust) ** 2 * pooled.own_uncertainty
         return Variance(value, observed, uncertainty + pooled.uncertainty, skewness)
 

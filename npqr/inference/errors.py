@@ -51,6 +51,9 @@ class _Block:
         for term, variance, se, own in zip(self.terms, self.variances, self.se, t, strict=True):
             skew = np.maximum(_constants.SKEW_ALLOWANCE * variance.skewness * own, 0)
             shift = se * own * (1 + _LONGEST * np.tanh(skew / _LONGEST))
+            if term.gap is not None:  # so much of the gap as noise does not explain is bias
+                bias = np.sign(own) * term.gap - _constants.BIAS_THRESHOLD * se
+                shift += np.sign(own) * np.maximum(bias, 0)
             if term.steps:
                 untied, centre, gain = term.steps
                 shift = np.sign(gain) * untied.moved(centre, shift / gain)

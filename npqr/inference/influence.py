@@ -56,16 +56,26 @@ class Term:
     loading: Array  # estimates by the source's quantities
     typical: Callable[[], Array] | None = None  # the like loading at points across the sample
     steps: Steps | None = None
+    gap: Array | None = None  # what a narrower window would add to the estimates
 
     def take(self, index: Array) -> Term:
         if np.array_equal(index, np.arange(len(self.loading))):
             return self
         steps = self.steps and Steps(self.steps.untied, *(v[index] for v in self.steps[1:]))
-        return replace(self, loading=self.loading[index], steps=steps)
+        return self.mapped(lambda values: values[index], steps)
+
+    def mapped(self, linear: Callable[[Array], Array], steps: Steps | None = None) -> Term:
+        """The term of a linear function of the estimates."""
+        gap = None if self.gap is None else linear(self.gap)
+        return replace(self, loading=linear(self.loading), steps=steps, gap=gap)
 
     def __neg__(self) -> Term:
-        steps = self.steps and self.steps._replace(gain=-self.steps.gain)
-        return replace(self, loading=-self.loading, steps=steps)
+        return self.mapped(np.negative, self.steps and self.steps._replace(gain=-self.steps.gain))
+
+    def __add__(self, other: Term) -> Term:
+        gaps = [term.gap for term in (self, other) if term.gap is not None]
+        gap = np.sum(gaps, axis=0) if gaps else None
+        return replace(self, loading=self.loading + other.loading, gap=gap)
 
     def by_row(self) -> Array:
         """Each of the source's rows' part in each estimate's error."""
@@ -80,7 +90,7 @@ def _merged(terms: Sequence[Term]) -> list[Term]:
     for term in terms:
         key = term if term.steps else term.source
         old = found.get(key)
-        found[key] = term if old is None else replace(old, loading=old.loading + term.loading)
+        found[key] = term if old is None else old + term
     return list(found.values())
 
 
@@ -144,7 +154,7 @@ class Influence:
     def __rmatmul__(self, matrix: Array) -> Influence:
         terms = _merged(
             [
-                replace(term, loading=matrix[:, where] @ term.loading, steps=None)
+                term.mapped(matrix[:, where].__matmul__)
                 for where, terms in self.blocks
                 for term in terms
             ]

@@ -103,18 +103,26 @@ class Linearised:
         working, untied, order = self.working, self.curve.untied, derivative.order
         smoother, h, column = self._plan(derivative)
         typical = partial(self._weights, working.sample.probes, smoother, h, column)
-        h = working.widened(points, smoother, h=h)
         sample = self.curve.sample if order else working.sample
-        # What is not identified has no weights either.
-        centre = np.nan_to_num(smoother.fit(sample, working.loss, points, h)[0][:, column])
-        weights = smoother.weights(working.bins.sample, points, h, column)
+
+        def fit(h: Array) -> Array:
+            return smoother.fit(sample, working.loss, points, h)[0][:, column]
+
+        # Half as wide; a derivative's variance rises faster, so its window narrows less.
+        narrow = working.widened(points, smoother, h=h * 0.5 ** (1 / (1 + 2 * order)))
+        h = working.widened(points, smoother, h=h)
+        centre = np.nan_to_num(fit(h))  # what is not identified has no weights either
+        gap = np.nan_to_num(fit(narrow) - centre) if derivative.window is None else None
+        term = Term(self.source, smoother.weights(working.bins.sample, points, h, column), typical)
         if untied is None:
-            return Influence.of(centre, Term(self.source, weights, typical))
+            return Influence.of(centre, replace(term, gap=gap))
         if order:
-            return Influence.of(centre, Term(self.source, weights * self.gains, typical))
-        squares = weights**2 + 1e-300
+            return Influence.of(centre, replace(term, loading=term.loading * self.gains, gap=gap))
+        squares = term.loading**2 + 1e-300
         gain = squares @ self.gains / squares.sum(axis=1)
-        term = Term(self.source, weights * gain[:, None], typical, Steps(untied, centre, gain))
+        term = replace(term, gap=gap).mapped(
+            lambda values: (values.T * gain).T, Steps(untied, centre, gain)
+        )
         return Influence.of(untied.back(centre), term)
 
     def design_effect(self, dependence: Dependence) -> float:

@@ -29,19 +29,14 @@ def _inverse_sizes(curve: Curve, degree: int) -> Array:
     return weights**2 @ curve.bins.inverse_size
 
 
-def _faded(curve: Curve, values: Array) -> tuple[Array, float]:
-    """Each row's mean of `values`: its window's own and the sample's, weighted by precision.
-
-    Also returns the relative variance that the window's own part brings.
-    """
+def _faded(curve: Curve, values: Array) -> Array:
+    """Each row's mean of `values`: its window's own and the sample's, weighted by precision."""
     bins, level = curve.coarse_bins, Smoother(curve.smoother.kernel, 0)
     overall = np.average(values, weights=curve.sample.w)
     weights = level.weights(bins.sample, bins.points, curve.widened(bins.points, level, bins))
     variance = (weights**2 @ bins.inverse_size) * values.var() / overall**2
     trust = 1 / (1 + variance / _constants.SHAPE_VARIATION**2)
-    mean = trust * (weights @ bins.mean(values)) + (1 - trust) * overall
-    added = np.average(trust**2 * variance, weights=bins.sample.w)
-    return mean[bins.index], float(added)
+    return (trust * (weights @ bins.mean(values)) + (1 - trust) * overall)[bins.index]
 
 
 def _outside(curve: Curve) -> float:
@@ -62,18 +57,17 @@ def estimate_noise(curve: Curve) -> Noise:
     standard = residuals / scale.values
     window = 1 / np.median(_inverse_sizes(curve, curve.smoother.degree + 1))
     curvature = loss.curvature(standard, w, window)
-    slope, slope_uncertainty = _faded(curve, curvature.values)
+    slope = _faded(curve, curvature.values)
     law = loss.score_law(standard, w)
     sd = scale.values * np.sqrt(law.variance) / slope
     if not residuals.any():
         sd = sd * 1e-9 * sample.standardised[2]
-    through_scale = _constants.SCALE_UNCERTAINTY * scale.uncertainty
     known = np.isinf(law.variance_of_square)
     pooled = Pooled(
         law.variance_of_square,
         curvature.skewness + law.skewness,
-        curvature.uncertainty + slope_uncertainty + known * through_scale,
-        0.0 if known else through_scale + min(law.variance_of_square / 4 / sample.size, 0.05),
+        curvature.uncertainty + known * scale.uncertainty,
+        0.0 if known else scale.uncertainty + min(law.variance_of_square / 4 / sample.size, 0.05),
         max(_outside(curve), 0.0),
     )
     return Noise(sd, law.scores, curvature.values / scale.values**loss.curvature_units, pooled)

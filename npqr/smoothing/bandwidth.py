@@ -47,9 +47,9 @@ def for_inference(curve: Curve) -> Array:
     sample, width = curve.sample, curve.smoother.kernel.relative_width
     whole = np.minimum(3.5 * sample.spreads, sample.ranges) * width  # holds nearly all the rows
     order = 2 * (curve.smoother.degree // 2) + 2
-    most = _constants.WIDEST_WINDOW * 2.78 * sample.size ** (-1 / (2 * order + 1))
+    most = _constants.WIDEST_WINDOW * 2.78 * sample.size ** (-1 / (2 * order + sample.d))
     shares = np.minimum(curve.h / whole, 1.0)
-    excess = shares.prod() / (most * width * sample.spreads / whole).prod() ** (1 / sample.d)
+    excess = shares.prod() / (most * width * sample.spreads / whole).prod()
     if excess <= 1:
         return curve.h
     h = whole * shares / excess ** (1 / sample.d)

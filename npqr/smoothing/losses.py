@@ -139,7 +139,7 @@ class Quantile(Loss):
         inside = (residuals >= values[0]) & (residuals <= values[-1])
         share = max(np.average(inside, weights=weights), 1e-12)
         mass = levels[-1] - levels[0]
-        uncertainty = max((1 - mass) / mass, 0.5) / n
+        uncertainty = max((1 - mass) / mass, 0.5) / n + _constants.DENSITY_ERROR**2
         return Curvature(
             inside * (height / slope / share), uncertainty, -0.5 * stray * bend / slope
         )
