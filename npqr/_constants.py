@@ -10,7 +10,7 @@ SHAPE_VARIATION = 0.2
 # A window is widened until it expects this many rows beyond the level, per coefficient.
 TAIL_ROWS = 2 / 3
 # The multiple of the Cornish-Fisher term by which a limit is lengthened.
-SKEW_ALLOWANCE = 1.0
+SKEW_ALLOWANCE = 1.25
 # The relative error that a quantile's density keeps however many rows there are.
 DENSITY_ERROR = 0.11
 # A gap between the fits at h and h / 2 counts as bias beyond this many standard errors.

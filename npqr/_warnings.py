@@ -28,7 +28,7 @@ class SmallSampleWarning(NpqrWarning):
 
 
 class MassPointWarning(NpqrWarning):
-    """A fitted quantile sits on a value that many responses share."""
+    """A quantile sits on a value that many responses share, and the method cannot follow it."""
 
 
 def unseen_categories(found: list[str]) -> list[NpqrWarning]:

@@ -1,18 +1,19 @@
 """Coverage and width of the default corridor, through the public interface."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from designs import AWKWARD, AWKWARD_NOISES, MORE, Design, paper
-from published import PROTOTYPE_WIDTH, PUBLISHED_COVERAGE
-from runner import DOCS, Cell, options, publish, rates, run
+from published import PUBLISHED_COVERAGE
+from runner import Cell, against_release, options, publish, rates, run, store, typical
 
 import npqr
 
 MODELS = {"quantile": npqr.LocalQuantReg, "expectile": npqr.LocalExpectileReg}
-SAMPLES = 400
+SAMPLES = 300
 LEVELS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 
@@ -44,17 +45,18 @@ def theirs(rng: np.random.Generator, *cell: Any) -> dict[str, float]:
     results, out = model.fit(cell[-1], bandwidth="rule_of_thumb", degree=0), {}
     for method, reps in (("asymptotic", None), ("bootstrap", 199)):
         band = results.corridor(method=method, grid=grid, reps=reps, rng=rng)
-        out |= {method: band.contains(truth), f"{method} width": band.mean_width}
-    return out
+        out[method], width = band.contains(truth), band.mean_width
+    default = model.fit(cell[-1]).corridor(grid=grid, rng=rng).mean_width
+    return out | {"default's width / bootstrap's": default / width}
 
 
 def battery_b(
-    rng: np.random.Generator, loss: str, name: str, noise: str, q: float
+    rng: np.random.Generator, loss: str, name: str, noise: str, n: int, q: float
 ) -> dict[str, float]:
     design = AWKWARD[name]
     grid, model = (
         design.grid(),
-        MODELS[loss].from_formula(design.formula, design.sample(rng, 400, noise)),
+        MODELS[loss].from_formula(design.formula, design.sample(rng, n, noise)),
     )
     return judge(model.fit(q).corridor(grid=grid, rng=rng), design.truth(grid, noise, loss, q))
 
@@ -136,96 +138,53 @@ def beyond_cells() -> list[Cell]:
     return [Cell(beyond, dict(zip(names, row, strict=True)), SAMPLES) for row in plan]
 
 
-def per_cell(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    rules = {c: "median" if "width" in c else "mean" for c in samples.columns.drop(by)}
-    cells = samples.groupby(by, sort=False)
-    return cells.agg(rules).assign(samples=cells.size()).reset_index()
-
-
-def overview(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
+def overview(batteries: dict[str, pd.DataFrame]) -> pd.DataFrame:
     rows = []
-    for loss, cells in pd.concat([a, b]).groupby("loss", sort=False):
-        keys = [
-            (r.n, r.s0, r.q) if r.spread == "constant" else (r.design, r.noise, r.q)
-            for r in cells.itertuples()
-        ]
-        budget = np.array([PROTOTYPE_WIDTH[loss].get(key, np.nan) for key in keys])
-        rows.append(
-            {
-                "loss": loss,
-                "cells": len(cells),
-                "lowest coverage": cells["coverage"].min(),
-                "mean coverage": cells["coverage"].mean(),
-                "highest coverage": cells["coverage"].max(),
-                "width / plain recipe": np.exp(np.log(cells["width"] / budget).mean()),
-                "width / paper's bootstrap": np.exp(
-                    np.log(cells["width"] / cells["bootstrap width"]).mean()
-                ),
-            }
-        )
-    return pd.DataFrame(rows)
+    for name, cells in batteries.items():
+        size = np.where(cells["n"] == "10000", "10,000", "100 to 500")
+        for (n, loss), own in cells.groupby([size, "loss"], sort=False):
+            covered = own["coverage"]
+            rows.append(
+                [name, n, loss, len(own), covered.mean(), covered.min(), typical(own["width"])]
+            )
+    names = ["battery", "rows", "loss", "cells", "mean coverage", "lowest", "width / 0.1.0"]
+    return pd.DataFrame(rows, columns=names)
 
 
-def pooled(a: pd.DataFrame) -> pd.DataFrame:
-    """Battery A by loss, noise and size: six cells at a time, for a smaller standard error."""
-    return a.pivot_table("coverage", ["loss", "s0"], "n").reset_index().astype({"s0": str})
+def paper_cells(trial: Callable, samples: int) -> list[Cell]:
+    names, levels = ("loss", "spread", "s0", "n", "q"), (0.5, 0.2, 0.8)
+    plan = list(product(MODELS, ("constant", "varying"), (0.2, 0.5, 0.7), (100, 300, 500), levels))
+    if trial is battery_a:
+        plan += product(MODELS, ["varying"], [0.5], [10_000], levels[:2])
+    return [Cell(trial, dict(zip(names, row, strict=True)), samples, "battery_a") for row in plan]
 
 
-def figure(a: pd.DataFrame) -> None:
-    import matplotlib.pyplot as plt
-
-    _, axes = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
-    for ax, (loss, cells) in zip(axes, a.groupby("loss", sort=False), strict=True):
-        for label, name, marker in (
-            ("default", "coverage", "o"),
-            ("paper's bootstrap", "bootstrap", "s"),
-            ("paper's asymptotic", "asymptotic", "^"),
-        ):
-            width = cells["width" if name == "coverage" else f"{name} width"]
-            ax.scatter(width, cells[name], s=16, marker=marker, label=label, alpha=0.75)
-        ax.axhline(0.95, color="0.3", linewidth=0.8)
-        ax.set(title=f"{loss.title()}s", xlabel="mean width of the corridor", xscale="log")
-        ax.set_xticks([0.5, 1, 2, 4], ["0.5", "1", "2", "4"])
-        ax.minorticks_off()
-    axes[0].set_ylabel("coverage of a nominal 95%")
-    axes[0].legend(loc="center right")
-    plt.savefig(DOCS / "img" / "coverage.png", dpi=110)
+def awkward_cells() -> list[Cell]:
+    """A large surface is slow, so it gets the first and the hardest noise only."""
+    return [
+        Cell(battery_b, {"loss": loss, "design": name, "noise": noise, "n": n, "q": q}, SAMPLES)
+        for n, loss, name in product((400, 10_000), MODELS, AWKWARD)
+        for noise, q in AWKWARD_NOISES[:: 4 if (name, n) == ("surface", 10_000) else 1]
+    ]
 
 
 def main() -> None:
-    args = options(__doc__, ("batteries", "beyond"))
+    args = options(__doc__, ("batteries", "beyond", "paper"))
     if "batteries" in args.part:
-        cells_a = [
-            Cell(battery_a, {"loss": loss, "spread": spread, "s0": s0, "n": n, "q": q}, SAMPLES)
-            for loss in MODELS for spread in ("constant", "varying") for s0 in (0.2, 0.5, 0.7)
-            for n in (100, 300, 500) for q in (0.5, 0.2, 0.8)
-        ]  # fmt: skip
-        cells_b = [
-            Cell(battery_b, {"loss": loss, "design": name, "noise": noise, "q": q}, SAMPLES)
-            for loss in MODELS for name in AWKWARD for noise, q in AWKWARD_NOISES
-        ]  # fmt: skip
-        b, a = run("coverage", cells_b, args), run("coverage", cells_a, args)
-        if len(b):
-            b = per_cell(b, ["loss", "design", "noise", "q"])
-            publish("battery-b", b.astype({"q": str}), args)
-        if len(a):
-            cells = [Cell(theirs, c.labels, SAMPLES, "battery_a") for c in cells_a]
-            keys = list(cells_a[0].labels)
-            a = per_cell(a, keys).merge(
-                per_cell(run("coverage", cells, args), keys).drop(columns="samples")
-            )
-            for method in ("asymptotic", "bootstrap"):
-                found = [
-                    PUBLISHED_COVERAGE[r.loss, method][r.spread, r.s0, r.n, r.q]
-                    for r in a.itertuples()
-                ]
-                a.insert(a.columns.get_loc(method) + 1, f"{method}, published", found)
-            publish("battery-a-pooled", pooled(a), args)
-            publish("battery-a", a.astype({"q": str, "s0": str}), args)
-        if len(a) and len(b):
-            publish("overview", overview(a, b), args)
-        if args.write:
-            figure(a)
+        a = against_release("coverage", paper_cells(battery_a, SAMPLES), args, 10)
+        b = against_release("coverage", awkward_cells(), args, 10)
+        store("battery-a", a, args)
+        store("battery-b", b, args)
+        publish("batteries", overview({"A": a, "B": b}), args)
+    if "paper" in args.part and len(found := run("coverage", paper_cells(theirs, 30), args)):
+        keys = ["spread", "s0", "n", "q"]
+        for method in ("asymptotic", "bootstrap"):
+            found[f"{method}, published"] = [
+                PUBLISHED_COVERAGE[loss, method][tuple(row)]
+                for loss, *row in found[["loss", *keys]].itertuples(index=False)
+            ]
+        table = rates(found.drop(columns=["spread", "s0", "q"]).sort_index(axis=1), ["loss", "n"])
+        publish("paper", table, args)
     if "beyond" in args.part and len(found := run("coverage", beyond_cells(), args)):
         publish("beyond", rates(found, ["case", "loss", "design", "noise", "q", "n"]), args)
 

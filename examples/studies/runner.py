@@ -1,15 +1,18 @@
 """Seeded, resumable Monte Carlo runs, and the tables that they put in the docs."""
 
 import argparse
+import io
 import json
 import multiprocessing
 import os
 import re
+import subprocess
 import sys
+import tarfile
 import warnings
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import joblib
@@ -23,6 +26,7 @@ import npqr  # noqa: E402
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
+RELEASE = "25c3b38"  # version 0.1.0, the baseline for widths and speed
 CHUNK = 10  # samples per unit of work, and per line of the cache
 
 
@@ -47,7 +51,7 @@ def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace
     parser.add_argument("--quick", action="store_true", help="a few cells and samples, not cached")
     parser.add_argument("--only", default="", help="a regular expression that cells must match")
     parser.add_argument("--samples", type=int, help="per cell, instead of the study's own")
-    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=11)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--write", action="store_true", help="put the results in the docs")
     found = parser.parse_args()
@@ -73,7 +77,19 @@ def _chunk(task: tuple[Cell, int, int]) -> tuple[str, int, list[dict[str, float]
     return cell.key, number, [{name: float(v) for name, v in row.items()} for row in found]
 
 
-def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
+def released() -> str:
+    """A folder from which `import npqr` gives the baseline."""
+    folder = HERE / ".cache" / RELEASE
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE, "npqr"], cwd=DOCS.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return str(folder)
+
+
+def run(
+    name: str, cells: list[Cell], args: argparse.Namespace, baseline: bool = False
+) -> pd.DataFrame:
     """A row per sample. Delete the cache to start afresh after changing npqr."""
     cells = [
         cell
@@ -84,7 +100,7 @@ def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
     ]
     if args.quick:
         cells = cells[:: max(len(cells) // 8, 1) | 1]
-    cache = HERE / ".cache" / f"{name}-{args.seed}.jsonl"
+    cache = HERE / ".cache" / f"{name}-{args.seed}{f'-{RELEASE}' * baseline}.jsonl"
     cache.parent.mkdir(exist_ok=True)
     done = {}
     if cache.exists() and not args.quick:
@@ -99,7 +115,10 @@ def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
     if tasks:
         os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
         tasks.sort(key=lambda task: task[1] / chunks[task[0].key])
+        path = list(sys.path)  # the workers take it over as they start
+        sys.path[:0] = [released()] if baseline else []
         with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
+            sys.path[:] = path
             for key, number, rows in pool.imap_unordered(_chunk, tasks):
                 done[key, number] = rows
                 if not args.quick:
@@ -111,6 +130,32 @@ def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
         for k in range(chunks[cell.key])
         for row in done[cell.key, k]
     )
+
+
+def against_release(
+    name: str, cells: list[Cell], args: argparse.Namespace, few: int = 20
+) -> pd.DataFrame:
+    """`rates`, in which a width is the median ratio to the baseline's on the first samples."""
+    by, found = list(cells[0].labels), run(name, cells, args)
+    if found.empty:
+        return rates(found, by)
+    old = run(name, [replace(cell, samples=few) for cell in cells], args, baseline=True)
+    widths = [column for column in found if "width" in column]
+    new, old = (f.set_index([*by, f.groupby(by).cumcount()])[widths] for f in (found, old))
+    ratios = (new.loc[old.index] / old).groupby(by, sort=False).median()
+    return rates(found, by).assign(**{name: ratios[name].to_numpy() for name in widths})
+
+
+def typical(ratios: pd.Series) -> float:
+    """The geometric mean, without corridors that lie on an atom and have next to no width."""
+    return float(np.exp(np.log(ratios[ratios > 0.25]).mean()))
+
+
+def store(name: str, table: pd.DataFrame, args: argparse.Namespace) -> None:
+    """Print a table of cells, and with --write keep it in the folder `results`."""
+    print(f"\n{name}\n{table.round(3).to_string(index=False)}")
+    if args.write:
+        table.round(3).to_csv(HERE / "results" / f"{name}.csv", index=False)
 
 
 def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: int = 3) -> None:

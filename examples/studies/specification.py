@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from designs import AWKWARD, location
+from designs import AWKWARD, NOISES, location
 from runner import DOCS, Cell, options, publish, rates, run
 from scipy.stats import norm
 
@@ -79,6 +79,24 @@ def size_of_others(rng: np.random.Generator, loss: str, noise: str, q: float) ->
     return out
 
 
+def awkward(rng: np.random.Generator, case: str, loss: str, q: float) -> dict[str, float]:
+    """A true line, in about 800 rows."""
+    noise = {"skewed": "lognormal", "long-tailed": "t3"}.get(case, "normal")
+    x, e = rng.random(1600), NOISES[noise].rvs(1600, random_state=rng)
+    data = pd.DataFrame({"x": x, "y": 1 + x + (0.5 + x) * (e - location(noise, loss, q))})
+    chance = np.full(1600, 0.5)
+    if case == "weights that follow the noise":
+        chance = 0.15 + 0.7 / (1 + np.exp(-2 * e - (x - 0.5)))
+    elif case == "unrelated weights":
+        chance = rng.uniform(0.1, 0.9, 1600)
+    elif case == "on an atom":
+        data["y"] = (rng.random(1600) > q + 0.3 * x) * np.exp(e)
+    kept = rng.random(1600) < chance
+    weights = 1 / chance[kept] if "weights" in case else None
+    results = MODELS[loss].from_formula("y ~ x", data[kept], weights=weights).fit(q)
+    return {"sup": rejects(results.test_fit("y ~ x", reps=REPS, rng=rng))}
+
+
 def shape(rng: np.random.Generator, loss: str, noise: str, q: float) -> dict[str, float]:
     """A flat curve is on the boundary of every shape."""
     x = AWKWARD["wave"].sample(rng, 300, noise)
@@ -125,7 +143,7 @@ def figure(table: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    args = options(__doc__, ("size", "others", "shape", "power"))
+    args = options(__doc__, ("size", "others", "awkward", "shape", "power"))
     deltas = {
         "(3.1), q = 0.5": (0.1, 0.2, 0.4),
         "(3.1), q = 0.1": (0.1, 0.2, 0.4),
@@ -139,6 +157,27 @@ def main() -> None:
             1000,
             ["loss", "noise", "q"],
             [("quantile", "varying", 0.1), ("expectile", "varying", 0.2)],
+        ),
+        "awkward": (
+            awkward,
+            1000,
+            ["case", "loss", "q"],
+            [
+                (case, *level)
+                for case in (
+                    "weights that follow the noise",
+                    "unrelated weights",
+                    "skewed",
+                    "long-tailed",
+                )
+                for level in [
+                    ("quantile", 0.5),
+                    ("quantile", 0.2),
+                    ("expectile", 0.5),
+                    ("expectile", 0.8),
+                ]
+            ]
+            + [("on an atom", "quantile", 0.25)],
         ),
         "shape": (
             shape,

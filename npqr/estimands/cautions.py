@@ -6,14 +6,22 @@ from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..data.design import Design, Points
 from ..data.order import out_of_order
-from ..smoothing.curve import Curve
+from ..inference.local import LEVEL, Derivative
 from ..smoothing.losses import Loss
-from ..smoothing.sample import heavy_values, thin
-from .base import Estimand
+from ..smoothing.sample import heavy_values
+from .adaptive import Adaptive
+from .base import Estimand, Fit
 
 FEWEST_CLUSTERS = 30
 FEWEST_BEYOND = 10  # per smoothing variable, for a corridor
 FEWEST_ROWS = {1: 50, 2: 100, 3: 400, 4: 1000}
+LINEAR_LIMIT = (
+    "{} cannot follow that, so the fit and its intervals are approximate. Use a level away from "
+    "the mass point, or LocalQuantReg with every covariate in the formula."
+)
+_ROWS_SCREENED = 2000
+_ATOM_SHARE = 0.15  # of a tenth of the rows, among those with like fitted values
+_LONGEST_TAIL = 1.6  # a power of 2 or less means an infinite variance
 
 
 def few_clusters(groups: Array | None) -> list[NpqrWarning]:
@@ -29,41 +37,65 @@ def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) ->
     loss = min(losses, key=lambda loss: loss.tail)
     if loss.tail == 0.5 or size * loss.tail >= fewest - 1e-9:
         return []
-    return [SmallSampleWarning(
+    message = (
         f"Only about {size * loss.tail:.3g} of {size:.0f} rows are expected beyond q={loss.q:g}; "
         f"with fewer than {fewest:g}, the estimate and its corridor cannot be trusted."
-    )]  # fmt: skip
+    )
+    return [SmallSampleWarning(message)]
 
 
-def _mass_point_warning(levels: set[float], values: set[float]) -> list[NpqrWarning]:
-    if not values:
+def mass_points(estimand: Estimand | Adaptive, limit: str) -> list[NpqrWarning]:
+    """For a curve of the response, if in places its quantile is a value that many rows share."""
+    design, levels, values = estimand.design, list[str](), set[float]()
+    if not estimand.losses[0].piecewise_linear or not len(heavy_values(design.y)):
         return []
-    return [MassPointWarning(
-        f"The fit at q={', '.join(f'{q:g}' for q in sorted(levels))} sits in places on a mass "
-        f"point of the response ({', '.join(f'{v:g}' for v in sorted(values)[:3])}). A quantile is "
-        "flat there and then jumps, so inference on it is approximate."
-    )]  # fmt: skip
+    rows = np.arange(0, design.n, -(-design.n // _ROWS_SCREENED))
+    for loss, fitted in zip(
+        estimand.losses, estimand.at(design.own_points.take(rows)), strict=True
+    ):
+        order = rows[np.argsort(fitted, kind="stable")]
+        for part in np.array_split(design.y[order], int(np.clip(len(rows) // 50, 1, 10))):
+            own = np.quantile(part, loss.q, method="inverted_cdf")
+            if np.sum(part == own) >= max(_ATOM_SHARE * len(part), 5):
+                levels.append(f"{loss.q:g}")
+                values.add(own)
+    message = (
+        f"The quantile at q={', '.join(dict.fromkeys(levels))} sits in places on a mass point of "
+        f"the response ({', '.join(f'{v:g}' for v in sorted(values)[:3])}), where it is flat and "
+        f"then jumps. {limit}"
+    )
+    return [MassPointWarning(message)] * bool(values)
 
 
-def mass_points(curves: list[Curve]) -> list[NpqrWarning]:
-    levels, values = set[float](), set[float]()
-    for curve in curves:
-        if len(heavy := curve.mass_points):
-            fit = curve.at(curve.sample.probes)[:, None]
-            on = np.abs(fit - heavy) <= 1e-9 * curve.sample.standardised[2]
-            # A count's quantile is a mass point even where the fit passes between two.
-            adjacent = np.diff(np.searchsorted(np.unique(thin(curve.sample.y)), heavy)) == 1
-            on[:, :-1] |= adjacent & (fit > heavy[:-1]) & (fit < heavy[1:])
-            hit = heavy[on.sum(axis=0) >= 3]
-            values.update(hit)
-            levels.update([curve.loss.q] * len(hit))
-    return _mass_point_warning(levels, values)
+def _fits(estimand: Estimand) -> list[Fit]:
+    """Each group's fit, on its own rows."""
+    settings = dict.fromkeys(surface.setting for surface in estimand.surfaces)
+    return [
+        Fit(setting.design, [s for s in estimand.surfaces if s.setting is setting], True)
+        for setting in settings
+    ]
 
 
-def on_mass_point(y: Array, q: float) -> list[NpqrWarning]:
-    """For fits that never pass exactly through y: whether its own quantile is a mass point."""
-    own = np.quantile(y, q, method="inverted_cdf")
-    return _mass_point_warning({q}, {own} & set(heavy_values(y)))
+def on_steps(estimand: Estimand, limit: str) -> list[NpqrWarning]:
+    return [note for fit in _fits(estimand) for note in mass_points(fit, limit)]
+
+
+def long_tail(estimand: Estimand) -> list[NpqrWarning]:
+    """By Hill's estimate of the power at which the tail of the errors falls."""
+    for cell in (cell for surface in estimand.surfaces for cell in surface.cells):
+        scores, loss = cell.noise.scores, cell.curve.loss
+        count = int(1.5 * len(scores) ** 0.5)
+        if loss.piecewise_linear or count < 20:
+            continue
+        top = np.partition(np.abs(scores - np.median(scores)), -count - 1)[-count - 1 :]
+        if top[0] > 0 and _LONGEST_TAIL * np.mean(np.log(top[1:] / top[0])) > 1:
+            message = (
+                f"The response has so long a tail that a few rare values set its {loss.name}, and "
+                "a sample that lacks them cannot allow for them: intervals may fall short. Fit a "
+                "quantile, or a logarithm of the response."
+            )
+            return [SmallSampleWarning(message)]
+    return []
 
 
 def of_order(design: Design, serial: bool) -> list[NpqrWarning]:
@@ -80,23 +112,25 @@ def thin_windows(thin: Array) -> list[NpqrWarning]:
 
 def of_fit(estimand: Estimand) -> list[NpqrWarning]:
     smallest = min(curve.sample.size for curve in estimand.curves)
-    return (
-        far_level(smallest, estimand.losses)
-        + few_clusters(estimand.design.groups)
-        + mass_points(estimand.curves)
-    )
+    notes = far_level(smallest, estimand.losses) + few_clusters(estimand.design.groups)
+    if any(surface.beta.any() for surface in estimand.surfaces):
+        notes += on_steps(estimand, LINEAR_LIMIT.format("Controls that enter linearly"))
+    return notes
 
 
-def of_inference(estimand: Estimand) -> list[NpqrWarning]:
+def of_inference(estimand: Estimand, derivative: Derivative = LEVEL) -> list[NpqrWarning]:
     smallest, d = min(curve.sample.size for curve in estimand.curves), estimand.curves[0].sample.d
-    notes = far_level(smallest, estimand.losses, FEWEST_BEYOND * d) + few_clusters(
-        estimand.design.groups
-    )
+    notes = far_level(smallest, estimand.losses, FEWEST_BEYOND * d)
+    notes += few_clusters(estimand.design.groups) + long_tail(estimand)
     if smallest < FEWEST_ROWS[d] - 1e-6:
-        notes.append(SmallSampleWarning(
+        message = (
             f"A curve in {d} variable{'s' * (d > 1)} rests on {smallest:.0f} effective rows; "
             f"with fewer than {FEWEST_ROWS[d]}, corridors and tests may miss their level."
-        ))  # fmt: skip
+        )
+        notes.append(SmallSampleWarning(message))
+    if derivative.order:
+        limit = "Its slope is that of a smoothed quantile; a mean or an expectile has a true one."
+        notes += on_steps(estimand, limit)
     return notes
 
 

@@ -77,7 +77,8 @@ class OnGrid:
                 "No point of the grid has enough data near it. Choose points inside the data, or "
                 "a larger bandwidth."
             )
-        notes = announce(cautions.of_inference(estimand) + cautions.unsupported(points, estimate))
+        found = cautions.of_inference(estimand, derivative) + cautions.unsupported(points, estimate)
+        notes = announce(found)
         return cls(estimand, points, derivative, known, estimate[:, known], notes)
 
     @cached_property
@@ -105,6 +106,8 @@ class OnGrid:
             raise ValueError(
                 f"method={method!r} needs residuals, but the fit is exact; use a larger bandwidth."
             )
+        limit = f"method={method!r} assumes a density; the default, method='robust', does not."
+        self.notes.extend(announce(cautions.on_steps(self.estimand, limit)))
         scaling = paper.Scaling(curve, curve.residuals, self.inside.x, estimate[0])
         with np.errstate(all="ignore"):
             if method == "asymptotic":

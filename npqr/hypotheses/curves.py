@@ -54,7 +54,7 @@ def leaves_band(on: OnGrid, curve: Array | float, search: Search, words: Words) 
     draws = on.band.errors.suprema(search.reps, search.rng)
     limits = on.band.simultaneous(draws, 0.05, "two-sided")[0]
     departure = np.where(np.isnan(curve), 0.0, np.abs(on.band.departure(curve)))
-    return Finding(words, on, departure, draws.max(axis=0), limits)
+    return Finding(words, on, departure, draws, limits)
 
 
 def zero(estimand: Estimand, search: Search) -> Finding:

@@ -99,6 +99,9 @@ def _smoothed_scores(
         return smooth(draw(generator, count).T, 0.85)
 
     departure, found = np.zeros(len(points.x)), smooth(observed[:, None], 1.0)[:, 0]
+    if scores.tied:  # rows on the null's curve may count on either side of it
+        other = smooth(scores.scores(null.residuals, strict=True)[:, None], 1.0)[:, 0]
+        found = np.clip(0.0, np.minimum(found, other), np.maximum(found, other))
     np.maximum.at(departure, np.concatenate(places), np.abs(found))
     work = scores.work + sum(weights.size for weights, _ in maps) / 20
     return departure[None], suprema(sampler, search.reps, search.rng, work).max(axis=0)

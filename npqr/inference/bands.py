@@ -48,8 +48,7 @@ class Band:
 
     def simultaneous(self, draws: Array, alpha: float, side: str) -> tuple[dict[str, Array], float]:
         """The limits by name, and the critical value, from draws of `Errors.suprema`."""
-        largest = draws.max(axis=0) if side == "two-sided" else draws[int(side == "upper")]
-        critical = upper_quantile(largest, alpha)
+        critical = upper_quantile(draws, alpha)
         lower, upper = self._limits(critical, side)
         if self.ordered:  # a level's lower limit holds for all above it, which can only narrow
             lower = np.fmax.accumulate(lower)
@@ -72,4 +71,4 @@ def one_sided_draws(
     they are left out (Linton, Song and Whang, 2010), and cost no power.
     """
     contact = violations.ravel() >= min(-np.sqrt(np.log(n) + 2), violations.max())
-    return errors.suprema(reps, rng, contact)[0]
+    return errors.suprema(reps, rng, 1, contact)

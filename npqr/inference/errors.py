@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.special import ndtri
 
 from .. import _constants
+from .._lazy import cached_property
 from .._types import Array
 from .dependence import Dependence, Variance
 from .influence import Influence, Term
@@ -35,40 +37,49 @@ class _Block:
             correlation[a, b] = correlation[b, a] = np.clip(found, -1, 1)
         return cls(where, terms, variances, correlation)
 
-    @property
-    def se(self) -> Array:
+    @cached_property
+    def sizes(self) -> Array:
+        """Each term's standard error."""
         return np.sqrt(np.abs([variance.value for variance in self.variances]))
 
-    def combined(self, sizes: Array) -> tuple[Array, Array]:
+    def _combined(self, sizes: Array) -> tuple[Array, Array]:
         """The size of the sum of terms of these sizes, and each term's correlation with it."""
         each = np.einsum("abi,bi->ai", self.correlation, sizes)
         total = np.sqrt(np.abs(np.einsum("ai,ai->i", sizes, each)))
         return total, each / np.where(total > 0, total, np.inf)
 
+    def law(self) -> Array:
+        """The sum's standard error, its relative variance, its skewness and its gap."""
+        se, shares = self._combined(self.sizes)
+        unit = np.where(se > 0, se, np.inf)
+        parts = self.sizes**2 / np.maximum((self.sizes**2).sum(axis=0), 1e-300)
+        parts = parts * np.sqrt([variance.uncertainty for variance in self.variances])
+        uncertainty = np.einsum("ai,abi,bi->i", parts, self.correlation**2, parts)
+        skewness = [variance.skewness for variance in self.variances] * self.sizes * shares**2
+        gap = sum(term.gap for term in self.terms if term.gap is not None)
+        return np.array([se, uncertainty, skewness.sum(axis=0) / unit, gap / unit])
+
     def _shifts(self, t: Array) -> Array:
         """How far each term moves its estimate at its own signed multiple of the error."""
-        out = []
-        for term, variance, se, own in zip(self.terms, self.variances, self.se, t, strict=True):
-            skew = np.maximum(_constants.SKEW_ALLOWANCE * variance.skewness * own, 0)
-            shift = se * own * (1 + _LONGEST * np.tanh(skew / _LONGEST))
-            if term.gap is not None:  # so much of the gap as noise does not explain is bias
-                bias = np.sign(own) * term.gap - _constants.BIAS_THRESHOLD * se
-                shift += np.sign(own) * np.maximum(bias, 0)
+        out = self.sizes * t
+        for shift, term in zip(out, self.terms, strict=True):
             if term.steps:
                 untied, centre, gain = term.steps
-                shift = np.sign(gain) * untied.moved(centre, shift / gain)
-            out.append(shift)
-        return np.array(out)
+                shift[:] = np.sign(gain) * untied.moved(centre, shift / gain)
+        return out
 
     def shift(self, t: Array) -> Array:
-        """The terms' own distances are combined as standard errors are (Zou and Donner, 2008)."""
-        whole = self._shifts(np.broadcast_to(t, (len(self.terms), len(t))))
-        if len(whole) == 1:
-            return whole[0]
-        total, shares = self.combined(np.abs(whole))
-        if any(term.steps for term in self.terms):  # two small moves may each cross a step
-            total = np.maximum(total, np.abs(self._shifts(t * shares).sum(axis=0)))
-        return np.sign(t) * total
+        """The most that the sum moves while the terms stay within t of their joint law."""
+        if len(self.terms) == 1:
+            return self._shifts(t)[0]
+        stepped = [k for k, term in enumerate(self.terms) if term.steps]
+        if not stepped:
+            return t * self._combined(self.sizes)[0]
+        # Steps make it no linear function, so several ways of sharing t are tried.
+        whole, eye = np.abs(self._shifts(t)), np.eye(len(self.terms))[:, :, None]
+        ways = [whole, *(whole * (1 + more * eye[k]) for k in stepped for more in (1.5, 30))]
+        moves = [self._shifts(t * self._combined(way)[1]).sum(axis=0) for way in ways]
+        return np.sign(t) * np.max(np.sign(t) * np.array(moves), axis=0)
 
 
 class Errors:
@@ -77,17 +88,19 @@ class Errors:
     def __init__(self, influence: Influence, dependence: Dependence) -> None:
         self.centre, self._dependence = influence.estimate, dependence
         self._blocks = [_Block.of(*block, dependence) for block in influence.blocks]
-        self.se, uncertainty = np.empty((2, len(self.centre)))
+        laws = np.empty((4, len(self.centre)))
         for block in self._blocks:
-            self.se[block.where] = block.combined(block.se)[0]
-            shares = block.se**2 / np.maximum((block.se**2).sum(axis=0), 1e-300)
-            own = np.array([variance.uncertainty for variance in block.variances])
-            uncertainty[block.where] = (shares * own).sum(axis=0)
+            laws[:, block.where] = block.law()
+        self.se, uncertainty, self._skewness, self._gap = laws
         self.identified = self.se > 0
         self.se[~self.identified] = np.nan
         self.degrees_of_freedom = 0.5 / np.clip(uncertainty, 1e-9, 0.5)
 
     def _shift(self, t: Array) -> Array:
+        skew = np.maximum(_constants.SKEW_ALLOWANCE * self._skewness * t, 0)
+        # So much of the gap to a narrower window as noise does not explain is bias.
+        bias = np.maximum(np.sign(t) * self._gap - _constants.BIAS_THRESHOLD, 0)
+        t = t * (1 + _LONGEST * np.tanh(skew / _LONGEST)) + np.sign(t) * bias
         out = np.empty(len(t))
         for block in self._blocks:
             out[block.where] = block.shift(t[block.where])
@@ -114,13 +127,15 @@ class Errors:
         z = np.sqrt(f * np.log1p(np.sinh(low) ** 2 / f)) * (8 * f + 1) / (8 * f + 3)
         return -np.sign(gap) * z
 
-    def suprema(self, reps: int, rng: np.random.Generator, among: Array | None = None) -> Array:
-        """Draws of the largest standardised error (row 0) and of its negative (row 1)."""
+    def suprema(
+        self, reps: int, rng: np.random.Generator, sides: int = 2, among: Array | None = None
+    ) -> Array:
+        """Draws of the largest standardised error, in size or in one direction."""
         sketch, rows = self._dependence.sketcher(rng), []
         for block in self._blocks:
             kept = slice(None) if among is None else among[block.where]
             total: Array = np.zeros(1)
-            for term, variance, se in zip(block.terms, block.variances, block.se, strict=True):
+            for term, variance, se in zip(block.terms, block.variances, block.sizes, strict=True):
                 ratio = se / np.sqrt(np.where(variance.observed > 0, variance.observed, np.inf))
                 total = total + ratio[kept, None] * (term.loading[kept] @ sketch(term.source))
             rows.append(total)
@@ -134,4 +149,7 @@ class Errors:
         def sampler(generator: np.random.Generator, count: int) -> Array:
             return factor @ generator.standard_normal((factor.shape[1], count))
 
-        return suprema(sampler, reps, rng, factor.size / 20 + 5 * factor.shape[1])
+        draws = suprema(sampler, reps, rng, factor.size / 20 + 5 * factor.shape[1])
+        # However the draws fall, the largest of several errors exceeds any one.
+        single = -ndtri(np.arange(reps, 0, -1) / (reps + 1) / sides)
+        return np.maximum(np.sort(draws[:sides].max(axis=0)), single)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._lazy import cached_property
 from .._types import Array
-from ..smoothing.bandwidth import for_inference
+from ..smoothing.bandwidth import for_inference, narrowest
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
 from .dependence import Dependence
@@ -82,11 +82,12 @@ class Linearised:
         working, (axis, order, h) = self.working, derivative
         own = working.smoother
         smoother = corrected(own, order) if h is None else Smoother(own.kernel, order)
-        return (
-            smoother,
-            working.h if h is None else h,
-            smoother.column(working.sample.d, axis, order),
-        )
+        if h is None:
+            h = working.h
+            if order and self.chosen:  # on whole years, say, a cubic would all but interpolate
+                spare = narrowest(working.sample, Smoother(own.kernel, smoother.degree + 1))
+                h = np.where(np.arange(len(h)) == axis, np.maximum(h, spare), h)
+        return smoother, h, smoother.column(working.sample.d, axis, order)
 
     def _weights(self, points: Array, smoother: Smoother, h: Array, column: int) -> Array:
         working = self.working

@@ -7,7 +7,9 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array
 from ..smoothing.linear import LinearFit
+from ..smoothing.losses import Expectile
 from ..smoothing.sample import spread
+from ..smoothing.ties import evenly
 from .dependence import Dependence, Units
 
 BOOTSTRAPS = ("wild", "residual", "uniform")
@@ -39,6 +41,22 @@ class NullScores:
         return self.fit.w * loss.score(residuals)
 
     @cached_property
+    def tied(self) -> bool:
+        """Whether a quantile passes through more rows than its fit would have to."""
+        zeros = np.count_nonzero(self.residuals == 0)
+        return self.fit.loss.piecewise_linear and zeros > 2 * len(self.fit.basis)
+
+    @cached_property
+    def untied(self) -> Array:
+        """The residuals, with ties at zero shared evenly between the sides to hold the level."""
+        if not self.tied:
+            return self.residuals
+        out, on, w = self.residuals.copy(), self.residuals == 0, self.fit.w
+        below = (self.fit.loss.q * w.sum() - w[out < 0].sum()) / w[on].sum()
+        out[on] = (spread(out) or 1.0) * (evenly(np.arange(on.sum())) - below)
+        return out
+
+    @cached_property
     def variances(self) -> Array:
         loss = self.fit.loss
         if loss.piecewise_linear:
@@ -49,7 +67,7 @@ class NullScores:
     def _absorbed(self) -> tuple[Array, float]:
         """What estimating the null takes out of the scores, and a correction for few units."""
         fit = self.fit
-        slope = fit.loss.curvature(self.residuals, fit.w, 30.0).values
+        slope = fit.loss.curvature(self.untied, fit.w, 30.0).values
         tilted = fit.basis * (fit.w * (0.8 * slope + 0.2 * slope.mean()))
         units = self.dependence.count
         return np.linalg.solve(tilted @ fit.basis.T, tilted), np.sqrt(units / max(units - 1, 1))
@@ -60,23 +78,23 @@ class NullScores:
 
     def resample(self, sizes: Array, rng: np.random.Generator, reps: int) -> Array:
         """Scores drawn from all rows and rescaled to each row's size, so they keep their skew."""
-        pool = self.scores(self.residuals) / sizes
+        pool = self.scores(self.untied) / sizes
         drawn = sizes * rng.choice(pool - pool.mean(), (reps, len(pool)))
         if not self.refits:
             return self._net(drawn)
-        q = self.fit.loss.q
-        return self.scores(self.fit.residuals(drawn / (2 * self.fit.w * np.abs(q - (drawn < 0)))))
+        assert isinstance(self.fit.loss, Expectile)
+        return self.scores(self.fit.residuals(self.fit.loss.residuals_of(drawn)))
 
     def draw(self, rng: np.random.Generator, reps: int, strict: bool = False) -> Array:
         """Bootstrap scores, a draw per row."""
         n, loss = len(self.residuals), self.fit.loss
         if not self.refits:
             signs = self.dependence.multipliers(rng, reps)
-            return self._net(signs * self.scores(self.residuals, strict))
+            return self._net(signs * self.scores(self.untied, strict))
         if self.bootstrap == "wild":
-            errors = loss.wild_errors(rng, self.residuals, reps)
+            errors = loss.wild_errors(rng, self.untied, reps)
         elif self.bootstrap == "residual":
-            errors = rng.choice(self.residuals, (reps, n))
+            errors = rng.choice(self.untied, (reps, n))
         else:
             errors = (rng.random((reps, n)) - loss.q) * (spread(self.residuals) or 1.0)
         return self.scores(self.fit.residuals(errors), strict)

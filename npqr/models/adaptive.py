@@ -129,8 +129,11 @@ class AdaptiveQuantReg(Model):
             curve = AdaptiveCurve(
                 sample, loss, smoother, ladder, critical, laplace_scale(pilot), smooth
             )
-            notes = cautions.far_level(design.n, [loss]) + cautions.mass_points([pilot])
-        fit = Adaptive(design, curve, tuning if critical_values is None else None)
+            fit = Adaptive(design, curve, tuning if critical_values is None else None)
+            limit = (
+                "The windows are then chosen from too little noise; LocalQuantReg allows for it."
+            )
+            notes = cautions.far_level(design.n, [loss]) + cautions.mass_points(fit, limit)
         return AdaptiveResults(self, fit, announce(notes), workers)
 
 

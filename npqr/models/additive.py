@@ -79,9 +79,8 @@ class AdditiveQuantReg(Model):
             fit = Additive.fit(setting, loss, None if isinstance(chosen, str) else chosen, method)
         notes = check_controls(design, additive=True) + cautions.of_order(design, setting.serial)
         notes += cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
-        return AdditiveResults(
-            self, fit, announce(notes + cautions.on_mass_point(design.y, loss.q)), workers
-        )
+        notes += cautions.mass_points(fit, cautions.LINEAR_LIMIT.format("A sum of components"))
+        return AdditiveResults(self, fit, announce(notes), workers)
 
 
 def _require_size(design: Design, method: str) -> None:

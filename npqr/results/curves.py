@@ -119,7 +119,7 @@ class CurveResults(Results):
         with self._running(n_jobs, progress):
             on = OnGrid.of(fit, grid_of(fit, region, grid), slope)
             if method == "robust":
-                draws = on.band.errors.suprema(reps, generator)
+                draws = on.band.errors.suprema(reps, generator, 1 + (side == "two-sided"))
                 values, critical = on.band.simultaneous(draws, alpha, side)
             else:
                 values, critical = on.published(method, alpha, reps, generator)

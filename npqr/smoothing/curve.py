@@ -10,7 +10,7 @@ from .lattice import at_distinct, on_lattice
 from .linear import snap
 from .local import Smoother
 from .losses import Loss, Mean
-from .sample import Bins, Sample, heavy_values
+from .sample import Bins, Sample
 from .ties import Untied, untie
 
 EXACT_POINTS = 5_000  # more points than this are interpolated from a lattice
@@ -55,11 +55,6 @@ class Curve:
         """Fewer groups, for choices that need less precision."""
         most = np.clip(5 * self.sample.n**0.5, 100, 512) * (1, 1.5, 3, 4)[self.sample.d - 1]
         return self.sample.bins(int(most), self.reach)
-
-    @cached_property
-    def mass_points(self) -> Array:
-        """The response's values on which the curve could lie flat; only a quantile has any."""
-        return heavy_values(self.sample.y) if self.loss.piecewise_linear else np.empty(0)
 
     @cached_property
     def untied(self) -> Untied | None:

@@ -13,7 +13,10 @@ from scipy.special import ndtri
 from .._types import Array
 from .sample import Sample, heavy_values, spread
 
-_GOLDEN = (5**0.5 - 1) / 2
+
+def evenly(turns: Array) -> Array:
+    """Numbers in (0, 1), of which any run of turns is spread out evenly."""
+    return (turns * (5**0.5 - 1) / 2 + 0.5) % 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Untied:
         values, which = np.unique(y, return_inverse=True)
         turn = np.empty(n)
         turn[np.argsort(which, kind="stable")] = np.arange(n)
-        order = np.argsort(which + (turn * _GOLDEN + 0.5) % 1)
+        order = np.argsort(which + evenly(turn))
         w, which = sample.w[order], which[order]
         mass = np.bincount(which, w)
         ranks = np.cumsum(w) - 0.5 * w
@@ -52,21 +55,16 @@ class Untied:
         ends = (values[0] not in heavy, values[-1] not in heavy)
         return cls(sample.with_response(scores, tied=False), untied, y[order], ends)
 
-    def back(self, values: Array, way: Array | float = 0.0) -> Array:
-        """The observed values that untied ones stand for, rounded in the direction `way`."""
-        place = np.interp(values, self.untied, np.arange(len(self.untied)))
-        place = np.where(way > 0, np.ceil(place), np.where(way < 0, np.floor(place), place + 0.5))
-        below, above = (
-            np.minimum(values - self.untied[0], 0),
-            np.maximum(values - self.untied[-1], 0),
-        )
-        return (
-            self.observed[place.astype(int)] + self.open_ends[0] * below + self.open_ends[1] * above
-        )
+    def back(self, values: Array) -> Array:
+        """The observed values that untied ones stand for."""
+        place = np.interp(values, self.untied, np.arange(len(self.untied))) + 0.5
+        below = self.open_ends[0] * np.minimum(values - self.untied[0], 0)
+        above = self.open_ends[1] * np.maximum(values - self.untied[-1], 0)
+        return self.observed[place.astype(int)] + below + above
 
     def moved(self, centre: Array, shift: Array) -> Array:
         """The change in the response for a change on the untied scale; never quite zero."""
-        return self.back(centre + shift, shift) - self.back(centre) + 1e-9 * shift
+        return self.back(centre + shift) - self.back(centre) + 1e-9 * shift
 
 
 def untie(sample: Sample) -> Untied:

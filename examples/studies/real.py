@@ -1,0 +1,140 @@
+"""Coverage of the default 95% corridor on real files, beside version 0.1.0 and binsreg."""
+
+import contextlib
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+from populations import HELD_OUT, OPEN, POPULATIONS, SURFACES, truth
+from runner import Cell, against_release, options, publish, rates, run, store, typical
+
+import npqr
+
+SAMPLES = 300
+TARGETS = [
+    ("quantile", 0.1),
+    ("quantile", 0.5),
+    ("quantile", 0.9),
+    ("mean", 0.5),
+    ("expectile", 0.9),
+]
+LARGE = [
+    ("wages", "quantile", 0.5),
+    ("diamonds", "quantile", 0.1),
+    ("delays", "quantile", 0.5),
+    ("income", "mean", 0.5),
+    ("weeks", "mean", 0.5),
+]
+
+
+def fit(formula: str, data: pd.DataFrame, loss: str, q: float) -> object:
+    if loss == "mean":
+        return npqr.LocalMeanReg.from_formula(formula, data).fit()
+    model = npqr.LocalQuantReg if loss == "quantile" else npqr.LocalExpectileReg
+    return model.from_formula(formula, data).fit(q)
+
+
+def holds(lower: np.ndarray, upper: np.ndarray, curve: np.ndarray) -> bool:
+    """A point without limits counts as missed."""
+    return bool(np.all((lower <= curve + 1e-9) & (curve - 1e-9 <= upper)))
+
+
+def judge(band: npqr.Corridor, curve: np.ndarray, prefix: str = "") -> dict[str, float]:
+    frame = band.summary_frame()
+    covered = holds(frame["lower"].to_numpy(), frame["upper"].to_numpy(), curve)
+    return {f"{prefix}coverage": covered, f"{prefix}width": band.mean_width}
+
+
+def real(rng: np.random.Generator, name: str, n: int, loss: str, q: float) -> dict[str, float]:
+    population = POPULATIONS[name]
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        results = fit(population.formula, population.sample(rng, n), loss, q)
+        out = judge(results.corridor(grid=population.grid, rng=rng), truth(name, loss, q))
+    if loss == "mean" and name not in SURFACES:
+        slope = results.corridor(grid=population.grid, derivative=True, rng=rng)
+        out |= judge(slope, truth(name, loss, q, True), "slope ")
+    return out | {"warned": bool(seen)}
+
+
+def peer(rng: np.random.Generator, name: str, n: int, loss: str, q: float) -> dict[str, float]:
+    """binsreg's band with its recommended settings, beside ours, on the same grid."""
+    import binsreg
+
+    population = POPULATIONS[name]
+    data, grid, curve = population.sample(rng, n), population.grid, truth(name, loss, q)
+    ours = judge(fit(population.formula, data, loss, q).corridor(grid=grid, rng=rng), curve)
+    method, level = (binsreg.binsreg, {}) if loss == "mean" else (binsreg.binsqreg, {"quantile": q})
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        try:
+            found = method("y", "x1", data=data, cb=True, noplot=True, simsseed=1, **level)
+            band = found.data_plot[0].cb.dropna(subset=["x", "cb_l", "cb_r"])
+        except Exception:  # it finds no band for some heaped responses
+            return {"npqr": ours["coverage"], "binsreg gave a band": False}
+    lower, upper = (np.interp(grid["x1"], band["x"], band[side]) for side in ("cb_l", "cb_r"))
+    return {
+        "npqr": ours["coverage"],
+        "binsreg gave a band": True,
+        "binsreg": holds(lower, upper, curve),
+        "binsreg's width / npqr's": np.mean(upper - lower) / max(ours["width"], 1e-9),
+    }
+
+
+def cells_of(plan: list[tuple], trial: object = real, samples: int = SAMPLES) -> list[Cell]:
+    names = ("population", "n", "loss", "q")
+    return [Cell(trial, dict(zip(names, row, strict=True)), samples, "real") for row in plan]
+
+
+def overview(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    rows = []
+    for label, cells in groups.items():
+        for n, own in cells.dropna(subset="coverage").groupby("n", sort=False):
+            worst = own.loc[own["coverage"].idxmin()]
+            level = "mean" if worst["loss"] == "mean" else f"{worst['q']} {worst['loss']}"
+            rows.append(
+                {
+                    "cells of": label,
+                    "rows": f"{int(n):,}",
+                    "cells": len(own),
+                    "mean coverage": own["coverage"].mean(),
+                    "lowest": worst["coverage"],
+                    "where": f"{worst['population']}, {level}",
+                    "width / 0.1.0": typical(own["width"]),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    args, sizes = options(__doc__, ("coverage", "binsreg")), (1000, 10_000)
+    if "coverage" in args.part:
+        plan = [(name, n, *t) for name in OPEN | HELD_OUT for n in sizes for t in TARGETS]
+        plan += [(name, 100_000, *t) for name, *t in LARGE]
+        plan += [(name, n, *TARGETS[k]) for name in SURFACES for n in sizes for k in (0, 1, 3)]
+        cells = against_release("real", cells_of(plan), args)
+        store("real", cells, args)
+        curves = cells[~cells["population"].isin(SURFACES)]
+        groups = {
+            "all files": curves,
+            "the held-out files": curves[
+                curves["population"].isin(HELD_OUT) & (curves["n"] != "100000")
+            ],
+            "two variables": cells.drop(curves.index),
+        }
+        if "slope width" in cells:
+            slopes = {"coverage": curves["slope coverage"], "width": curves["slope width"]}
+            groups["slopes of means"] = curves.assign(**slopes)
+        publish("real", overview(groups), args)
+    if "binsreg" in args.part:
+        plan = [(1000, "mean", 0.5), (10_000, "mean", 0.5), (1000, "quantile", 0.5)]
+        cells = cells_of([(name, *row) for name in OPEN | HELD_OUT for row in plan], peer, 20)
+        if len(found := run("real", cells, args)):
+            found, ratio = found.drop(columns=["population", "q"]), "binsreg's width / npqr's"
+            medians = found.groupby(["loss", "n"], sort=False)[ratio].median().to_numpy()
+            publish("binsreg", rates(found, ["loss", "n"]).assign(**{ratio: medians}), args)
+
+
+if __name__ == "__main__":
+    main()
