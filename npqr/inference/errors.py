@@ -55,7 +55,7 @@ class _Block:
         parts = self.sizes**2 / np.maximum((self.sizes**2).sum(axis=0), 1e-300)
         parts = parts * np.sqrt([variance.uncertainty for variance in self.variances])
         uncertainty = np.einsum("ai,abi,bi->i", parts, self.correlation**2, parts)
-        skewness = [variance.skewness for variance in self.variances] * self.sizes * shares**2
+        skewness = np.array([v.skewness for v in self.variances]) * self.sizes * shares**2
         gap = sum(term.gap for term in self.terms if term.gap is not None)
         return np.array([se, uncertainty, skewness.sum(axis=0) / unit, gap / unit])
 

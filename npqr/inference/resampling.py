@@ -43,7 +43,7 @@ class NullScores:
     @cached_property
     def tied(self) -> bool:
         """Whether a quantile passes through more rows than its fit would have to."""
-        zeros = np.count_nonzero(self.residuals == 0)
+        zeros = int(np.count_nonzero(self.residuals == 0))
         return self.fit.loss.piecewise_linear and zeros > 2 * len(self.fit.basis)
 
     @cached_property
