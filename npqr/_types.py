@@ -44,6 +44,7 @@ Array: TypeAlias = NDArray[Any]
 Data: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, ArrayLike]
 Rows: TypeAlias = Data | pd.Series | ArrayLike
 Column: TypeAlias = str | pd.Series | ArrayLike
+Groups: TypeAlias = Column | Sequence[Column] | pd.DataFrame
 Labelled: TypeAlias = pd.Series | pd.DataFrame  # a DataFrame has a column or row per level
 Levels: TypeAlias = float | Sequence[float] | Array
 Width: TypeAlias = float | datetime.timedelta

@@ -8,7 +8,9 @@ import numpy as np
 from .._types import Array
 from .._warnings import NpqrWarning
 from ..smoothing.sample import thin
+from . import columns
 from .design import Design
+from .effects import in_words
 
 # Shares of a control's standard deviation that no smooth function of x explains.
 _COVERED, _NEARLY_COVERED = 0.005, 0.05
@@ -57,8 +59,52 @@ def check_controls(design: Design, whose: str = "", additive: bool = False) -> l
     A product of smoothing variables is new to an `additive` model, and a near miss in any other.
     """
     if "controls" not in design.memo:
+        _check_effects(design, whose)
         design.memo["controls"] = _checked(design, whose, additive) if design.control_names else []
     return list(design.memo["controls"])
+
+
+def _check_effects(design: Design, whose: str) -> None:
+    """Refuse a smoothing variable, a category or a control that the effects explain."""
+    if not design.effects:
+        return
+    dummies, where = design.dummies, f" in {whose}" * bool(whose)
+    sets = " + ".join(effects.name for effects in design.effects)
+    cells = design.cell[:, None] == np.arange(1, len(design.cells))
+    names = [*design.names, *design.cell_names[1:], *design.control_names]
+    if design.n - dummies.starts[-1] + len(design.effects) < len(names) + 5:
+        raise ValueError(
+            f"The effects of {sets!r} have {dummies.starts[-1]:,} levels for {design.n:,} "
+            f"rows{where}, which leaves too few to fit anything else. Use coarser ones."
+        )
+    net = np.column_stack([design.x[:, : len(design.names)], cells, design.z])
+    net = net - net.mean(axis=0)
+    sizes = _new_parts(net)
+    dummies.remove(net, np.ones(design.n))
+    for name, size, left in zip(names, sizes, _new_parts(net), strict=True):
+        if left < 1e-6 * size:
+            raise ValueError(
+                f"{name!r} does not vary once the effects of {sets!r} are taken out{where}: alone "
+                "or with the terms before it, it is collinear with them. Drop it, or those effects."
+            )
+
+
+def one_sided(design: Design, marked: Array) -> tuple[Array, list[str]]:
+    """The rows of the categories that are all marked or all not, and those in words."""
+    sets = [(e.codes, e.level, e.keys) for e in design.effects]
+    for factor in design.linear.factors:
+        if [factor.code] in design.control_terms and factor.code in design.linear.categories:
+            numbers, found = columns.categories(factor(design.frame))
+            sets.append(([factor.code], numbers, [(value,) for value in found]))
+    keep, names = np.ones(design.n, bool), list[str]()
+    while True:  # one set's loss can leave another's category on one side
+        before = len(names)
+        for codes, level, keys in sets:
+            sides = [np.bincount(level, keep & (marked == side)) > 0 for side in (False, True)]
+            names += [in_words(codes, keys[k]) for k in np.flatnonzero(sides[0] != sides[1])]
+            keep &= (sides[0] & sides[1])[level]
+        if len(names) == before:
+            return ~keep, names
 
 
 def _checked(design: Design, whose: str, additive: bool) -> list[NpqrWarning]:

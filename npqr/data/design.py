@@ -9,18 +9,13 @@ import pandas as pd
 from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
+from ..smoothing.dummies import Dummies
 from ..smoothing.sample import spread, thin
 from . import columns
-from .arguments import MOST_CELLS, MOST_VARIABLES, folded
-from .formula import Expression, Linear, Scope, label, parse, sides
-from .table import (
-    Reading,
-    Table,
-    dependent_column,
-    read_quietly,
-    require_full_rank,
-    warn_of_spellings,
-)
+from .arguments import folded
+from .effects import Effects, levels_at, looked_up
+from .formula import Expression, Linear, Scope, label
+from .table import dependent_column, ways_of
 
 
 @dataclass(frozen=True)
@@ -49,22 +44,28 @@ class Points:
     z: Array | None  # the controls, less their means; None stands for those means
     frame: pd.DataFrame
     notes: list[NpqrWarning] = field(default_factory=list)
+    levels: dict[int, Array] = field(default_factory=dict)  # in the sets of effects that are given
+    averaged: Array | None = None  # the columns of z that are not given, and stand at their means
 
     @classmethod
     def bare(cls, x: Array, cell: int) -> "Points":
         return cls(x, np.full(len(x), cell), None, pd.DataFrame(index=pd.RangeIndex(len(x))))
 
     def at_mean_controls(self) -> "Points":
-        return replace(self, z=None)
+        return replace(self, z=None, levels={}, averaged=None)
 
     @property
     def complete(self) -> Array:
-        known = np.isfinite(self.x).all(axis=1) & (self.cell >= 0)
+        known = np.isfinite(self.x).all(axis=1) & np.all(
+            [found >= 0 for found in (self.cell, *self.levels.values())], axis=0
+        )
         return known if self.z is None else known & np.isfinite(self.z).all(axis=1)
 
     def take(self, rows: Array) -> "Points":
         z = None if self.z is None else self.z[rows]
-        return replace(self, x=self.x[rows], cell=self.cell[rows], z=z, frame=self.frame.iloc[rows])
+        x, cell, frame = self.x[rows], self.cell[rows], self.frame.iloc[rows]
+        levels = {k: found[rows] for k, found in self.levels.items()}
+        return replace(self, x=x, cell=cell, z=z, frame=frame, levels=levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,7 @@ class Design:
     frame: pd.DataFrame
     training: pd.DataFrame  # the rows from which transformations learn
     scope: Scope
+    effects: list[Effects] = field(default_factory=list)
     source: pd.DataFrame | None = None  # the whole frame, for nulls that use other columns
 
     def __getstate__(self) -> dict[str, Any]:
@@ -133,7 +135,17 @@ class Design:
     @property
     def own_points(self) -> Points:
         z = self.z if self.control_names else None
-        return Points(self.x, self.cell, z, self.frame.set_axis(self.index))
+        levels = {k: effects.level for k, effects in enumerate(self.effects)}
+        return Points(self.x, self.cell, z, self.frame.set_axis(self.index), [], levels)
+
+    @cached_property
+    def dummies(self) -> Dummies:
+        return Dummies([e.level for e in self.effects], [e.shares for e in self.effects])
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether it has controls or effects."""
+        return bool(self.control_names or self.effects)
 
     @property
     def whole_rows(self) -> pd.DataFrame:
@@ -145,7 +157,9 @@ class Design:
         names = ("y", "x", "cell", "z", "weights", "groups", "index", "kept")
         parts = {k: getattr(self, k)[rows] for k in names if getattr(self, k) is not None}
         if self.groups is not None:
-            parts["groups"] = np.unique(parts["groups"], return_inverse=True)[1]
+            ways = [np.unique(way, return_inverse=True)[1] for way in ways_of(parts["groups"])]
+            parts["groups"] = np.column_stack(ways).reshape(parts["groups"].shape)
+        parts["effects"] = [replace(e, level=e.level[rows]) for e in self.effects]
         return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), **parts)
 
     def new_frame(self, exog: Any) -> pd.DataFrame:
@@ -177,42 +191,37 @@ class Design:
         for a in range(len(self.variables)):
             x[:, a] = self.variable_at(a, frame)
         cell, unseen = self._cells_at(frame)
-        z, notes = None, unseen_categories(unseen)
+        levels, more = levels_at(self.effects, self.scope, self.training, frame)
+        z, averaged, notes = None, None, unseen_categories(unseen + more)
         shared = {name for expression in self.expressions for name in expression.columns}
-        own = [name for name in self.linear.columns if name not in shared]
-        absent = [name for name in own if name not in frame.columns]
-        if 0 < len(absent) < len(own):
-            raise ValueError(
-                f"The new data have some controls but lack {absent}. Give all of them, or none "
-                "for the curve at their means."
-            )
-        if self.control_names and set(self.linear.columns) <= set(frame.columns):
-            matrix, more = self.linear.encode(frame)
-            z, notes = matrix[:, 1:] - self.z_means, notes + more
-        return Points(x, cell, z, frame, notes)
+        absent = [name for name in self.linear.columns if name not in frame.columns]
+        given = [name for name in self.linear.columns if name not in [*absent, *shared]]
+        if self.control_names and (given or not absent):
+            averaged = self.linear.needs(absent)[1:]
+            if (averaged & self.linear.needs(given)[1:]).any():
+                raise ValueError(
+                    f"The new data have some controls but lack {absent}, which share a term with "
+                    "them. Give all of a term's columns, or none for its mean."
+                )
+            matrix, found = self.linear.encode(self.completed(frame))
+            z, notes = np.where(averaged, 0.0, matrix[:, 1:] - self.z_means), notes + found
+        return Points(x, cell, z, frame, notes, levels, averaged)
+
+    def completed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With any value that can be encoded, for the controls that the frame lacks."""
+        first = np.zeros(len(frame), np.int64)
+        absent = [name for name in self.linear.columns if name not in frame.columns]
+        return frame.assign(**{name: self.training[name].iloc[first].array for name in absent})
 
     def _cells_at(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
         if not self.factors:
             return np.zeros(len(frame), np.int64), []
-        parts = [
-            columns.categories(self._evaluate(e, frame))
-            for e in self.expressions[len(self.variables) :]
+        values = [self._evaluate(e, frame) for e in self.expressions[len(self.variables) :]]
+        keys = [
+            tuple(f.levels[k] for f, k in zip(self.factors, cell, strict=True))
+            for cell in self.cells
         ]
-        rows, back = np.unique(
-            np.array([codes for codes, _ in parts]).T, axis=0, return_inverse=True
-        )
-        known = {
-            tuple(f.levels[k] for f, k in zip(self.factors, cell, strict=True)): number
-            for number, cell in enumerate(self.cells)
-        }
-        numbers, unseen = np.full(len(rows), -1), []
-        for r in np.flatnonzero((rows >= 0).all(axis=1)):
-            key = tuple(found[k] for (_, found), k in zip(parts, rows[r], strict=True))
-            numbers[r] = known.get(key, -1)
-            if key not in known:
-                pairs = zip(self.factors, key, strict=True)
-                unseen.append(", ".join(f"{label(f.code)}={value!r}" for f, value in pairs))
-        return numbers[back.ravel()], unseen
+        return looked_up(values, keys, [factor.code for factor in self.factors])
 
     def _misspelt(self, cell: int) -> str:
         """A sentence on a small cell whose category looks like a larger one's, if any does."""
@@ -267,13 +276,14 @@ def _control_slopes(design: Design, points: Points, axis: int, order: int) -> Ar
             f"The controls use {name!r}, which cannot move with {design.names[axis]!r} alone, so "
             "that slope has no one value. Compute the term as a column, and use it in both."
         )
-    column = design.linear.cleaned(points.frame)[name]
+    whole = design.completed(points.frame).reset_index(drop=True)
+    column = design.linear.cleaned(whole)[name]
     values, kind = columns.numbers(column, name), columns.time_kind(column)
     step = 1e-5 * order**3 * spread(columns.numbers(design.frame[name], name))
 
     def at(steps: int) -> tuple[Array, Array]:
         moved = pd.Series(columns.from_numbers(values + steps * step, kind))
-        frame = points.frame.reset_index(drop=True).assign(**{name: moved})
+        frame = whole.assign(**{name: moved})
         return design.variable_at(axis, frame)[:, None], design.linear.encode(frame)[0][:, 1:]
 
     (x0, z0), sides = at(0), []
@@ -285,132 +295,5 @@ def _control_slopes(design: Design, points: Points, axis: int, order: int) -> Ar
         sides.append(2 * bend if order == 2 else slope - bend * (x1 - x0))
     # A jump, such as a weekday's at midnight, or the end of a spline spoils one side only.
     found = np.where(np.isnan(sides[0]) | (np.abs(sides[1]) < np.abs(sides[0])), *sides[::-1])
+    found = found if points.averaged is None else found * ~points.averaged
     return np.nan_to_num(found) + 0 * z0  # a category of x has no neighbours, and no slope
-
-
-def read_design(
-    reading: Reading, formula: str, controls: str | None, additive: bool = False
-) -> tuple[Design, Table]:
-    """Read a nonparametric formula. In an `additive` one, categorical terms join the controls."""
-    response, terms = sides(formula)
-    for term in terms:
-        if len(term) > 1:
-            remedy = (
-                "An additive model has none; use LocalQuantReg, or controls=."
-                if additive
-                else "The smoother already covers it: write the terms with + between them."
-            )
-            raise ValueError(
-                f"The term {':'.join(term)!r} is an interaction. {remedy} (It is fine in a "
-                "parametric null.)"
-            )
-    if [] not in terms:
-        raise ValueError(
-            f"formula={formula!r} removes the intercept, which a local fit always has."
-        )
-    codes, linear = [term[0] for term in terms if term], _control_terms(controls)
-    table = read_quietly(reading, response, codes, linear)
-    labelled = [c for c, v in zip(codes, table.values, strict=True) if columns.is_label(v)]
-    if additive and labelled:
-        codes = [code for code in codes if code not in labelled]
-        linear = [[], *([code] for code in labelled if [code] not in linear), *linear[1:]]
-        table = read_quietly(reading, response, codes, linear)
-    warn_of_spellings(table, [[code] for code in codes] + linear)
-    design = _assemble(response, codes, linear, table, reading.data)
-    if len(design.variables) > MOST_VARIABLES and not additive:
-        raise ValueError(
-            f"The formula has {len(design.variables)} smoothing variables; the limit is "
-            f"{MOST_VARIABLES}. Move some to controls=, or use AdditiveQuantReg."
-        )
-    _refuse_repeats(design, response)
-    for expression in design.expressions:
-        expression.require_rowwise()
-    return design, table
-
-
-def _control_terms(controls: Any) -> list[list[str]]:
-    if controls is None:
-        return []
-    model = parse(controls, "controls")
-    terms = [[factor.code for factor in term.factors] for term in model.rhs_termlist]
-    if model.lhs_termlist or [] not in terms or len(terms) < 2:
-        raise ValueError(
-            f"controls={controls!r} must be a right-hand side, such as 'educ + C(region)'."
-        )
-    return terms
-
-
-def _assemble(
-    response: str, codes: list[str], linear: list[list[str]], table: Table, source: pd.DataFrame
-) -> Design:
-    variables, factors, x, level_codes = [], [], [], []
-    n = len(table.y)
-    for code, values in zip(codes, table.values, strict=True):
-        if columns.is_label(values):
-            numbers, found = columns.categories(values)
-            factors.append(Factor(code, found))
-            level_codes.append(numbers)
-        else:
-            numbers = columns.numbers(values, label(code))
-            # Shift only data that lie far from zero, where the subtraction is exact.
-            origin = float(numbers.min()) if np.abs(numbers).min() > np.ptp(numbers) else 0.0
-            variables.append(Variable(code, columns.time_kind(values), origin))
-            x.append(numbers - origin)
-    cells, cell = np.zeros((1, 0), np.int64), np.zeros(n, np.int64)
-    for numbers in level_codes:
-        count = int(numbers.max()) + 1
-        present, cell = np.unique(cell * count + numbers, return_inverse=True)
-        cells = np.column_stack([cells[present // count], present % count])
-        if len(cells) > MOST_CELLS:
-            raise ValueError(
-                f"The categorical terms {[label(f.code) for f in factors]} make {len(cells):,} "
-                f"cells or more; the limit is {MOST_CELLS}. Merge categories, or move a term to "
-                "controls=."
-            )
-    weights = table.weights()
-    z = table.linear[:, 1:]
-    z_means = np.average(z, axis=0, weights=weights) if z.size else np.zeros(0)
-    names = table.linear_names[1:]
-    if linear:
-        require_full_rank(
-            np.column_stack([np.ones(n), z - z_means * (np.ptp(z, axis=0) > 0)]), table.linear_names
-        )
-    return Design(
-        response=label(response),
-        variables=variables,
-        factors=factors,
-        control_terms=linear,
-        control_names=names,
-        y=table.y,
-        x=np.column_stack(x) if x else np.zeros((n, 1)),
-        cell=cell,
-        cells=cells,
-        z=z - z_means,
-        z_means=z_means,
-        weights=weights,
-        groups=table.groups(),
-        index=table.index,
-        kept=table.kept,
-        dropped=table.dropped,
-        frame=table.frame,
-        training=table.frame,
-        scope=table.scope,
-        source=source,
-    )
-
-
-def _refuse_repeats(design: Design, response: str) -> None:
-    seen: dict[tuple[str, ...], str] = {}
-    if response in [code for term in design.control_terms for code in term]:
-        raise ValueError(f"{design.response!r} is both the response and a control.")
-    for expression in design.expressions[: len(design.variables)]:
-        key = tuple(expression.columns)
-        if expression.code == response:
-            raise ValueError(f"{expression.name!r} is on both sides of the formula.")
-        if key in seen and len(key) == 1 and design.frame[key[0]].dtype.kind == "f":
-            raise ValueError(
-                f"{seen[key]!r} and {expression.name!r} are both functions of {key[0]!r}. The "
-                "smoother already covers powers and other transformations: keep one. (Both are "
-                "fine in a parametric null.)"
-            )
-        seen[key] = expression.name

@@ -342,6 +342,18 @@ class Linear(_Evaluated):
     def names(self) -> list[str]:
         return list(self._learnt[0].column_names)
 
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        return self._learnt[1]
+
+    def needs(self, names: list[str]) -> Array:
+        """Which of the matrix's columns use any of these columns of the data."""
+        out = np.zeros(len(self.names), bool)
+        codes = {factor.code for factor in self.factors if set(factor.columns) & set(names)}
+        for term, place in self._learnt[0].term_slices.items():
+            out[place] = any(factor.code in codes for factor in term.factors)
+        return out
+
     def encode(self, frame: pd.DataFrame) -> tuple[Array, list[NpqrWarning]]:
         """The design matrix of new rows, NaN for a category that the training rows lack."""
         for factor in self.factors:

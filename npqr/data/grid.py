@@ -12,6 +12,7 @@ from .._types import Array, Region
 from ..smoothing.sample import thin
 from . import arguments, columns
 from .design import Design, Points
+from .names import names_in
 
 # By number of variables: points per bandwidth, and the fewest and most per axis.
 _DENSITY = {1: (10, 101, 1001), 2: (6, 21, 71), 3: (4, 9, 19), 4: (3, 6, 9)}
@@ -198,6 +199,8 @@ def build_grid(
         used = {c for e in design.expressions for c in [e.name, *e.columns]} | set(
             design.linear.columns
         )
+        for effects in design.effects:
+            used.update(name for code in effects.codes for name in names_in(code)[0])
         if not used.issuperset(frame.columns):
             frame = frame[[c for c in frame.columns if c in used]]
         frame = cross_with_cells(design, frame)

@@ -13,6 +13,8 @@ from . import arguments, columns, frames
 from .formula import Expression, Linear
 from .names import Scope, resolve
 
+WAYS = ("groups", "groups[1]")
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -53,12 +55,34 @@ class Table:
         return np.ones(len(self.y)) if weights is None else weights
 
     def groups(self) -> Array | None:
+        """Each row's cluster number; two columns of them for two ways."""
         if "groups" not in self.extras:
             return None
-        codes, found = columns.categories(self.extras["groups"])
-        if len(found) < 2:
-            raise ValueError(f"groups has one cluster, {found[0]!r}; at least two are needed.")
-        return codes
+        ways = [columns.categories(self.extras[key]) for key in WAYS if key in self.extras]
+        for _, found in ways:
+            if len(found) < 2:
+                raise ValueError(f"groups has one cluster, {found[0]!r}; at least two are needed.")
+        return ways[0][0] if len(ways) == 1 else np.column_stack([codes for codes, _ in ways])
+
+
+def cluster_columns(groups: Any) -> list[Any]:
+    """The one or two sets of labels that `groups` stands for."""
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] > 1:
+        found = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        found = list(groups.T)
+    elif isinstance(groups, list | tuple) and 0 < len(groups) < 5:  # no model has so few rows
+        found = list(groups) if all(isinstance(v, str) or np.ndim(v) for v in groups) else [groups]
+    else:
+        found = [groups]
+    if len(found) > 2:
+        raise ValueError(f"groups has {len(found)} sets of clusters; at most two are supported.")
+    return found
+
+
+def ways_of(groups: Array | None) -> list[Array]:
+    """Each way's cluster numbers."""
+    return [] if groups is None else list(groups.reshape(len(groups), -1).T)
 
 
 def _subset(subset: Any, frame: pd.DataFrame) -> Array:
@@ -115,6 +139,8 @@ def read_quietly(
 
     frame = select(pd.DataFrame(used, index=pd.RangeIndex(len(data)), copy=False), rows)
     extras = {k: v for k, v in reading.extras.items() if v is not None}
+    if "groups" in extras:
+        extras |= dict(zip(WAYS, cluster_columns(extras["groups"]), strict=False))
     given = {k: select(columns.per_row(v, data, k), rows) for k, v in extras.items()}
     gaps = {name: column.isna().to_numpy() for name, column in [*frame.items(), *given.items()]}
     counted = (

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._lazy import cached_property
 from .._types import Array
 from ..data.design import Design, Points
+from ..inference.absorbed import Absorbed, Within
 from ..inference.dependence import Dependence
-from ..inference.influence import Influence, Source, Term, sampled_mean
-from ..inference.local import LEVEL, Derivative
-from ..inference.sandwich import coefficient_errors
+from ..inference.influence import Influence, Term, sampled_mean
+from ..inference.local import LEVEL, Derivative, Linearised
+from ..inference.sandwich import Scores, coefficient_errors, panel_scores
+from ..inference.units import dependence_of
 from ..smoothing import additive
 from ..smoothing.additive import Splines
 from ..smoothing.curve import Curve
+from ..smoothing.dummies import WithinFit
 from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread, weighted_quantiles
 from .base import Estimand
+from .controls import Controls, fitted_share
 from .surface import Setting, Surface
 
 MOST_AVERAGED = 3  # covariates for which a full-dimensional pilot works
@@ -37,6 +41,7 @@ def univariate_design(design: Design, a: int, partial: Array) -> Design:
         control_names=[],
         z=design.z[:, :0],
         z_means=design.z_means[:0],
+        effects=[],
     )
 
 
@@ -48,6 +53,7 @@ class SplinePilot:
     loss: Loss
     splines: Splines
     params: Array
+    effects: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def fit(cls, design: Design, loss: Loss) -> SplinePilot:
@@ -61,6 +67,12 @@ class SplinePilot:
                 name = design.control_names[int(np.argmin(free))]
                 raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
         params = np.zeros(len(keep))
+        if design.effects:
+            fit = WithinFit(matrix[:, keep], design.w, design.dummies)
+            params[keep], effects, residuals = fit.coefficients(design.y, loss)
+            rest = design.y - residuals - design.dummies.matrix @ effects - matrix @ params
+            params[0] += np.median(rest)
+            return cls(design, loss, splines, params, effects)
         params[keep] = LinearFit(matrix[:, keep], design.w, loss).coefficients(design.y - middle)
         params[0] += middle
         return cls(design, loss, splines, params)
@@ -73,11 +85,25 @@ class SplinePilot:
     def linear(self) -> slice:
         return slice(1, 1 + self.design.z.shape[1])
 
+    @property
+    def controls(self) -> Controls:
+        return Controls(self.design, self.params[self.linear], self.effects)
+
+    @property
+    def matrix(self) -> Array:
+        return self.splines.design(self.design.x, self.design.z)
+
     @cached_property
-    def errors(self) -> Source:
+    def scores(self) -> Scores:
         design, loss = self.design, self.loss
-        matrix = self.splines.design(design.x, design.z)
-        residuals = design.y - self.params[0] - matrix[:, 1:] @ self.params[1:]
+        fitted = self.controls.at_rows() + self.params[0]
+        for a, column in enumerate(design.x.T):
+            fitted += self.splines.basis(a, column) @ self.params[self.owners == a]
+        residuals = design.y - fitted
+        if design.effects:  # a level has too few rows for a density of its own
+            density = loss.curvature(residuals, design.w, 30.0, fitted_share(design)).values
+            rows = np.arange(design.n)
+            return Scores(rows, design.w, loss.score(residuals), np.full(design.n, density.mean()))
         # The residuals that the fit interpolates say nothing about the density at zero.
         free = np.abs(residuals) > 1e-9 * spread(design.y) + 1e-14 * abs(self.params[0])
         free |= free.sum() < 5
@@ -85,10 +111,22 @@ class SplinePilot:
         density[free] = loss.curvature(residuals[free], design.w[free], 30.0).values
         density[~free] = density[free].mean()
         scores = np.where(free, loss.score(residuals), np.sqrt(loss.q * (1 - loss.q)))
-        keep, density = additive.independent_columns(matrix), 0.8 * density + 0.2 * density.mean()
-        found = coefficient_errors(matrix[:, keep], design.w, scores, density)
-        matrix[:, keep], matrix[:, ~keep] = found.sd, 0.0
-        return Source(found.rows, matrix, scores)
+        return Scores(np.arange(design.n), design.w, scores, 0.8 * density + 0.2 * density.mean())
+
+    @cached_property
+    def within(self) -> Within | None:
+        if not self.design.effects:
+            return None
+        return Within.of(self.matrix, self.design.dummies, self.scores)
+
+    @cached_property
+    def errors(self) -> Term:
+        """Those of `params`."""
+        if self.within:
+            return self.within.coefficients
+        keep = additive.independent_columns(matrix := self.matrix)
+        found = coefficient_errors(matrix[:, keep], self.scores, levered=False)
+        return found.mapped(np.eye(len(keep))[:, keep].__matmul__)
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""
@@ -127,13 +165,27 @@ class Component(Estimand):
             out[0, rows] = self.estimate.at(points.x[rows], derivative.order, exact)
         return out if derivative.order else out - self.offset
 
+    @cached_property
+    def _local(self) -> Linearised:
+        local, design = self.surface.cells[0], self.pilot.design
+        return replace(local, fitted=fitted_share(design)) if design.effects else local
+
+    @cached_property
+    def _absorbed(self) -> Absorbed:
+        pilot, rows = self.pilot, panel_scores([self._local], np.arange(self.design.n))
+        own, matrix = pilot.owners == self.axis, pilot.matrix
+        return Absorbed.of(matrix[:, own], matrix[:, ~own][:, 1:], pilot.design.dummies, rows)
+
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
-        local, pilot, count = self.surface.cells[0], self.pilot, len(points.x)
-        others = pilot.splines.design(pilot.design.x, pilot.design.z) * (pilot.owners != self.axis)
+        local, pilot, count = self._local, self.pilot, len(points.x)
+        others = None if pilot.design.effects else pilot.matrix * (pilot.owners != self.axis)
 
         def at(x: Array) -> Influence:
-            leak = Term(pilot.errors, -local.smooth(others, x, derivative))
-            return local.influence(x, derivative) + Influence.of(np.zeros(len(x)), leak)
+            found = local.influence(x, derivative)
+            if others is None:
+                return found + self._absorbed.added(local, x, derivative)
+            leak = pilot.errors.mapped(local.smooth(others, x, derivative).__matmul__)
+            return found - Influence.of(np.zeros(len(x)), leak)
 
         if derivative.order:
             return at(points.x)
@@ -160,7 +212,7 @@ class Additive(Estimand):
     def fit(cls, setting: Setting, loss: Loss, given: Array | None, method: str) -> Additive:
         design, d = setting.design, len(setting.design.names)
         pilot = SplinePilot.fit(design, loss)
-        net = design.y - design.z @ pilot.params[pilot.linear]
+        net = design.y - pilot.controls.at_rows()
         y, parts = net - np.median(net), np.array([pilot.part(a) for a in range(d)])
         surfaces = []
         for a in range(d):
@@ -203,28 +255,36 @@ class Additive(Estimand):
 
     @cached_property
     def dependence(self) -> Dependence:
-        serial = (lambda: [self.pilot.errors.scores]) if self.setting.serial else None
-        return Dependence.of(self.design.n, self.design.groups, serial)
+        serial = (lambda: [self.pilot.scores.scores]) if self.setting.serial else None
+        return dependence_of(self.design.n, self.design.groups, serial)
 
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
         def part(a: int) -> Array:
             own = replace(points, x=points.x[:, a : a + 1], z=None)
             return self.components[a].at(own, derivative, exact)
 
-        z = self.design.controls_at(points, derivative.axis, derivative.order)
-        linear = 0.0 if z is None else z @ self.pilot.params[self.pilot.linear]
+        linear = self.pilot.controls.at(points, derivative)
         if derivative.order:
             return np.where(points.complete, part(derivative.axis) + linear, np.nan)
         return self.constant + linear + np.sum(list(map(part, range(len(self.components)))), axis=0)
 
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
         z = np.zeros((len(points.x), self.design.z.shape[1])) if points.z is None else points.z
-        matrix = self.pilot.splines.design(points.x, z)
-        return Influence.of(matrix @ self.pilot.params, Term(self.pilot.errors, matrix))
+        pilot, matrix = self.pilot, self.pilot.splines.design(points.x, z)
+        estimate = matrix @ pilot.params + pilot.controls.effects_at(points)
+        found = Influence.of(estimate, pilot.errors.mapped(matrix.__matmul__))
+        if pilot.within and points.levels:
+            found += pilot.within.of_effects(points.levels)
+        return found + pilot.controls.sampling(points)
 
     def thin(self, points: Points) -> Array:
         return np.any([c.thin(points.x[:, [a]]) for a, c in enumerate(self.curves)], axis=0)
 
-    def standard_errors(self) -> Array:
-        """Those of the linear terms' coefficients."""
-        return np.sqrt(np.diag(self.dependence.covariance(self.pilot.errors))[self.pilot.linear])
+    def controls(self, level: int) -> Controls:
+        return self.pilot.controls
+
+    def control_errors(self, level: int) -> Array:
+        """As `Controls.errors`."""
+        pilot = self.pilot
+        dense = pilot.errors.mapped(lambda loading: loading[pilot.linear])
+        return pilot.controls.errors(dense, pilot.within, self.dependence)

@@ -14,10 +14,12 @@ from .._types import Array
 from ..data.design import Design, Points
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
-from ..inference.influence import Influence, Term, sampled_mean
+from ..inference.influence import Influence
 from ..inference.local import LEVEL, Derivative
+from ..inference.units import dependence_of
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss
+from .controls import Controls
 from .surface import Setting, Surface, scores_by_row
 
 
@@ -77,7 +79,7 @@ class Estimand(ABC):
 
         n, settings = self.design.n, dict.fromkeys(s.setting for s in self.surfaces)
         order = np.concatenate([s.placed(sample.rows) for s in settings for sample in s.samples])
-        return Dependence.of(
+        return dependence_of(
             n, self.design.groups, scores if self.setting.serial else None, order[:n]
         )
 
@@ -148,17 +150,18 @@ class Fit(Estimand):
         return values if derivative.order else rearrange(values)
 
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
-        surface, count = self.fitted[level], len(points.x)
-        found = surface.influence(points, derivative)
-        if derivative.order or points.z is not None or not len(surface.beta):
+        found = self.fitted[level].influence(points, derivative)
+        if derivative.order or not self.design.adjusted:
             return found
-        # The curve is wanted at the controls' means in the population, which the sample estimates.
-        means = sampled_mean(self.design.z @ surface.beta, self.design.w)
-        return found + Influence.of(np.zeros(count), Term(means, np.ones((count, 1))))
+        return found + self.controls(level).sampling(points)
 
-    def standard_errors(self, level: int) -> Array:
-        """Those of the controls' coefficients."""
+    def controls(self, level: int) -> Controls:
+        return replace(self.fitted[level].controls, design=self.design)
+
+    def control_errors(self, level: int) -> Array:
+        """As `Controls.errors`."""
         surface = self.fitted[level]
-        if not len(surface.beta):
-            return surface.beta
-        return np.sqrt(np.diag(self.dependence.covariance(surface.coefficients)))
+        if not self.design.adjusted:
+            return np.zeros((0, 2))
+        within = surface.absorbed.within if self.design.effects else None
+        return surface.controls.errors(surface.coefficients, within, self.dependence)

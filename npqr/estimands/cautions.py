@@ -1,18 +1,24 @@
 """When a fit or a corridor should come with a warning."""
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..data.design import Design, Points
 from ..data.order import out_of_order
+from ..data.table import ways_of
 from ..inference.local import LEVEL, Derivative
+from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
 from ..smoothing.sample import heavy_values
 from .adaptive import Adaptive
 from .base import Estimand, Fit
+from .controls import fitted_share
 
 FEWEST_CLUSTERS = 30
+FEWEST_INFORMING = 5  # effective clusters in a window
+FEWEST_PER_EFFECT = 4  # rows beyond the level
 FEWEST_BEYOND = 10  # per smoothing variable, for a corridor
 FEWEST_ROWS = {1: 50, 2: 100, 3: 400, 4: 1000}
 LINEAR_LIMIT = (
@@ -25,12 +31,57 @@ _LONGEST_TAIL = 1.6  # a power of 2 or less means an infinite variance
 
 
 def few_clusters(groups: Array | None) -> list[NpqrWarning]:
-    if groups is None or (count := len(np.unique(groups))) >= FEWEST_CLUSTERS:
-        return []
-    return [SmallSampleWarning(
+    count = min((len(np.unique(way)) for way in ways_of(groups)), default=FEWEST_CLUSTERS)
+    message = (
         f"There are only {count} clusters; with fewer than {FEWEST_CLUSTERS}, cluster-robust "
-        "corridors and tests can be far from their level."
-    )]  # fmt: skip
+        "corridors and tests are wide, and can miss their level."
+    )
+    return [SmallSampleWarning(message)] * (count < FEWEST_CLUSTERS)
+
+
+def informing_clusters(estimand: Estimand) -> list[NpqrWarning]:
+    """Count the clusters behind each group's and each cell's windows, by their weight there."""
+    fewest, rows = np.inf, 0
+    for surface in estimand.surfaces if estimand.design.groups is not None else []:
+        for curve in surface.curves:
+            sample, bins, level = (
+                curve.sample,
+                curve.coarse_bins,
+                Smoother(curve.smoother.kernel, 0),
+            )
+            weights = level.weights(bins.sample, sample.probes, curve.h)
+            for way in ways_of(surface.setting.design.groups):
+                shares = sparse.csr_array((bins.share, (way[sample.rows], bins.index))) @ weights.T
+                count = np.quantile(1 / np.maximum((shares**2).sum(axis=0), 1e-12), 0.1)
+                fewest, rows = min((fewest, rows), (count, sample.n))
+    if fewest >= FEWEST_INFORMING:
+        return []
+    whose = "" if rows == estimand.design.n else f" of a group or cell of {rows:,} rows"
+    message = (
+        f"In places the fit{whose} rests on about {fewest:.2g} effective cluster"
+        f"{'s' * (fewest > 1.05)}. With fewer than {FEWEST_INFORMING}, their shocks cannot be told "
+        "from the curve, and corridors and tests can be far from their level."
+    )
+    return [SmallSampleWarning(message)]
+
+
+def short_panel(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
+    """Effects that rest on few rows bias any fit but the mean's."""
+    losses = [loss for loss in losses if loss.piecewise_linear or loss.q != 0.5]
+    if not losses or not design.adjusted:
+        return []
+    loss, rows = min(losses, key=lambda loss: loss.tail), 1 / max(fitted_share(design), 1e-12)
+    if rows * loss.tail >= FEWEST_PER_EFFECT - 1e-6 or not (
+        design.effects or design.linear.categories
+    ):
+        return []
+    message = (
+        f"There are about {rows:.2g} rows per fixed effect or control, and the {loss.words} needs "
+        f"{FEWEST_PER_EFFECT / loss.tail:.0f}: with fewer it is biased, and corridors can miss "
+        "their level. Fit the mean, or in place of the effects use each group's means of the "
+        "covariates as controls."
+    )
+    return [SmallSampleWarning(message)]
 
 
 def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) -> list[NpqrWarning]:
@@ -110,10 +161,17 @@ def thin_windows(thin: Array) -> list[NpqrWarning]:
     return [SupportWarning(message)] * bool(thin.any())
 
 
+def of_panel(estimand: Estimand) -> list[NpqrWarning]:
+    designs = [surface.setting.design for surface in estimand.surfaces]
+    shortest = max([estimand.design, *designs], key=fitted_share)
+    clusters = informing_clusters(estimand) or few_clusters(estimand.design.groups)
+    return clusters + short_panel(shortest, [surface.loss for surface in estimand.surfaces])
+
+
 def of_fit(estimand: Estimand) -> list[NpqrWarning]:
     smallest = min(curve.sample.size for curve in estimand.curves)
-    notes = far_level(smallest, estimand.losses) + few_clusters(estimand.design.groups)
-    if any(surface.beta.any() for surface in estimand.surfaces):
+    notes = far_level(smallest, estimand.losses) + of_panel(estimand)
+    if any(surface.controls.any() for surface in estimand.surfaces):
         notes += on_steps(estimand, LINEAR_LIMIT.format("Controls that enter linearly"))
     return notes
 
@@ -121,7 +179,7 @@ def of_fit(estimand: Estimand) -> list[NpqrWarning]:
 def of_inference(estimand: Estimand, derivative: Derivative = LEVEL) -> list[NpqrWarning]:
     smallest, d = min(curve.sample.size for curve in estimand.curves), estimand.curves[0].sample.d
     notes = far_level(smallest, estimand.losses, FEWEST_BEYOND * d)
-    notes += few_clusters(estimand.design.groups) + long_tail(estimand)
+    notes += of_panel(estimand) + long_tail(estimand)
     if smallest < FEWEST_ROWS[d] - 1e-6:
         message = (
             f"A curve in {d} variable{'s' * (d > 1)} rests on {smallest:.0f} effective rows; "
@@ -150,7 +208,8 @@ def refuse_options(design: Design, serial: bool, what: str) -> None:
         "weights": design.weights is not None,
         "groups": design.groups is not None,
         "cov_type='HAC'": serial,
-        "controls": design.control_names,
+        "absorb": any(effects.place is None for effects in design.effects),
+        "controls": design.adjusted,
         "categorical terms": design.factors,
     }
     for name, found in present.items():

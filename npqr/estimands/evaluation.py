@@ -143,6 +143,7 @@ def intervals(estimand: Estimand, points: Points, alpha: float, estimate: Array)
         if (
             len(rows) <= EXACT_POINTS
             or points.z is not None
+            or points.levels
             or points.x.shape[1] != estimand.curves[0].sample.d
         ):
             out[:, rows] = evaluate(points.take(rows))

@@ -10,8 +10,8 @@ from .._lazy import cached_property
 from .._types import Array
 from ..data.formula import Linear, sides
 from ..data.table import Table
-from ..inference.dependence import Dependence
-from ..inference.sandwich import coefficient_errors
+from ..inference.sandwich import Scores, coefficient_errors
+from ..inference.units import dependence_of
 from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Expectile
 
@@ -35,9 +35,10 @@ class LinearExpectile:
         def series() -> list[Array]:  # a slope's score can be more persistent than the residual
             return [scores, *((design - design.mean(axis=0)) * scores[:, None]).T]
 
-        errors = coefficient_errors(design, w, scores, loss.curvature(residuals, w, np.inf).values)
         n, groups = len(w), table.groups()
-        covariance = Dependence.of(n, groups, series if serial else None).covariance(errors)
+        rows = Scores(np.arange(n), w, scores, loss.curvature(residuals, w, np.inf).values)
+        errors = coefficient_errors(design.copy(), rows, levered=False)
+        covariance = dependence_of(n, groups, series if serial else None).covariance(errors)
         if serial or groups is not None:  # the units' correction already counts the intercept
             covariance *= (n - 1) / n
         return cls(formula, table, q, params, covariance, serial)

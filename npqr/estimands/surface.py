@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,16 +10,19 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array
 from ..data.design import Design, Points
-from ..inference.dependence import Dependence
-from ..inference.influence import Influence, Source, Term
+from ..inference.absorbed import Absorbed
+from ..inference.influence import Influence, Term
 from ..inference.local import LEVEL, Derivative, Linearised
-from ..inference.sandwich import control_errors
+from ..inference.sandwich import control_errors, panel_scores
+from ..inference.units import dependence_of
 from ..smoothing import bandwidth as rules
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
+from ..smoothing.panel import fit_effects, stand_in
 from ..smoothing.partial import fit_controls
 from ..smoothing.sample import Sample
+from .controls import Controls, fitted_share, restoring
 
 RULES = ("auto", "cv", "rule_of_thumb")
 
@@ -41,37 +44,49 @@ class Setting:
         cells = range(len(d.cells))
         return [Sample.build(d.x, d.y, d.w, np.flatnonzero(d.cell == c)) for c in cells]
 
+    @property
+    def chosen(self) -> bool:
+        """Whether the bandwidths follow the response."""
+        return self.rule in ("auto", "cv") and bool(self.design.variables)
+
     def placed(self, rows: Array) -> Array:
         return rows if self.rows is None else self.rows[rows]
 
-    def _design_effect(self, curve: Curve) -> float:
+    def _design_effect(self, inflation: float, curve: Curve) -> float:
+        if not self.serial and self.design.groups is None:
+            return inflation
         local = Linearised(curve, curve.sample.rows, False)
         scores = partial(scores_by_row, self.design.n, [local])
-        dependence = Dependence.of(
+        dependence = dependence_of(
             self.design.n, self.design.groups, scores if self.serial else None
         )
-        return local.design_effect(dependence)
+        return inflation * local.design_effect(dependence)
 
-    def fit(self, loss: Loss, given: Array | None) -> tuple[Array, Array]:
-        """The bandwidths, a row per cell, and the controls' coefficients."""
+    def fit(self, loss: Loss, given: Array | None) -> tuple[Array, ...]:
+        """The bandwidths, a row per cell, then any controls' coefficients and any effects."""
         design, smoother = self.design, self.smoother
 
-        def choose(cell: int, sample: Sample) -> Array:
+        def choose(cell: int, sample: Sample, inflation: float = 1.0) -> Array:
             if not design.variables:
                 return np.ones(1)
             if given is not None:
                 return given[cell]
             if self.rule == "auto":
-                dependent = self.serial or design.groups is not None
                 return rules.automatic(
-                    sample, loss, smoother, self._design_effect if dependent else None
+                    sample, loss, smoother, partial(self._design_effect, inflation)
                 )
             rule = rules.cross_validated if self.rule == "cv" else rules.rule_of_thumb
             return rule(sample, loss, smoother)
 
+        if design.effects:
+            curves = [
+                Curve(s, loss, smoother, s.ranges if self.chosen else choose(k, s))
+                for k, s in enumerate(self.samples)
+            ]
+            return fit_effects(curves, design.z, design.dummies, choose if self.chosen else None)
         if design.control_names:
             return fit_controls(self.samples, design.z, loss, smoother, choose)
-        return np.array([choose(*cell) for cell in enumerate(self.samples)]), np.zeros(0)
+        return (np.array([choose(*cell) for cell in enumerate(self.samples)]),)
 
 
 def scores_by_row(n: int, parts: list[Linearised]) -> list[Array]:
@@ -88,58 +103,79 @@ class Surface:
     setting: Setting
     loss: Loss
     h: Array  # a row per cell
-    beta: Array
+    beta: Array = field(default_factory=lambda: np.zeros(0))
+    effects: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def controls(self) -> Controls:
+        return Controls(self.setting.design, self.beta, self.effects)
 
     @cached_property
     def curves(self) -> list[Curve]:
-        samples, z = self.setting.samples, self.setting.design.z
-        if self.beta.any():
-            samples = [s.with_response(s.y - z[s.rows] @ self.beta) for s in samples]
+        samples = self.setting.samples
+        if self.controls.any():
+            linear = self.controls.at_rows()
+            samples = [s.with_response(s.y - linear[s.rows]) for s in samples]
         smoother = self.setting.smoother
         return [Curve(s, self.loss, smoother, h) for s, h in zip(samples, self.h, strict=True)]
 
     @cached_property
     def cells(self) -> list[Linearised]:
-        setting = self.setting
-        chosen = setting.rule in ("auto", "cv") and bool(setting.design.variables)
-        return [Linearised(c, setting.placed(c.sample.rows), chosen) for c in self.curves]
+        setting, design = self.setting, self.setting.design
+        fitted, restored = fitted_share(design), restoring(design, self.loss)
+        rows = [curve.sample.rows for curve in self.curves]
+        return [
+            Linearised(curve, setting.placed(own), setting.chosen, fitted, restored[own])
+            for curve, own in zip(self.curves, rows, strict=True)
+        ]
 
     @cached_property
-    def coefficients(self) -> Source:
+    def absorbed(self) -> Absorbed:
+        design, curves = self.setting.design, [cell.working for cell in self.cells]
+        rows = panel_scores(self.cells, self.setting.placed(np.arange(design.n)))
+        return Absorbed.of(stand_in(curves, design.dummies), design.z, design.dummies, rows)
+
+    @cached_property
+    def coefficients(self) -> Term:
         """The errors of `beta`."""
-        found = control_errors(self.cells, self.setting.design.z)
-        return Source(self.setting.placed(found.rows), found.sd, found.scores)
+        design = self.setting.design
+        if design.effects:
+            return self.absorbed.within.of_last(np.eye(len(self.beta)))
+        return control_errors(self.cells, design.z, self.setting.placed(np.arange(design.n)))
 
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
         """The fit or its derivative; NaN for gaps and where the data say nothing."""
-        out, complete, (axis, order, _) = (
-            np.full(len(points.x), np.nan),
-            points.complete,
-            derivative,
-        )
-        column = self.setting.smoother.column(points.x.shape[1], axis, order)
+        out, complete = np.full(len(points.x), np.nan), points.complete
+        column = self.setting.smoother.column(points.x.shape[1], *derivative[:2])
         for cell, curve in enumerate(self.curves):
             rows = np.flatnonzero(complete & (points.cell == cell))
             if len(rows):
                 out[rows] = curve.at(points.x[rows], column, exact)
-        z = self.setting.design.controls_at(points, axis, order)
-        return out if z is None else out + z @ self.beta
+        return out + self.controls.at(points, derivative)
+
+    def _in_cell(self, cell: Linearised, x: Array, derivative: Derivative) -> Influence:
+        design, found = self.setting.design, cell.influence(x, derivative)
+        if design.effects:
+            return found + self.absorbed.added(cell, x, derivative)
+        if not design.control_names:
+            return found
+        # The coefficients' error moves the curve by the controls' local mean.
+        moved = self.coefficients.mapped(cell.smooth(design.z, x, derivative).__matmul__)
+        return found - Influence.of(np.zeros(len(x)), moved)
 
     def influence(self, points: Points, derivative: Derivative = LEVEL) -> Influence:
         """With the controls at the values given, or else at their means in this sample."""
-        design, cells = self.setting.design, np.unique(points.cell)
+        cells = np.unique(points.cell)
         places = [np.flatnonzero(points.cell == cell) for cell in cells]
         parts = [
-            self.cells[c].influence(points.x[p], derivative)
+            self._in_cell(self.cells[c], points.x[p], derivative)
             for c, p in zip(cells, places, strict=True)
         ]
         found = Influence.stack(parts, places)
-        if not len(self.beta):
-            return found
-        given = design.controls_at(points, derivative.axis, derivative.order)
-        given = np.zeros((len(points.x), len(self.beta))) if given is None else given
-        # The coefficients' error moves the curve by the controls' local mean.
-        exposure = given.copy()
-        for cell, place in zip(cells, places, strict=True):
-            exposure[place] -= self.cells[cell].smooth(design.z, points.x[place], derivative)
-        return found + Influence.of(given @ self.beta, Term(self.coefficients, exposure))
+        z = self.setting.design.controls_at(points, *derivative[:2])
+        if z is not None:
+            found += Influence.of(z @ self.beta, self.coefficients.mapped(z.__matmul__))
+        if points.levels and not derivative.order:
+            found += Influence.of(self.controls.effects_at(points))
+            found += self.absorbed.within.of_effects(points.levels)
+        return found

@@ -10,9 +10,10 @@ from ..data import arguments
 from ..data.order import out_of_order
 from ..estimands import cautions
 from ..inference import specification as statistics
-from ..inference.dependence import Dependence, Units, block_length
+from ..inference.dependence import Dependence
 from ..inference.resampling import NullScores
 from ..inference.supremum import in_batches
+from ..inference.units import Units, block_length, dependence_of
 from .finding import Words
 from .nulls import covariate_matrix
 from .tested import Tested
@@ -67,7 +68,7 @@ def run(tested: Tested, serial: bool, options: Options) -> tuple[Words, Array, l
 def _dependence(tested: Tested, serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
     null, n = tested.null, len(tested.null.y)
     if not serial:
-        return Dependence.of(n, tested.groups, None), cautions.few_clusters(tested.groups)
+        return dependence_of(n, tested.groups, None), cautions.few_clusters(tested.groups)
     periods = np.arange(n) if tested.periods is None else tested.periods
     # Rows of one period share their multiplier, as in Driscoll and Kraay's errors.
     sums = np.bincount(periods, null.fit.loss.score(null.residuals))

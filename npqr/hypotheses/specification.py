@@ -10,9 +10,9 @@ from .._types import Array
 from ..data.design import Design, Points
 from ..estimands.base import Estimand
 from ..estimands.evaluation import OnGrid, grid_of
-from ..inference.dependence import Dependence, Units
 from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
+from ..inference.units import Units, dependence_of
 from ..smoothing.curve import Curve
 from ..smoothing.scale import PositiveSmoother, noise_scale
 from .curves import bandwidth_ladder, leaves_band
@@ -24,7 +24,7 @@ METHODS = ("sup", "corridor")
 
 def _on_grid(null: Null, design: Design, points: Points) -> Array | None:
     """The null's curve, unless it depends on more than the grid's columns."""
-    if null.curve is None or design.control_names:
+    if null.curve is None or design.adjusted:
         return None
     try:
         return null.curve(points.frame)[None]
@@ -60,7 +60,7 @@ def _smoothed_scores(
     """The standardised smooth of the null's scores at each point, and draws of its supremum."""
     design, surface, points = on.estimand.design, on.estimand.surfaces[0], on.inside
     series = (lambda: [null.fit.loss.score(null.residuals)]) if surface.setting.serial else None
-    dependence = Dependence.of(design.n, design.groups, series)
+    dependence = dependence_of(design.n, design.groups, series)
     scores = NullScores(null.fit, null.residuals, dependence)
     observed, places, maps = scores.scores(null.residuals), [], []
     resampled = not isinstance(dependence, Units) and not null.fit.loss.piecewise_linear

@@ -18,6 +18,11 @@ from .supremum import suprema
 _LONGEST = 0.45  # the share by which skewness may lengthen a limit; the expansion fails beyond
 
 
+def _apart(term: Term) -> Variance:
+    value = term.loading**2 @ term.source.sd**2
+    return Variance(value, value, 0 * value, 0 * value)
+
+
 @dataclass(frozen=True, eq=False)
 class _Block:
     """Some estimates' terms, each with its own variance, and the correlations between them."""
@@ -29,9 +34,9 @@ class _Block:
 
     @classmethod
     def of(cls, where: Array, terms: list[Term], dependence: Dependence) -> _Block:
-        variances = [dependence.variance(term) for term in terms]
+        variances = [_apart(t) if t.source.is_apart else dependence.variance(t) for t in terms]
         correlation = np.repeat(np.eye(len(terms))[:, :, None], len(where), axis=2)
-        for a, b in combinations(range(len(terms)), 2):
+        for a, b in combinations(np.flatnonzero([not t.source.is_apart for t in terms]), 2):
             size = np.sqrt(np.abs(variances[a].observed)) * np.sqrt(np.abs(variances[b].observed))
             found = dependence.sandwich(terms[a], terms[b]) / np.where(size > 0, size, np.inf)
             correlation[a, b] = correlation[b, a] = np.clip(found, -1, 1)

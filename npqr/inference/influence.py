@@ -29,7 +29,8 @@ class Source:
     """Some quantities, each of which errs by the sum over rows of ``sd * scores``.
 
     With `bins`, each row enters the one quantity that this names, and `sd` is flat.
-    Without, `sd` has a column per quantity.
+    Without, `sd` has a column per quantity. With `tilt`, they are a linear fit's orthonormal
+    coefficients, and a row's leverage is its tilt times its squared `sd`.
     """
 
     rows: Array  # in the model's data
@@ -37,7 +38,17 @@ class Source:
     scores: Array
     bins: Array | None = None
     pooled: Pooled | None = None
+    tilt: Array | None = None
     memo: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def apart(cls, sd: Array) -> Source:
+        """Quantities with these standard errors, which belong to no row and go with nothing."""
+        return cls(np.zeros(0, np.int64), sd, np.zeros(0))
+
+    @property
+    def is_apart(self) -> bool:
+        return not len(self.rows)
 
 
 class Steps(NamedTuple):
@@ -80,8 +91,6 @@ class Term:
     def by_row(self) -> Array:
         """Each of the source's rows' part in each estimate's error."""
         source = self.source
-        if source.bins is None:
-            return source.sd @ self.loading.T * source.scores[:, None]
         return self.loading.T[source.bins] * (source.sd * source.scores)[:, None]
 
 
@@ -159,11 +168,13 @@ class Influence:
                 for term in terms
             ]
         )
-        if len(terms) > _MOST_SOURCES:
-            parts = np.zeros((1 + max(term.source.rows.max() for term in terms), len(matrix)))
-            for term in terms:
+        binned = [term for term in terms if term.source.bins is not None]
+        if len(binned) > _MOST_SOURCES:
+            parts = np.zeros((1 + max(term.source.rows.max() for term in binned), len(matrix)))
+            for term in binned:
                 parts[term.source.rows] += term.by_row()
-            terms = [Term(explicit(parts), np.eye(len(matrix)))]
+            terms = [term for term in terms if term.source.bins is None]
+            terms.append(Term(explicit(parts), np.eye(len(matrix))))
         return Influence.of(matrix @ self.estimate, *terms)
 
 

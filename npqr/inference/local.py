@@ -48,6 +48,8 @@ class Linearised:
     curve: Curve
     rows: Array
     chosen: bool  # whether a rule chose the bandwidth, which may then hide its own bias
+    fitted: float = 0.0  # linear coefficients and effects per row
+    restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
 
     @cached_property
     def working(self) -> Curve:
@@ -60,12 +62,13 @@ class Linearised:
 
     @cached_property
     def noise(self) -> Noise:
-        return estimate_noise(self.working)
+        return estimate_noise(self.working, self.fitted)
 
     @cached_property
     def source(self) -> Source:
         bins, noise = self.working.bins, self.noise
-        return Source(self.rows, bins.share * noise.sd, noise.scores, bins.index, noise.pooled)
+        sd = bins.share * noise.sd * self.restored
+        return Source(self.rows, sd, noise.scores, bins.index, noise.pooled)
 
     @cached_property
     def gains(self) -> Array:
@@ -97,7 +100,9 @@ class Linearised:
     def smooth(self, columns: Array, points: Array, derivative: Derivative) -> Array:
         """The same linear smooth of other columns, given for all of the design's rows."""
         bins, rows = self.working.bins, self.working.sample.rows
-        means = sparse.csr_array((bins.share, (bins.index, rows)), (bins.sample.n, len(columns)))
+        means = sparse.csr_array(
+            (bins.share, (bins.index, rows)), (bins.sample.n, columns.shape[0])
+        )
         return self._weights(points, *self._plan(derivative)) @ (means @ columns)
 
     def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:

@@ -46,17 +46,18 @@ def _outside(curve: Curve) -> float:
     return float(1 - np.average((kernel(away) / kernel.peak).prod(axis=1), weights=x.w))
 
 
-def estimate_noise(curve: Curve) -> Noise:
+def estimate_noise(curve: Curve, fitted: float = 0.0) -> Noise:
     """Estimate the noise from leave-one-out residuals.
 
     They are standardised by a local scale, so that a thin window can borrow the shape of
-    their law from the whole sample. A full one relies on its own rows.
+    their law from the whole sample. A full one relies on its own rows. `fitted` is the number
+    of linear coefficients per row.
     """
     sample, loss, residuals, w = curve.sample, curve.loss, curve.pilot[0], curve.sample.w
     scale = noise_scale(curve)
     standard = residuals / scale.values
     window = 1 / np.median(_inverse_sizes(curve, curve.smoother.degree + 1))
-    curvature = loss.curvature(standard, w, window)
+    curvature = loss.curvature(standard, w, window, fitted)
     slope = _faded(curve, curvature.values)
     law = loss.score_law(standard, w)
     sd = scale.values * np.sqrt(law.variance) / slope

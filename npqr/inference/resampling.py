@@ -10,7 +10,8 @@ from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Expectile
 from ..smoothing.sample import spread
 from ..smoothing.ties import evenly
-from .dependence import Dependence, Units
+from .dependence import Dependence
+from .units import Units
 
 BOOTSTRAPS = ("wild", "residual", "uniform")
 

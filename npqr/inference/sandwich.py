@@ -1,32 +1,70 @@
 """The errors of linear coefficients."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._types import Array
-from ..smoothing.linear import orthonormal
+from ..smoothing.dummies import whiten
 from ..smoothing.partial import net_of_curve
-from .influence import Source
+from .influence import Source, Term
 from .local import Linearised
 
 
-def coefficient_errors(design: Array, w: Array, scores: Array, curvature: Array) -> Source:
+class Scores(NamedTuple):
     """For coefficients that solve sum(w * design * scores) = 0."""
-    n, p = design.shape
-    basis, to_design = orthonormal(design)
-    bread = np.linalg.pinv((basis * (w * curvature)[:, None]).T @ basis, hermitian=True)
-    sd = basis * w[:, None] @ (bread @ to_design.T * np.sqrt(n / max(n - p, 1)))
-    return Source(np.arange(n), sd, scores)
+
+    rows: Array  # in the model's data
+    w: Array
+    scores: Array
+    curvature: Array
+    restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
 
 
-def control_errors(cells: list[Linearised], z: Array) -> Source:
+def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Term:
+    """A term whose estimates are the coefficients. It overwrites the design.
+
+    Each row or cluster is corrected for its leverage or, if not `levered`, for the average one.
+    """
+    (n, p), weights, shift = design.shape, rows.w * rows.curvature, np.eye(design.shape[1])
+    for j in np.flatnonzero((np.ptp(design, axis=0) == 0) & (design[0] != 0))[:1]:
+        middle = weights @ design / weights.sum() * (np.arange(p) != j)  # for data far from zero
+        shift[j] -= middle / design[0, j]
+        design -= middle
+    for _ in range(1 if levered else 2):  # a second pass restores the digits of a bad design
+        shift = shift @ whiten(design, weights)
+    design *= rows.w[:, None]
+    scores = rows.scores * rows.restored
+    if levered:
+        return Term(Source(rows.rows, design, scores, tilt=rows.curvature / rows.w), shift)
+    return Term(Source(rows.rows, design, scores), shift * np.sqrt(n / max(n - p, 1)))
+
+
+def control_errors(cells: list[Linearised], z: Array, rows: Array) -> Term:
     """For the controls' coefficients in a partially linear model."""
     net, (w, scores, curvature) = np.zeros(z.shape), np.zeros((3, len(z)))
     for cell in cells:
         curve, own = cell.working, cell.noise.curvature
-        rows, gains = curve.sample.rows, cell.gains[curve.bins.index]
+        inside, gains = curve.sample.rows, cell.gains[curve.bins.index]
         # A small floor keeps a control whose few rows all lie far from the curve identified.
-        curvature[rows] = (0.9 * own + 0.1 * own.mean()) / np.maximum(gains, 0.5 * gains.mean())
-        net[rows] = net_of_curve(curve, z[rows], curvature[rows] / curvature[rows].mean())
-        w[rows] = curve.sample.w * curve.sample.mass
-        scores[rows] = curve.loss.score(curve.pilot[0])
-    return coefficient_errors(net, w, scores, curvature)
+        own = (0.9 * own + 0.1 * own.mean()) / np.maximum(gains, 0.5 * gains.mean())
+        net[inside], curvature[inside] = net_of_curve(curve, z[inside], own / own.mean()), own
+        w[inside] = curve.sample.w * curve.sample.mass
+        scores[inside] = curve.loss.score(curve.pilot[0])
+    return coefficient_errors(net, Scores(rows, w, scores, curvature))
+
+
+def panel_scores(cells: list[Linearised], rows: Array) -> Scores:
+    """An effect has too few rows for a density of its own, so it gets that of like x."""
+    w, scores, curvature, restored = np.zeros((4, len(rows)))
+    for cell in cells:
+        curve, noise = cell.working, cell.noise
+        inside, gains = curve.sample.rows, cell.gains[curve.bins.index]
+        w[inside], restored[inside] = curve.sample.w * curve.sample.mass, cell.restored
+        if curve.loss.piecewise_linear:
+            scores[inside] = noise.scores
+            curvature[inside] = 1 / (noise.sd * np.maximum(gains, 0.5 * gains.mean()))
+            continue
+        scores[inside] = curve.loss.score(curve.fitted_residuals)
+        curvature[inside] = noise.curvature
+    return Scores(rows, w, scores, curvature, restored)

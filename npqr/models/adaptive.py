@@ -12,6 +12,7 @@ from .._threads import execution
 from .._types import Array, ArrayLike, Bandwidth, Seed
 from .._warnings import announce
 from ..data import arguments
+from ..data.reading import Formulas
 from ..data.table import Reading
 from ..estimands import cautions
 from ..estimands.adaptive import (
@@ -52,8 +53,8 @@ class AdaptiveQuantReg(Model):
     [0.0, 5.0]
     """
 
-    def _read(self, reading: Reading, formula: str, controls: str | None) -> Self:
-        super()._read(reading, formula, controls)
+    def _read(self, reading: Reading, formulas: Formulas) -> Self:
+        super()._read(reading, formulas)
         cautions.refuse_options(self._design, False, "AdaptiveQuantReg")
         return self
 

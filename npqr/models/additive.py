@@ -78,7 +78,7 @@ class AdditiveQuantReg(Model):
         with execution(*workers):
             fit = Additive.fit(setting, loss, None if isinstance(chosen, str) else chosen, method)
         notes = check_controls(design, additive=True) + cautions.of_order(design, setting.serial)
-        notes += cautions.far_level(design.n, [loss]) + cautions.few_clusters(design.groups)
+        notes += cautions.far_level(design.n, [loss]) + cautions.of_panel(fit)
         notes += cautions.mass_points(fit, cautions.LINEAR_LIMIT.format("A sum of components"))
         return AdditiveResults(self, fit, announce(notes), workers)
 

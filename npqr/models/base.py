@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._types import Array, ArrayLike, Column, Data, Names, Rows
+from .._types import Array, ArrayLike, Column, Data, Groups, Names, Rows
 from ..data import arguments, columns
 from ..data.controls import check_controls
-from ..data.design import Design, read_design
+from ..data.design import Design
 from ..data.formula import caller_names, sides
+from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..estimands.base import Fit
 from ..estimands.surface import RULES, Setting, Surface
@@ -36,11 +37,11 @@ class Model:
         *,
         missing: str = "drop",
         weights: Column | None = None,
-        groups: Column | None = None,
+        groups: Groups | None = None,
     ) -> None:
         frame, formula = frame_from_arrays(endog, exog)
         reading = Reading(frame, {}, None, missing, {"weights": weights, "groups": groups})
-        self._read(reading, formula + self._array_suffix, None)
+        self._read(reading, Formulas(formula + self._array_suffix))
 
     @classmethod
     def from_formula(
@@ -53,7 +54,8 @@ class Model:
         eval_env: Names = 0,
         weights: Column | None = None,
         controls: str | None = None,
-        groups: Column | None = None,
+        absorb: str | None = None,
+        groups: Groups | None = None,
     ) -> Self:
         """Build the model from a patsy formula.
 
@@ -74,15 +76,18 @@ class Model:
             Sampling weights.
         controls : str, optional
             A right-hand side that enters linearly, such as ``"educ + C(region)"``.
-        groups : str or array, optional
-            Cluster labels.
+        absorb : str, optional
+            Fixed effects whose coefficients are not reported, such as ``"firm + year"`` or
+            ``"state:year"``. Curves are shown at the rows' average effect.
+        groups : str, array or list of two, optional
+            Cluster labels; ``["firm", "year"]`` clusters two ways.
         """
         extras = {"weights": weights, "groups": groups}
         reading = Reading(frame_for(formula, data), caller_names(eval_env), subset, missing, extras)
-        return cls.__new__(cls)._read(reading, formula, controls)
+        return cls.__new__(cls)._read(reading, Formulas(formula, controls, absorb))
 
-    def _read(self, reading: Reading, formula: str, controls: str | None) -> Self:
-        self._design = read_design(reading, formula, controls, self._additive)[0]
+    def _read(self, reading: Reading, formulas: Formulas) -> Self:
+        self._design = read_design(reading, formulas, self._additive)[0]
         if not self._design.variables:
             found = [factor.code for factor in self._design.factors]
             raise ValueError(

@@ -8,6 +8,7 @@ from .._warnings import announce
 from ..data import arguments
 from ..data.formula import Linear, sides
 from ..data.order import out_of_order
+from ..data.reading import Formulas
 from ..data.table import Reading, read_table, require_full_rank
 from ..estimands import cautions
 from ..estimands.linear import LinearExpectile
@@ -45,7 +46,8 @@ class LinearExpectileReg(Model):
 
     _array_suffix = " - 1"
 
-    def _read(self, reading: Reading, formula: str, controls: str | None) -> Self:
+    def _read(self, reading: Reading, formulas: Formulas) -> Self:
+        formula, controls, _ = formulas
         self._formula = formula if controls is None else f"{formula} + {controls}"
         response, terms = sides(self._formula)
         self._table = table = read_table(reading, response, [], terms)

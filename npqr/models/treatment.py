@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from .._threads import execution
-from .._types import ArrayLike, Bandwidth, Column, Data, Levels, Names, Rows
-from .._warnings import announce
+from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
+from .._warnings import SupportWarning, announce
 from ..data import arguments, columns
-from ..data.controls import check_controls
-from ..data.design import read_design
+from ..data.controls import check_controls, one_sided
 from ..data.formula import caller_names
+from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..estimands import cautions
 from ..estimands.base import Fit
@@ -50,6 +52,8 @@ class QuantileTreatmentEffect(Model):
     (297, 425)
     """
 
+    _notes: Sequence[str] = ()
+
     def __init__(
         self,
         endog: ArrayLike,
@@ -59,11 +63,11 @@ class QuantileTreatmentEffect(Model):
         treated: object = None,
         missing: str = "drop",
         weights: Column | None = None,
-        groups: Column | None = None,
+        groups: Groups | None = None,
     ) -> None:
         frame, formula = frame_from_arrays(endog, exog)
         extras = {"weights": weights, "groups": groups, "treatment": treatment}
-        self._read(Reading(frame, {}, None, missing, extras), formula, None, treated)
+        self._read(Reading(frame, {}, None, missing, extras), Formulas(formula), treated)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -78,7 +82,8 @@ class QuantileTreatmentEffect(Model):
         eval_env: Names = 0,
         weights: Column | None = None,
         controls: str | None = None,
-        groups: Column | None = None,
+        absorb: str | None = None,
+        groups: Groups | None = None,
     ) -> Self:
         """Build the model from a formula; ``"y ~ 1"`` gives the unconditional effect.
 
@@ -87,16 +92,14 @@ class QuantileTreatmentEffect(Model):
         """
         extras = {"weights": weights, "groups": groups, "treatment": treatment}
         reading = Reading(frame_for(formula, data), caller_names(eval_env), subset, missing, extras)
-        return cls.__new__(cls)._read(reading, formula, controls, treated)
+        return cls.__new__(cls)._read(reading, Formulas(formula, controls, absorb), treated)
 
-    def _read(
-        self, reading: Reading, formula: str, controls: str | None, treated: object = None
-    ) -> Self:
+    def _read(self, reading: Reading, formulas: Formulas, treated: object = None) -> Self:
         if reading.extras["treatment"] is None:
             raise ValueError(
                 "treatment must be a column name or an array with two distinct values."
             )
-        self._design, table = read_design(reading, formula, controls)
+        self._design, table = read_design(reading, formulas)
         codes, values = columns.categories(table.extras["treatment"])
         if len(values) != 2:
             raise ValueError(
@@ -111,6 +114,23 @@ class QuantileTreatmentEffect(Model):
         if treated not in values:
             raise ValueError(f"treated={treated!r} is not one of the treatment's values, {values}.")
         self._is_treated = codes == values.index(treated)
+        lone, names = one_sided(self._design, self._is_treated)
+        if names:
+            listed = "; ".join(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)
+            if lone.all():
+                raise ValueError(
+                    f"No category of the controls or effects has rows in both groups ({listed}), "
+                    "so the effect cannot be told from theirs. Drop that term; to allow for its "
+                    "shocks, pass it as groups=."
+                )
+            kept = np.isin(np.arange(len(reading.data)), self._design.kept[~lone])
+            self._read(replace(reading, subset=kept), formulas, treated)
+            message = (
+                f"Only one group has rows with {listed}. Those {lone.sum():,} rows have nothing to "
+                "be compared with, and are left out."
+            )
+            dropped = self._design.dropped + table.dropped + int(lone.sum())
+            self._design, self._notes = replace(self._design, dropped=dropped), [message]
         check_controls(self._design)
         return self
 
@@ -144,6 +164,7 @@ class QuantileTreatmentEffect(Model):
         both = isinstance(bandwidth, Mapping) and set(bandwidth) == set(GROUPS)
         widths: Any = bandwidth if both else dict.fromkeys(GROUPS, bandwidth)
         arms, notes = [], cautions.of_order(design, cov_type == "HAC")
+        notes += map(SupportWarning, self._notes)
         with execution(*workers):
             for name, rows in zip(GROUPS, group_rows(self._is_treated), strict=True):
                 setting = setting_of(design, widths[name], smoother_of(degree, kernel), cov_type)

@@ -13,7 +13,7 @@ from ..estimands.additive import MOST_AVERAGED, Additive
 from ..report import canvas
 from .base import Prediction, Residuals
 from .curves import POINTWISE_NOTE, CurveResults
-from .display import coefficient_table, report
+from .display import controls_table, report
 
 
 class ComponentResults(CurveResults):
@@ -89,14 +89,14 @@ class AdditiveResults(Residuals):
     @property
     def params(self) -> pd.Series:
         """The coefficients of the categorical terms and controls."""
-        pilot = self._fit.pilot
-        return pd.Series(pilot.params[pilot.linear], self._design.control_names, copy=True)
+        controls = self._fit.controls(0)
+        return pd.Series(controls.params, controls.names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
         with self._running():
-            return pd.Series(self._fit.standard_errors(), self._design.control_names)
+            return pd.Series(self._fit.control_errors(0)[:, 0], self.params.index)
 
     def get_prediction(self, exog: Rows | None = None) -> Prediction:
         """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
@@ -139,9 +139,8 @@ class AdditiveResults(Residuals):
             }
         )
         tables = [("Bandwidths", widths), ("Components at their quartiles", estimates)]
-        if design.control_names:
-            table = coefficient_table(self.params, self.bse, alpha, design.groups)
-            tables.append(("Linear terms", table))
+        if len(self.params):
+            tables.append(("Linear terms", controls_table(self._fit, 0, alpha)))
         notes = [
             "Components have mean zero. Intervals are pointwise; component(term).corridor() is "
             "simultaneous."

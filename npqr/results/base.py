@@ -24,7 +24,7 @@ from ..estimands.linear import LinearExpectile
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.linear import LinearFit
 from ..storage import schema
-from .display import Displayed, Facts, sample_facts
+from .display import Displayed, Facts, effect_facts, sample_facts
 
 Workers = tuple[int | None, bool | None]
 
@@ -170,7 +170,9 @@ class Results(Saved):
 
     def _facts(self) -> Facts:
         d = self._design
-        return sample_facts(d.response, d.n, d.dropped, d.weights, d.groups)
+        return sample_facts(d.response, d.n, d.dropped, d.weights, d.groups) + effect_facts(
+            d.effects
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._design.response}, q={self.q}, {self.nobs} rows>"

@@ -7,6 +7,10 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from .._types import Array, Summary
+from ..data.effects import Effects
+from ..data.table import ways_of
+from ..estimands.additive import Additive
+from ..estimands.base import Fit
 
 Facts = list[tuple[str, object]]
 
@@ -43,20 +47,28 @@ def sample_facts(
     if weights is not None:
         facts.append(("Weighted, effective rows", round(weights.sum() ** 2 / (weights @ weights))))
     if groups is not None:
-        facts.append(("Clusters", len(np.unique(groups))))
+        counts = [len(np.unique(way)) for way in ways_of(groups)]
+        facts.append(("Clusters", " and ".join(map(str, counts))))
     return facts
 
 
+def effect_facts(sets: list[Effects]) -> Facts:
+    """A singleton is a row that is alone in one of its levels, and so informs nothing else."""
+    alone = np.any([np.bincount(e.level)[e.level] == 1 for e in sets], axis=0)
+    facts: Facts = [(f"Effects of {e.name}", len(e.shares)) for e in sets]
+    return facts + [("Singletons", int(alone.sum()))] * bool(sets)
+
+
 def coefficient_table(
-    params: pd.Series, errors: pd.Series | Array, alpha: float, groups: Array | None
+    params: pd.Series, errors: pd.Series | Array, alpha: float, freedom: Array | None
 ) -> pd.DataFrame:
-    """Coefficients with normal tests, or t tests when the errors rest on clusters."""
-    units = np.inf if groups is None else groups.max() + 1
-    freedom = min(max(units - 1, 1), 1e9)
+    """Coefficients with normal tests, or with t tests on these degrees of freedom."""
+    letter, shown = ("z", {}) if freedom is None else ("t", {"df": np.round(freedom, 1)})
+    freedom = np.array(1e9) if freedom is None else freedom
     coef, bse = params.to_numpy(), np.asarray(errors)
     with np.errstate(all="ignore"):
         ratio = coef / bse
-    half, letter = stdtrit(freedom, 1 - alpha / 2) * bse, "z" if np.isinf(units) else "t"
+    half = stdtrit(freedom, 1 - alpha / 2) * bse
     return pd.DataFrame(
         {
             "": list(params.index),
@@ -67,4 +79,11 @@ def coefficient_table(
             f"[{alpha / 2:g}": coef - half,
             f"{1 - alpha / 2:g}]": coef + half,
         }
+        | shown
     )
+
+
+def controls_table(fit: Fit | Additive, level: int, alpha: float) -> pd.DataFrame:
+    controls, (errors, freedom) = fit.controls(level), fit.control_errors(level).T
+    params = pd.Series(controls.params, controls.names)
+    return coefficient_table(params, errors, alpha, None if fit.design.groups is None else freedom)

@@ -164,7 +164,7 @@ class EffectResults(LevelResults, DifferenceResults):
             POINTWISE_NOTE,
             "The difference is causal if, given the covariates, treatment is as good as random.",
         ]
-        notes += ["Effects are at the controls' overall means."] * bool(self._design.control_names)
+        notes += ["Effects are at the controls' overall means."] * self._design.adjusted
         title = f"{self._fit.losses[0].name.title()} Treatment Effect Results"
         facts = [*self._facts(), *sizes, *self._method_facts()]
         return report(title, facts, tables, notes + self._all_notes())

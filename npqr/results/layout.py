@@ -16,7 +16,7 @@ _PLOTTED_ROWS = 4000
 def _plotted_response(fit: Estimand | Adaptive) -> Array | None:
     """The data that a curve runs through, moved to the controls' means."""
     if isinstance(fit, Fit):
-        return fit.design.y - fit.design.z @ fit.surfaces[len(fit.surfaces) // 2].beta
+        return fit.design.y - fit.controls(len(fit.surfaces) // 2).at_rows()
     return fit.design.y if isinstance(fit, Adaptive) or fit.of_response else None
 
 

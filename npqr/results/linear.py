@@ -11,6 +11,7 @@ from .._types import Fittable, Rows, Summary
 from .._warnings import announce
 from ..data import arguments, columns
 from ..data.formula import label, sides
+from ..data.table import ways_of
 from ..estimands.linear import LinearExpectile
 from .base import Saved
 from .display import coefficient_table, covariance_fact, report, sample_facts
@@ -63,11 +64,14 @@ class LinearExpectileResults(Saved):
 
     def _coefficients(self, alpha: float) -> pd.DataFrame:
         groups, alpha = self._fit.table.groups(), arguments.probability("alpha", alpha)
-        return coefficient_table(self.params, self.bse, alpha, groups)
+        freedom = [np.full(len(self.params), way.max()) for way in ways_of(groups)]
+        return coefficient_table(
+            self.params, self.bse, alpha, np.min(freedom, axis=0) if freedom else None
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients' confidence limits, in columns 0 and 1."""
-        return pd.DataFrame(self._coefficients(alpha).iloc[:, -2:].to_numpy(), self.params.index)
+        return pd.DataFrame(self._coefficients(alpha).iloc[:, 5:7].to_numpy(), self.params.index)
 
     def predict(self, exog: Rows | None = None) -> pd.Series:
         """The fitted expectile at new rows; NaN for a gap or an unseen category."""

@@ -12,7 +12,7 @@ from ..estimands.base import Fit
 from ..hypotheses import nulls, specification
 from .base import Residuals
 from .curves import POINTWISE_NOTE, REPS, LevelResults, search_of
-from .display import coefficient_table, report
+from .display import controls_table, report
 from .outcome import TestResult, result_of
 
 
@@ -53,15 +53,15 @@ class LocalResults(Residuals, LevelResults):
     @property
     def params(self) -> Labelled:
         """The controls' coefficients."""
-        beta = np.array([surface.beta for surface in self._fit.surfaces])
-        return self._labelled(beta, pd.Index(self._design.control_names))
+        parts = [surface.controls for surface in self._fit.surfaces]
+        return self._labelled(np.array([part.params for part in parts]), pd.Index(parts[0].names))
 
     @property
     def bse(self) -> Labelled:
         """The standard errors of `params`."""
         with self._running():
-            errors = [self._fit.standard_errors(k) for k in range(len(self._levels))]
-        return self._labelled(np.array(errors), pd.Index(self._design.control_names))
+            errors = [self._fit.control_errors(k)[:, 0] for k in range(len(self._levels))]
+        return self._labelled(np.array(errors), self.params.index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The sample, the settings, and estimates with intervals at the covariates' quartiles."""
@@ -71,11 +71,11 @@ class LocalResults(Residuals, LevelResults):
             tables = [("Bandwidths", self._bandwidth_table()), estimates]
             facts = [*self._facts(), self._pseudo_r2(), *self._method_facts()]
             notes = [POINTWISE_NOTE, *self._all_notes()]
-            for k, surface in enumerate(fit.surfaces if design.control_names else ()):
-                params = pd.Series(surface.beta, design.control_names)
-                table = coefficient_table(params, fit.standard_errors(k), alpha, design.groups)
-                tables.append(("Controls" + f", q={surface.loss.q:g}" * fit.many, table))
-                notes.append("Curves are shown at the controls' means.")
+            for k, q in enumerate(self._levels if len(self.params) else ()):
+                title = f"Controls, q={q:g}" if fit.many else "Controls"
+                tables.append((title, controls_table(fit, k, alpha)))
+            notes += ["Curves are shown at the controls' means."] * bool(len(self.params))
+            notes += ["Curves are shown at the rows' average effect."] * bool(design.effects)
         return report(
             f"Local {fit.losses[0].name.title()} Regression Results", facts, tables, notes
         )

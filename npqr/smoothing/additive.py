@@ -30,12 +30,12 @@ class Splines:
         return int(np.clip(2 * n**0.2, 3, 24))
 
     @classmethod
-    def on(cls, x: Array) -> "Splines":
+    def on(cls, x: Array, sizes: Array | None = None) -> "Splines":
         knots = []
-        for column in x.T:
+        for a, column in enumerate(x.T):
             values = np.unique(thin(column))
             values[[0, -1]] = column.min(), column.max()
-            count = min(cls.size(len(x)), len(values) - 1)
+            count = min(cls.size(len(x)) if sizes is None else int(sizes[a]), len(values) - 1)
             degree = min(3, count)
             inner = np.quantile(thin(column), np.linspace(0, 1, count - degree + 2)[1:-1])
             if (

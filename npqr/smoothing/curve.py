@@ -141,6 +141,14 @@ class Curve:
         leverage = np.clip(leverage * sample.w, 0, 0.5)
         return self._snap(sample.y - fit) / (1 - leverage), leverage
 
+    @property
+    def fitted_residuals(self) -> Array:
+        """The pilot's, with each row left in. A quantile's stay out: it interpolates some."""
+        if self.sample.n <= EXACT_ROWS and not self.loss.piecewise_linear:
+            return np.nan_to_num(self.residuals)
+        residuals, leverage = self.pilot
+        return residuals * (1 - leverage)
+
     def _snap(self, residuals: Array) -> Array:
         """Zero what is rounding error, so that ties in y fall on one side of the fit."""
         return snap(residuals, self.sample.standardised[2])

@@ -56,10 +56,13 @@ class Loss(ABC):
         """The loss's derivative, positive for a residual above zero."""
 
     @abstractmethod
-    def curvature(self, residuals: Array, weights: Array, window: float) -> Curvature:
+    def curvature(
+        self, residuals: Array, weights: Array, window: float, fitted: float = 0.0
+    ) -> Curvature:
         """Estimate the curvature from residuals of one scale.
 
-        `window` is the effective number of rows behind the estimate in question.
+        `window` is the effective number of rows behind the estimate in question, and
+        `fitted` the number of linear coefficients per row.
         """
 
     def score_law(self, residuals: Array, weights: Array) -> ScoreLaw:
@@ -119,18 +122,22 @@ class Quantile(Loss):
                 return low, high, mass
             below, above = 1.5 * below, 1.5 * above
 
-    def curvature(self, residuals: Array, weights: Array, window: float) -> Curvature:
+    def curvature(
+        self, residuals: Array, weights: Array, window: float, fitted: float = 0.0
+    ) -> Curvature:
         # On the normal-score axis the quantile function is nearly straight, so a long
         # secant has little bias. It spans the ranks over which the estimate strays.
         n, z, q = effective_size(weights), ndtri(self.q), self.q
         height = float(GAUSSIAN(z))
         stray = np.sqrt(q * (1 - q)) / height
-        step = max(stray * n**-0.2, 2 * stray / np.sqrt(window))
+        step = max(stray * n**-0.2, 2 * stray / np.sqrt(window), 2 * fitted / height)
         step = min(step, max(-ndtri(min(5 / n, 0.3 * self.tail)) - abs(z), 0.3))
         offsets, tolerance = np.linspace(-1, 1, 13), 0.02 * spread(residuals)
         while True:  # ties can make the secant flat: lengthen it
             levels = ndtr(z + step * offsets)
-            values = weighted_quantiles(residuals, weights, levels)
+            # Each coefficient pulls a row onto the fit: skip that much mass.
+            skipped = np.sign(offsets) * fitted / 2
+            values = weighted_quantiles(residuals, weights, levels + skipped)
             if values[-1] - values[0] > tolerance * step or step > 8:
                 break
             step *= 1.4
@@ -176,7 +183,9 @@ class Expectile(Loss):
     def score(self, residuals: Array) -> Array:
         return self._slope(residuals) * residuals
 
-    def curvature(self, residuals: Array, weights: Array, window: float) -> Curvature:
+    def curvature(
+        self, residuals: Array, weights: Array, window: float, fitted: float = 0.0
+    ) -> Curvature:
         slope = self._slope(residuals)
         return Curvature(slope, slope.var() / slope.mean() ** 2 / effective_size(weights), 0.0)
 

@@ -55,7 +55,7 @@ def fit_controls(
                 "At this bandwidth the curve alone fits a control, so its coefficient is "
                 "unknown. Use a larger bandwidth, or drop a control that the covariates determine."
             )
-        residuals = np.concatenate([curve.pilot[0] for curve in curves])
+        residuals = np.concatenate([curve.fitted_residuals for curve in curves])
         design = np.column_stack([np.ones(len(rows)), net])
         change = LinearFit(design, w, loss).coefficients(residuals)[1:]
         size = np.sqrt(np.sum((net @ change) ** 2) / len(change))

@@ -8,15 +8,17 @@ from dataclasses import fields
 from typing import Any
 
 from ..data.design import Design, Factor, Variable
+from ..data.effects import Effects
 from ..data.table import Table
 
 _RECORDS: dict[str, tuple[type, str]] = {
     "Variable": (Variable, "code kind origin"),
     "Factor": (Factor, "code levels"),
+    "Effects": (Effects, "codes categories combinations level shares place"),
     "Design": (
         Design,
         "response variables factors control_terms control_names y x cell cells z z_means "
-        "weights groups index kept dropped frame training scope",
+        "weights groups index kept dropped frame training scope effects",
     ),
     "Table": (Table, "frame index kept dropped scope y values linear linear_names extras"),
 }
@@ -31,4 +33,4 @@ def described(value: Any) -> tuple[str, dict[str, Any]]:
 
 def rebuilt(name: str, saved: dict[str, Any]) -> Any:
     kind, names = _RECORDS[name]
-    return kind(*(saved[field] for field in names.split()))
+    return kind(*(saved[field] for field in names.split()[: len(saved)]))

@@ -1,7 +1,7 @@
 """What a file holds for each kind of fit, written out so that no rename can change it.
 
-Version 2 has more kinds of value than version 1 (see `archive`), and the same states, except
-that an additive model no longer stores its pilot's covariance.
+Version 2 has more kinds of value than version 1 (see `archive`), fixed effects and two-way
+clusters. An additive model no longer stores its pilot's covariance.
 """
 
 from collections.abc import Callable, Mapping
@@ -41,6 +41,7 @@ def _arm(fit: Fit) -> State:
         "levels": fit.levels,
         "bandwidths": np.array([s.h for s in fit.surfaces]),
         "controls": np.array([s.beta for s in fit.surfaces]),
+        "effects": np.array([s.effects for s in fit.surfaces]),
     }
 
 
@@ -49,8 +50,9 @@ def _read_arm(state: State, arm: State, rows: Array | None = None) -> Fit:
     smoother = Smoother(KERNELS[arm["kernel"]], arm["degree"])
     own = design if rows is None else design.take(rows)
     setting = Setting(own, smoother, arm["serial"], arm["rule"], rows)
-    levels = zip(arm["levels"], arm["bandwidths"], arm["controls"], strict=True)
-    surfaces = [Surface(setting, LOSSES[arm["loss"]](q), h, beta) for q, h, beta in levels]
+    effects = arm["effects"] if design.effects else np.zeros((len(arm["levels"]), 0))
+    levels = zip(arm["levels"], arm["bandwidths"], arm["controls"], effects, strict=True)
+    surfaces = [Surface(setting, LOSSES[arm["loss"]](q), *found) for q, *found in levels]
     return Fit(design, surfaces, state["many"])
 
 
@@ -87,6 +89,7 @@ def _additive(fit: Additive) -> State:
         "rule": fit.setting.rule,
         "knots": fit.pilot.splines.knots,
         "params": fit.pilot.params,
+        "effects": fit.pilot.effects,
         "components": list(map(component, fit.components)),
     }
 
@@ -95,7 +98,8 @@ def _read_additive(state: State) -> Additive:
     design, smoother = state["design"], Smoother(KERNELS[state["kernel"]], 1)
     first, components = state["components"][0]["pilot"], []
     loss = LOSSES[first["loss"]](first["q"])
-    pilot = SplinePilot(design, loss, Splines(state["knots"]), state["params"])
+    effects = state["effects"] if design.effects else np.zeros(0)
+    pilot = SplinePilot(design, loss, Splines(state["knots"]), state["params"], effects)
     for a, saved in enumerate(state["components"]):
         own, final = saved["pilot"], saved["estimate"]
         setting = Setting(
@@ -104,7 +108,7 @@ def _read_additive(state: State) -> Additive:
         sample = univariate(design.x[:, a], final["y"], final["w"])
         sample = replace(sample, w=final["w"][sample.rows])  # already scaled to mean one
         estimate = Curve(sample, LOSSES[final["loss"]](final["q"]), smoother, final["h"])
-        surface = Surface(setting, loss, own["h"][None], np.zeros(0))
+        surface = Surface(setting, loss, own["h"][None])
         shown = univariate_design(design, a, saved["partial"])
         components.append(Component(shown, surface, estimate, saved["offset"], pilot, a))
     return Additive(design, components, state["constant"], state["method"])

@@ -1,0 +1,177 @@
+"""From a formula and a frame to a design."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from . import columns
+from .arguments import MOST_CELLS, MOST_VARIABLES
+from .design import Design, Factor, Variable
+from .effects import Effects, absorbed_terms, crossed, many_levelled, nested, place_among
+from .formula import label, parse, sides
+from .table import Reading, Table, read_quietly, require_full_rank, warn_of_spellings
+
+
+class Formulas(NamedTuple):
+    """A model's terms, as the user wrote them."""
+
+    formula: str
+    controls: str | None = None
+    absorb: str | None = None
+
+
+def read_design(
+    reading: Reading, formulas: Formulas, additive: bool = False
+) -> tuple[Design, Table]:
+    """Read a nonparametric formula. In an `additive` one, categorical terms join the controls."""
+    formula, controls, absorb = formulas
+    response, terms = sides(formula)
+    for term in terms:
+        if len(term) > 1:
+            remedy = (
+                "An additive model has none; use LocalQuantReg, or controls=."
+                if additive
+                else "The smoother already covers it: write the terms with + between them."
+            )
+            raise ValueError(
+                f"The term {':'.join(term)!r} is an interaction. {remedy} (It is fine in a "
+                "parametric null.)"
+            )
+    if [] not in terms:
+        raise ValueError(
+            f"formula={formula!r} removes the intercept, which a local fit always has."
+        )
+    codes, linear = [term[0] for term in terms if term], _control_terms(controls)
+    absorbed = absorbed_terms(absorb)
+    if additive:
+        found = read_quietly(reading, response, codes, []).values
+        labelled = [c for c, v in zip(codes, found, strict=True) if columns.is_label(v)]
+        codes = [code for code in codes if code not in labelled]
+        if labelled:
+            linear = [[], *([code] for code in labelled if [code] not in linear), *linear[1:]]
+    many = many_levelled(reading, linear, codes)
+    dense = [term for term in linear if len(term) != 1 or term[0] not in many]
+    dense, sets = dense * (len(dense) > 1), [*([code] for code in many), *absorbed]
+    table = read_quietly(reading, response, codes + [c for term in sets for c in term], dense)
+    warn_of_spellings(table, [[code] for code in codes] + dense + sets)
+    design, values = (
+        _assemble(response, codes, dense, table, reading.data),
+        table.values[len(codes) :],
+    )
+    for k, term in enumerate(sets):
+        place = place_among(term[0], linear, design.linear) if k < len(many) else None
+        design.effects.append(Effects.of(term, values[: len(term)], design.w, place))
+        values = values[len(term) :]
+    _refuse_idle(design.effects, response)
+    if len(design.variables) > MOST_VARIABLES and not additive:
+        raise ValueError(
+            f"The formula has {len(design.variables)} smoothing variables; the limit is "
+            f"{MOST_VARIABLES}. Move some to controls=, or use AdditiveQuantReg."
+        )
+    _refuse_repeats(design, response)
+    for expression in design.expressions:
+        expression.require_rowwise()
+    return design, table
+
+
+def _control_terms(controls: Any) -> list[list[str]]:
+    if controls is None:
+        return []
+    model = parse(controls, "controls")
+    terms = [[factor.code for factor in term.factors] for term in model.rhs_termlist]
+    if model.lhs_termlist or [] not in terms or len(terms) < 2:
+        raise ValueError(
+            f"controls={controls!r} must be a right-hand side, such as 'educ + C(region)'."
+        )
+    return terms
+
+
+def _assemble(
+    response: str, codes: list[str], linear: list[list[str]], table: Table, source: pd.DataFrame
+) -> Design:
+    variables, factors, x, level_codes = [], [], [], []
+    n = len(table.y)
+    for code, values in zip(codes, table.values, strict=False):
+        if columns.is_label(values):
+            numbers, found = columns.categories(values)
+            factors.append(Factor(code, found))
+            level_codes.append(numbers)
+        else:
+            numbers = columns.numbers(values, label(code))
+            # Shift only data that lie far from zero, where the subtraction is exact.
+            origin = float(numbers.min()) if np.abs(numbers).min() > np.ptp(numbers) else 0.0
+            variables.append(Variable(code, columns.time_kind(values), origin))
+            x.append(numbers - origin)
+    cells, cell = crossed(level_codes, n)
+    if len(cells) > MOST_CELLS:
+        raise ValueError(
+            f"The categorical terms {[label(f.code) for f in factors]} make {len(cells):,} "
+            f"cells or more; the limit is {MOST_CELLS}. Merge categories, or move a term to "
+            "controls=."
+        )
+    weights = table.weights()
+    z = table.linear[:, 1:]
+    z_means = np.average(z, axis=0, weights=weights) if z.size else np.zeros(0)
+    names = table.linear_names[1:]
+    if linear:
+        require_full_rank(
+            np.column_stack([np.ones(n), z - z_means * (np.ptp(z, axis=0) > 0)]), table.linear_names
+        )
+    return Design(
+        response=label(response),
+        variables=variables,
+        factors=factors,
+        control_terms=linear,
+        control_names=names,
+        y=table.y,
+        x=np.column_stack(x) if x else np.zeros((n, 1)),
+        cell=cell,
+        cells=cells,
+        z=z - z_means,
+        z_means=z_means,
+        weights=weights,
+        groups=table.groups(),
+        index=table.index,
+        kept=table.kept,
+        dropped=table.dropped,
+        frame=table.frame,
+        training=table.frame,
+        scope=table.scope,
+        source=source,
+    )
+
+
+def _refuse_repeats(design: Design, response: str) -> None:
+    seen: dict[tuple[str, ...], str] = {}
+    if response in [code for term in design.control_terms for code in term]:
+        raise ValueError(f"{design.response!r} is both the response and a control.")
+    for expression in design.expressions[: len(design.variables)]:
+        key = tuple(expression.columns)
+        if expression.code == response:
+            raise ValueError(f"{expression.name!r} is on both sides of the formula.")
+        if key in seen and len(key) == 1 and design.frame[key[0]].dtype.kind == "f":
+            raise ValueError(
+                f"{seen[key]!r} and {expression.name!r} are both functions of {key[0]!r}. The "
+                "smoother already covers powers and other transformations: keep one. (Both are "
+                "fine in a parametric null.)"
+            )
+        seen[key] = expression.name
+
+
+def _refuse_idle(sets: list[Effects], response: str) -> None:
+    for effects in sets:
+        if response in effects.codes:
+            raise ValueError(f"{label(response)!r} is both the response and a fixed effect.")
+        if effects.place is not None and len(effects.shares) < 2:
+            raise ValueError(f"The linear term {effects.name!r} is constant; drop it.")
+        for other in sets:
+            if (
+                other is not effects
+                and effects.place is not None
+                and (nested(other.level, effects.level) or nested(effects.level, other.level))
+            ):
+                raise ValueError(
+                    f"The linear term {effects.name!r} is collinear with {other.name!r}, so its "
+                    "coefficients are unknown; drop the coarser one, or move both to absorb=."
+                )

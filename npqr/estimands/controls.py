@@ -1,0 +1,113 @@
+"""The linear part of a fit: its controls and fixed effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..data.design import Design, Points
+from ..data.effects import nested
+from ..data.table import ways_of
+from ..inference.absorbed import Within
+from ..inference.dependence import Dependence
+from ..inference.errors import Errors
+from ..inference.influence import Influence, Term, sampled_mean
+from ..inference.local import LEVEL, Derivative
+from ..smoothing.losses import Loss
+
+_EFFECTS_AT_ONCE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """Both are zero at the rows' average."""
+
+    design: Design
+    beta: Array
+    effects: Array  # set after set
+
+    def _own(self, k: int) -> Array:
+        return self.effects[slice(*self.design.dummies.starts[k : k + 2])]
+
+    def any(self) -> bool:
+        return bool(self.beta.any() or self.effects.any())
+
+    def at_rows(self) -> Array:
+        found = self.design.z @ self.beta
+        return found + self.design.dummies.matrix @ self.effects if self.design.effects else found
+
+    def effects_at(self, points: Points) -> Array:
+        found = [np.append(self._own(k), np.nan)[level] for k, level in points.levels.items()]
+        return np.sum([np.zeros(len(points.x)), *found], axis=0)
+
+    def at(self, points: Points, derivative: Derivative = LEVEL) -> Array:
+        z = self.design.controls_at(points, derivative.axis, derivative.order)
+        effects = self.effects_at(points) * (not derivative.order)
+        return effects if z is None else effects + z @ self.beta
+
+    def sampling(self, points: Points) -> Influence:
+        """What the points leave out is wanted at its mean in the population, not the sample."""
+        design, count = self.design, len(points.x)
+        averaged = points.z is None or points.averaged
+        values = design.z @ (self.beta * (False if averaged is None else averaged))
+        for k, effects in enumerate(design.effects):
+            values = values + (0.0 if k in points.levels else self._own(k)[effects.level])
+        terms = [Term(sampled_mean(values, design.w), np.ones((count, 1)))]
+        return Influence.of(np.zeros(count), *terms * bool(values.any()))
+
+    def _reported(self) -> list[int]:
+        return [k for k, effects in enumerate(self.design.effects) if effects.place is not None]
+
+    def _merged(self, dense: Array, of_set: Callable[[int], Array]) -> Array:
+        """Values for the dense controls and for the categorical ones, in patsy's order."""
+        for k in reversed(self._reported()):
+            before, after = np.split(dense, [self.design.effects[k].place or 0])
+            dense = np.concatenate([before, of_set(k), after])
+        return dense
+
+    @property
+    def names(self) -> list[str]:
+        dense, sets = np.array(self.design.control_names, object), self.design.effects
+        return list(self._merged(dense, lambda k: np.array(sets[k].param_names, object)))
+
+    @property
+    def params(self) -> Array:
+        return self._merged(self.beta, lambda k: self._own(k)[1:] - self._own(k)[0])
+
+    def errors(self, dense: Term, within: Within | None, dependence: Dependence) -> Array:
+        """The standard errors of `params` and their degrees of freedom, as two columns."""
+
+        def of(influence: Influence) -> Array:
+            errors = Errors(influence, dependence)
+            return np.column_stack([errors.se, errors.degrees_of_freedom])
+
+        def of_set(k: int) -> Array:
+            assert within is not None
+            later = np.arange(1, len(self._own(k)))
+            parts = np.array_split(later, -(-len(later) // _EFFECTS_AT_ONCE))
+            return np.vstack([of(within.of_effects({k: part}, True)) for part in parts])
+
+        found = of(Influence.of(self.beta, dense)) if len(self.beta) else np.zeros((0, 2))
+        return self._merged(found, of_set)
+
+
+def fitted_share(design: Design) -> float:
+    """Coefficients and effects per row."""
+    effects = design.dummies.leverage(design.w).mean() if design.effects else 0.0
+    return float(effects + design.z.shape[1] / design.n)
+
+
+def restoring(design: Design, loss: Loss) -> Array:
+    """The factors that undo the shrinking of each row's score by its effects.
+
+    Effects within clusters leave the clusters' sums as they should be, and a sign is not shrunk.
+    """
+    ways = ways_of(design.groups)
+    sets = [k for k, e in enumerate(design.effects) if not any(nested(e.level, w) for w in ways)]
+    if loss.piecewise_linear or not sets:
+        return np.ones(design.n)
+    left = 1 - design.dummies.leverage(design.w, sets)
+    return np.where(left > 0.05, left, 1.0) ** -0.5

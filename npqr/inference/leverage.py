@@ -1,0 +1,75 @@
+"""Clusters' sums, corrected for how far a linear fit has bent towards them.
+
+This is Bell and McCaffrey's (2002) CR2, with their degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .influence import Source
+
+_MOST_EXACT = 64  # clusters; the others, which have less leverage, are corrected for its mean
+_FITTED = 0.95  # with more leverage a cluster's residuals say nothing, and the pooled noise does
+
+
+def row_leverage(source: Source) -> Array:
+    assert source.tilt is not None
+    return np.minimum(source.tilt * np.einsum("ij,ij->i", source.sd, source.sd), 1.0)
+
+
+def row_scores(source: Source) -> Array:
+    """Each score, with the variance that the fit took from it made up from all rows'."""
+    squares, leverage = source.scores**2, row_leverage(source)
+    pooled = squares.sum() / max(len(squares) - leverage.sum(), 1.0)
+    return np.copysign(np.sqrt(squares + leverage * pooled), source.scores)
+
+
+@dataclass(frozen=True, eq=False)
+class Levered:
+    """A linear fit's sums by cluster, and the blocks of its hat matrix that matter."""
+
+    sums: Array
+    values: Array  # the blocks' eigenvalues, a row per cluster
+    vectors: Array
+    others: float  # the effective number of the remaining clusters
+
+    @classmethod
+    def of(cls, source: Source, members: Any) -> Levered:
+        """`members` marks each cluster's rows of the source."""
+        assert source.tilt is not None
+        sd, tilt = source.sd, source.tilt
+        sums, traces = members.multiply(source.scores).tocsr() @ sd, members @ row_leverage(source)
+        order = np.argsort(-traces, kind="stable")
+        exact, rest = order[:_MOST_EXACT], order[_MOST_EXACT:]
+        sums[rest] /= np.sqrt(1 - np.minimum(traces[rest, None] / sd.shape[1], 0.5))
+        inside = (members.indices[members.indptr[g] : members.indptr[g + 1]] for g in exact)
+        values, vectors = np.linalg.eigh([sd[rows].T * tilt[rows] @ sd[rows] for rows in inside])
+        values, own = np.clip(values, 0, 1), np.einsum("gij,gi->gj", vectors, sums[exact])
+        noise = np.sqrt(np.mean(source.scores**2 / tilt))
+        own = np.where(
+            values < _FITTED,
+            own / np.sqrt(1 - np.minimum(values, _FITTED)),
+            np.copysign(noise, own),
+        )
+        sums[exact] = np.einsum("gij,gj->gi", vectors, own)
+        others = traces[rest].sum() ** 2 / max(traces[rest] @ traces[rest], 1e-300)
+        return cls(sums, values, vectors, max(others, 1.0))
+
+    def freedom(self, loading: Array) -> Array:
+        """The degrees of freedom of each estimate's variance, were the rows independent."""
+        seen, out = self.values * (self.values < _FITTED), []
+        for part in np.array_split(loading, -(-len(loading) // 128)):
+            size = np.linalg.norm(part, axis=1, keepdims=True)
+            turned = part / np.where(size > 0, size, np.inf) @ self.vectors
+            left = 1 - np.einsum("gij,gj->i", turned**2, self.values)
+            shares = np.einsum("gij,gj->gi", turned**2, seen)
+            pulls = turned * (seen / np.sqrt(1 - seen))[:, None] @ self.vectors.transpose(0, 2, 1)
+            pairs = pulls.transpose(1, 0, 2) @ pulls.transpose(1, 2, 0)
+            between = (pairs**2).sum(axis=(1, 2)) - (np.einsum("igg->ig", pairs) ** 2).sum(axis=1)
+            out.append((shares**2).sum(axis=0) + between + left**2 / self.others)
+        return 1 / np.clip(np.concatenate(out), 1e-9, 1.0)

@@ -1,0 +1,231 @@
+"""Rows that go together: in clusters, in two sets of clusters, or in time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._lazy import cached_property
+from .._types import Array
+from ..smoothing.sample import effective_size
+from .dependence import Dependence, Variance, trust_in
+from .influence import Source, Term
+from .leverage import Levered
+
+_UNITS_AT_ONCE = 1024
+
+
+def dependence_of(
+    n: int,
+    groups: Array | None,
+    serial: Callable[[], list[Array]] | None,
+    order: Array | None = None,
+) -> Dependence:
+    """Clusters; or blocks as long as the `serial` scores' memory; or independent rows."""
+    if groups is not None:
+        return Clusters.of(groups) if groups.ndim == 1 else TwoWay.of(*groups.T)
+    if serial is None:
+        return Dependence(n, order)
+    return Units.drifting(np.arange(n), max(map(block_length, serial())))
+
+
+@dataclass(frozen=True, eq=False)
+class Units(Dependence):
+    """Rows that share a unit may be correlated. Each row of `units` has norm one."""
+
+    units: Any = None
+    overlap: float = 1.0  # how many units make one independent one
+
+    @classmethod
+    def drifting(cls, periods: Array, length: int) -> Units:
+        """Half-overlapping sine windows: multipliers that drift slowly with the period."""
+        n, position = len(periods), (periods + 0.5) / (length / 2)
+        first, angle = position.astype(int), position % 1 * np.pi / 2
+        where = (np.tile(np.arange(n), 2), np.r_[first, first + 1])
+        return cls(n, None, sparse.csr_array((np.r_[np.cos(angle), np.sin(angle)], where)), 1.4)
+
+    @property
+    def _width(self) -> int:
+        return int(self.units.shape[1])
+
+    @property
+    def count(self) -> float:
+        return self._width / self.overlap
+
+    @cached_property
+    def freedom(self) -> float:
+        return max(effective_size(self.units.power(2).sum(axis=0)) / self.overlap - 1, 1.0)
+
+    @property
+    def correction(self) -> float:
+        return self.count / max(self.count - 1, 1)
+
+    def multipliers(self, rng: np.random.Generator, reps: int) -> Array:
+        return (self.units @ (2.0 * rng.integers(2, size=(self._width, reps)) - 1)).T
+
+    def _by_unit(self, source: Source, values: Array, power: int = 1) -> Any:
+        found = self.units.power(power).T @ super()._by_unit(source, values)
+        return sparse.csr_array(found) if sparse.issparse(found) else found
+
+    def _parts(self) -> Iterator[slice]:
+        return (slice(k, k + _UNITS_AT_ONCE) for k in range(0, self._width, _UNITS_AT_ONCE))
+
+    def sandwich(self, a: Term, b: Term) -> Array:
+        left, right = self._sums(a.source), self._sums(b.source)
+        products = ((left[k] @ a.loading.T) * (right[k] @ b.loading.T) for k in self._parts())
+        return np.sum([product.sum(axis=0) for product in products], axis=0)
+
+    def _squares(self, source: Source, loading: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Units' squared errors: observed, were rows independent, and were they all alike."""
+        if (self, "model") not in source.memo:
+            sd = source.sd
+            source.memo[self, "model"] = self._by_unit(source, sd**2, 2), self._by_unit(source, sd)
+        (apart, alike), sums = source.memo[self, "model"], self._sums(source)
+        squares = np.ascontiguousarray(loading.T) ** 2
+        for k in self._parts():
+            yield (sums[k] @ loading.T) ** 2, apart[k] @ squares, (alike[k] @ loading.T) ** 2
+
+    def _totals(self, source: Source, loading: Array) -> Array:
+        parts = [[v.sum(axis=0) for v in part] for part in self._squares(source, loading)]
+        return np.sum(parts, axis=0)
+
+    def _corrected(self, source: Source, loading: Array, rho: float) -> tuple[Array, ...]:
+        """The sandwich with each unit corrected for its leverage, the variance were rows
+        correlated by `rho` within units, and the effective number of units, each and overall.
+        """
+        _, independent, together = self._totals(source, loading) + 1e-300
+        model = (1 - rho) * independent + rho * together
+        sandwich, concentration, overall = 0.0 * model, 0.0 * model, []
+        for observed, apart, alike in self._squares(source, loading):
+            share = ((1 - rho) * apart + rho * alike) / model
+            leverage = np.minimum(self.overlap * apart / independent, 0.9)
+            left = share * (1 - 2 * leverage) + leverage**2 / self.overlap
+            sandwich += (observed * share / np.maximum(left, 0.1 * share + 1e-300)).sum(axis=0)
+            concentration += (share**2).sum(axis=0)
+            overall.append(share.sum(axis=1))
+        count = 1 / np.maximum(concentration * self.overlap, 1e-12)
+        return sandwich, model, count, np.concatenate(overall)
+
+    def variance(self, term: Term) -> Variance:
+        """A window holds few units, so its own sandwich is noisy. It is shrunk towards a model
+        of equal correlation within units, fitted to windows across the sample.
+        """
+        source, pooled = term.source, term.source.pooled
+        if pooled is None or term.typical is None:
+            return super().variance(term)
+        typical = term.typical()
+        typical = typical[typical.any(axis=1)] if typical.any() else typical
+        seen, independent, together = self._totals(source, typical) + 1e-300
+        excess = np.mean(together / independent) - 1
+        rho = np.clip((np.mean(seen / independent) - 1) / excess, 0, 0.95) if excess > 0.05 else 0.0
+        sandwich, model, _, shares = self._corrected(source, typical, rho)
+        level, overall = np.mean(sandwich / model), effective_size(shares + 1e-150) / self.overlap
+        sandwich, model, count, _ = self._corrected(source, term.loading, rho)
+        trust = trust_in(count, 2.0, pooled)
+        value = np.maximum(trust * sandwich + (1 - trust) * level * model, 1e-6 * model)
+        uncertainty = trust**2 / np.maximum(count - 1, 1) + (1 - trust**2) / max(overall - 1, 1)
+        return Variance(
+            np.where(term.loading.any(axis=1), value, 0.0),
+            self.sandwich(term, term),
+            0.5 * uncertainty + pooled.uncertainty,
+            super().variance(term).skewness,
+        )
+
+
+class Clusters(Units):
+    """Units that do not overlap."""
+
+    @classmethod
+    def of(cls, labels: Array) -> Clusters:
+        n = len(labels)
+        return cls(n, None, sparse.csr_array((np.ones(n), (np.arange(n), labels))))
+
+    def _levered(self, source: Source) -> Levered:
+        if (self, "levered") not in source.memo:
+            source.memo[self, "levered"] = Levered.of(source, self.units[source.rows].T.tocsr())
+        return source.memo[self, "levered"]
+
+    def _sums(self, source: Source) -> Any:
+        return super()._sums(source) if source.tilt is None else self._levered(source).sums
+
+    def variance(self, term: Term) -> Variance:
+        if term.source.tilt is None:
+            return super().variance(term)
+        observed, freedom = (
+            self.sandwich(term, term),
+            self._levered(term.source).freedom(term.loading),
+        )
+        return Variance(observed, observed, 0.5 / np.minimum(freedom, self.count - 1), 0 * observed)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWay(Units):
+    """Rows may be correlated if they share either label.
+
+    The variance is the two ways' less that of their crossing (Cameron, Gelbach and Miller,
+    2011), but never less than either way's. Correlations come from the two ways' plain sum.
+    """
+
+    ways: tuple[Dependence, ...] = ()  # the two, then their crossing
+
+    @classmethod
+    def of(cls, first: Array, second: Array) -> TwoWay:
+        n, a, b = len(first), Clusters.of(first), Clusters.of(second)
+        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        crossing = Dependence(n) if both.max() == n - 1 else Clusters.of(both)
+        return cls(n, None, sparse.hstack([a.units, b.units], "csr"), 1.0, (a, b, crossing))
+
+    @property
+    def count(self) -> float:
+        return min(way.count for way in self.ways)
+
+    def _sums(self, source: Source) -> Any:
+        if self not in source.memo:
+            parts = [way._sums(source) for way in self.ways[:2]]
+            binned = source.bins is not None
+            source.memo[self] = sparse.vstack(parts, "csr") if binned else np.vstack(parts)
+        return source.memo[self]
+
+    def covariance(self, term: Term) -> Array:
+        a, b, both = (way.covariance(term) for way in self.ways)
+        values, vectors = np.linalg.eigh(
+            (a + b - both) / (size := np.outer(*[np.diag(a + b) ** 0.5] * 2))
+        )
+        whole = vectors * np.maximum(values, 0) @ vectors.T * size
+        return whole + np.diag(np.maximum(np.maximum(np.diag(a), np.diag(b)) - np.diag(whole), 0))
+
+    def draw_scale(self, term: Term) -> Array:
+        a, b, both = (way.sandwich(term, term) for way in self.ways)
+        return np.sqrt(np.max([a + b - both, a, b], axis=0) / np.maximum(a + b, 1e-300))
+
+    def variance(self, term: Term) -> Variance:
+        a, b, both = (way.variance(term) for way in self.ways)
+        value = np.max([a.value + b.value - both.value, a.value, b.value], axis=0)
+        shared = 0.0 if term.source.pooled is None else term.source.pooled.uncertainty
+        own = sum(
+            (v.value / np.maximum(value, 1e-300)) ** 2 * (v.uncertainty - shared) for v in (a, b)
+        )
+        return Variance(value, a.observed + b.observed, np.asarray(own) + shared, both.skewness)
+
+
+def block_length(scores: Array) -> int:
+    """Andrews' (1991) AR(1) rule for a quadratic taper, half as long again for inference.
+
+    The coefficient is the largest implied by the first few autocorrelations, so that
+    slowly decaying dependence under heavy noise is not missed.
+    """
+    n = len(scores)
+    centred = scores - scores.mean()
+    total = centred @ centred
+    rho = 0.0
+    for lag in (1, 2, 4, 8):
+        if total > 0 and n > 10 * lag:
+            found = abs(centred[lag:] @ centred[:-lag]) / total - (lag > 1) * 3 / np.sqrt(n)
+            rho = max(rho, max(found, 0.0) ** (1 / lag))
+    rho = min(rho, 0.97)
+    length = 1.5 * 2.66 * (4 * rho**2 / (1 - rho) ** 4 * n) ** 0.2
+    return int(np.clip(length, 4, max(n / 8, 4)))

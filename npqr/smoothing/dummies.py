@@ -1,0 +1,231 @@
+"""Linear fits with fixed effects, which never form the effects' dummies as dense columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._lazy import cached_property
+from .._types import Array
+from ._jit import require_finite
+from .losses import Loss
+from .sample import spread
+
+Solve = Callable[[Array], Array]
+
+_MOST_DIRECT = 1000  # levels outside the largest set; more are solved by conjugate gradients
+_ROWS_AT_ONCE = 50_000
+_RIDGE = 1e-10  # picks one solution, since every set of effects holds the constant
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """Each row's level in each set of effects. Values by level stand set after set."""
+
+    levels: list[Array]
+    shares: list[Array]  # the weights by which each set averages to zero
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum([0, *map(len, self.shares)])
+
+    @cached_property
+    def matrix(self) -> Any:
+        places = np.column_stack(self.levels) + self.starts[:-1]
+        ends = np.arange(len(places) + 1) * len(self.levels)
+        shape = len(places), self.starts[-1]
+        return sparse.csr_array((np.ones(places.size), places.ravel(), ends), shape=shape)
+
+    def centred(self, values: Array) -> Array:
+        parts = zip(np.split(values, self.starts[1:-1]), self.shares, strict=True)
+        return np.concatenate([part - share @ part for part, share in parts])
+
+    def sums(self, w: Array, columns: Array) -> Array:
+        """Weighted sums by level."""
+        weighted = self.matrix.copy()
+        weighted.data = np.repeat(w, len(self.levels))
+        return weighted.T @ columns
+
+    def leverage(self, w: Array, sets: list[int] | None = None) -> Array:
+        """About the weight that a row has in its own effects."""
+        left = np.ones(len(w))
+        for k in range(len(self.levels)) if sets is None else sets:
+            left *= 1 - w / np.bincount(self.levels[k], w)[self.levels[k]]
+        return 1 - left
+
+    def solver(self, w: Array) -> Solve:
+        """From weighted sums by level (a column each) to least-squares effects."""
+        totals = np.maximum(self.matrix.T @ w, 1e-300)[:, None]
+        if len(self.levels) == 1:
+            return lambda sums: sums / totals
+        # The largest set is eliminated, which leaves a system in the others.
+        k = int(np.argmax(np.diff(self.starts)))
+        large = np.zeros(len(totals), bool)
+        large[self.starts[k] : self.starts[k + 1]] = True
+        whole = sparse.csr_array(self.sums(w, self.matrix[:, ~large]))
+        cross, own, size = whole[large], whole[~large], totals[~large]
+        means = sparse.csr_array(cross.multiply(1 / totals[large]))
+        if len(size) <= _MOST_DIRECT:
+            system = (own - cross.T @ means).toarray() / size + _RIDGE * np.eye(len(size))
+            inverse = np.linalg.inv(system) / size.T
+
+        def solve(sums: Array) -> Array:
+            out, rest = sums / totals, sums[~large] - means.T @ sums[large]
+            if len(size) <= _MOST_DIRECT:
+                out[~large] = inverse @ rest
+            else:
+                out[~large] = _conjugate(
+                    lambda v: own @ v - cross.T @ (means @ v) + _RIDGE * size * v, rest, size
+                )
+            out[large] -= means @ out[~large]
+            return out
+
+        return solve
+
+    def remove(self, columns: Array, w: Array) -> Array:
+        """Take their effects out of `columns`, in place, and return those effects."""
+        effects = self.solver(w)(self.sums(w, columns))
+        for rows in _parts(len(w)):
+            columns[rows] -= self.matrix[rows] @ effects
+        return effects
+
+
+def _parts(n: int) -> list[slice]:
+    return [slice(a, a + _ROWS_AT_ONCE) for a in range(0, n, _ROWS_AT_ONCE)]
+
+
+def _conjugate(apply: Solve, target: Array, diagonal: Array) -> Array:
+    """Conjugate gradients, on all columns at once."""
+    found, left = np.zeros(target.shape), target.copy()
+    way = left / diagonal
+    size = first = (left * way).sum(axis=0)
+    for _ in range(5000):
+        if (size <= 1e-18 * first).all():
+            break
+        moved = apply(way)
+        step = np.where(size > 1e-18 * first, size / np.maximum((way * moved).sum(0), 1e-300), 0)
+        found += step * way
+        left -= step * moved
+        before, size = size, (left**2 / diagonal).sum(axis=0)
+        way = left / diagonal + size / np.maximum(before, 1e-300) * way
+    return found
+
+
+def gram(columns: Array, w: Array) -> Array:
+    return np.sum([columns[k].T * w[k] @ columns[k] for k in _parts(len(w))], axis=0)
+
+
+def whiten(columns: Array, w: Array, sizes: Array | None = None) -> Array:
+    """Make the columns orthonormal in place, and return the matrix that does so.
+
+    A direction that is as good as nothing beside the columns' `sizes` becomes zero.
+    """
+    inner = gram(columns, w)
+    sizes = np.sqrt(np.diag(inner)) if sizes is None else sizes
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    values, vectors = np.linalg.eigh(inner / np.outer(sizes, sizes))
+    matrix = vectors / sizes[:, None] / np.sqrt(np.where(values > 1e-10, values, np.inf))
+    for rows in _parts(len(w)):
+        columns[rows] = columns[rows] @ matrix
+    return matrix
+
+
+class WithinFit:
+    """Fits on some columns and the effects. It takes `columns` over, and overwrites them."""
+
+    def __init__(self, columns: Array, w: Array, dummies: Dummies) -> None:
+        require_finite("linear terms", columns, w)
+        self.w, self.dummies, self.basis = w, dummies, columns
+        columns -= w @ columns / w.sum()
+        sizes = np.sqrt(np.einsum("i,ij,ij->j", w, columns, columns))
+        self.means = dummies.remove(columns, w)
+        left = np.einsum("i,ij,ij->j", w, columns, columns) / np.maximum(sizes**2, 1e-300)
+        self.within_share = float(np.median(left)) if len(left) else 1.0
+        self.to_columns = whiten(columns, w, sizes)
+
+    def fitted(self, params: Array) -> Array:
+        p = self.basis.shape[1]
+        return self.basis @ params[:p] + self.dummies.matrix @ params[p:]
+
+    def solver(self, w: Array) -> Solve:
+        """From weighted responses to the least-squares coefficients of basis and effects."""
+        dummies, solve = self.dummies, self.dummies.solver(w)
+        sums = dummies.sums(w, self.basis)
+        means = solve(sums)
+        inner = gram(self.basis, w) - sums.T @ means
+        size = np.sqrt(np.abs(np.diag(inner))) + 1e-150
+        inverse = (
+            np.linalg.pinv(inner / np.outer(size, size), hermitian=True) / size / size[:, None]
+        )
+
+        def coefficients(weighted: Array) -> Array:
+            effects = solve((dummies.matrix.T @ weighted)[:, None])[:, 0]
+            slopes = inverse @ (weighted @ self.basis - effects @ sums)
+            return np.r_[slopes, effects - means @ slopes]
+
+        return coefficients
+
+    def coefficients(
+        self, y: Array, loss: Loss, tolerance: float = 1e-7
+    ) -> tuple[Array, Array, Array]:
+        """The columns' coefficients, the centred effects, and the residuals."""
+        require_finite("values to be fitted", y)
+        size, p = spread(y) or 1.0, self.basis.shape[1]
+        y = (y - np.median(y)) / size
+        params = (self._quantile if loss.piecewise_linear else self._expectile)(y, loss, tolerance)
+        residuals, slopes = y - self.fitted(params), self.to_columns @ params[:p]
+        effects = self.dummies.centred(params[p:] - self.means @ slopes)
+        if loss.piecewise_linear:  # it stops just short of the rows that it interpolates
+            residuals[np.abs(residuals) < 100 * tolerance] = 0.0
+            if np.abs(effects).max() < 100 * tolerance:  # on an atom, whose ties must stay
+                effects[:] = 0.0
+                slopes *= np.abs(self.basis @ params[:p]).max(initial=0) >= 100 * tolerance
+        return size * slopes, size * effects, size * residuals
+
+    def _expectile(self, y: Array, loss: Loss, tolerance: float) -> Array:
+        params, slope = np.zeros(self.basis.shape[1] + self.dummies.starts[-1]), np.ones(len(y))
+        for step in range(100):
+            change = self.solver(self.w * slope)(self.w * slope * (y - self.fitted(params)))
+            params += change if step < 20 else change / 2  # full steps can cycle
+            before, slope = slope, loss.curvature(y - self.fitted(params), self.w, np.inf).values
+            if np.array_equal(slope, before) or np.abs(self.fitted(change)).max() < tolerance:
+                break
+        return params
+
+    def _quantile(self, y: Array, loss: Loss, tolerance: float) -> Array:
+        """Mehrotra's interior-point method on the dual (Portnoy and Koenker, 1997).
+
+        The simplex solver needs dense columns; this needs only weighted least squares.
+        """
+        w, y = self.w, np.clip(y, -1e7, 1e7)
+        params = self.solver(w)(w * np.clip(y, -10, 10))
+        residuals = y - self.fitted(params)
+        dual = np.array([(1 - loss.q) * w, loss.q * w])  # the distances to its two bounds
+        slack = np.maximum([-residuals, residuals], 0) + 0.1
+        sides = np.array([[1.0], [-1.0]])
+        for _ in range(100):
+            if (gap := np.vdot(dual, slack)) <= tolerance * w.sum():
+                break
+            ratio = slack / dual
+            weights = 1 / ratio.sum(axis=0)
+            solve, pull = self.solver(weights), -slack
+            for corrected in (False, True):
+                target = pull[0] - pull[1]
+                change = solve(weights * target)
+                move = sides * (weights * (target - self.fitted(change)))
+                loosen = pull - ratio * move
+                far, long = (
+                    min(1.0, -0.9995 / min((d / v).min(), -1e-9))
+                    for d, v in ((move, dual), (loosen, slack))
+                )
+                if not corrected:
+                    reached = np.vdot(dual + far * move, slack + long * loosen)
+                    pull = (reached**3 / gap**2 / dual.size - move * loosen) / dual - slack
+            dual += far * move
+            slack += long * loosen
+            params += long * change
+        return params

@@ -1,0 +1,96 @@
+"""Fixed effects beside a smooth curve.
+
+They come from a linear fit in which splines, about as flexible as the local fit, stand in for
+the curve. The curve is then fitted to the response less the effects and the controls.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from .additive import Splines
+from .bandwidth import for_inference, reference
+from .curve import Curve
+from .dummies import Dummies, WithinFit
+from .losses import Loss
+from .sample import Sample, order_statistic
+
+_MOST_CELLS = 2e7  # rows times spline columns
+_COLUMNS = 20, 200  # the least and the most that this bound allows
+
+
+def _counts(curve: Curve, most: float) -> Array:
+    """Spline columns per variable; a window that holds everything gets a polynomial's."""
+    sample, degree = curve.sample, max(curve.smoother.degree, 1)
+    spans = np.array([order_statistic(x, 0.99) - order_statistic(x, 0.01) for x in sample.x])
+    extra = 1.5 * spans * curve.smoother.kernel.relative_width / curve.h
+    while np.prod((counts := degree + (extra + 0.5).astype(int)) + 1) > most and extra.max() > 0.5:
+        extra *= 0.9
+    return counts * (np.ptp(sample.x, axis=1) > 0)
+
+
+def _tensor(sample: Sample, counts: Array) -> Array:
+    """Products of the variables' splines and the constant, but none of two straight lines."""
+    used = np.flatnonzero(counts)
+    splines = Splines.on(sample.x[used].T, counts[used])
+    bases = [splines.basis(k, sample.x[a]) for k, a in enumerate(used)]
+    straight = np.array([basis.shape[1] == 1 for basis in bases], bool)
+    choices = product(*(range(-1, basis.shape[1]) for basis in bases))
+    kept = [choice for choice in choices if np.sum(straight & (np.array(choice) >= 0)) < 2]
+    out = np.ones((len(kept), sample.n))
+    for column, choice in zip(out, kept, strict=True):
+        for basis, j in zip(bases, choice, strict=True):
+            column *= basis[:, j] if j >= 0 else 1.0
+    return out.T
+
+
+def stand_in(curves: list[Curve], dummies: Dummies) -> Any:
+    """Sparse columns that span each cell's curve, less the first cell's constant."""
+    n = sum(curve.sample.n for curve in curves)
+    most = min(np.clip(_MOST_CELLS / n, *_COLUMNS), (n - dummies.starts[-1]) / 8) / len(curves)
+    blocks = [sparse.csr_array(_tensor(c.sample, _counts(c, most))) for c in curves]
+    order = np.argsort(np.concatenate([curve.sample.rows for curve in curves]))
+    return sparse.csr_array(sparse.block_diag(blocks, "csr"))[order][:, 1:]
+
+
+def beside(splines: Any, z: Array) -> Array:
+    """Splines and controls in one dense matrix, with no copy between."""
+    return sparse.hstack([splines, sparse.csr_array(z)], "csr").toarray()
+
+
+def fit_effects(
+    curves: list[Curve],
+    z: Array,
+    dummies: Dummies,
+    bandwidth: Callable[[int, Sample, float], Array] | None,
+) -> tuple[Array, Array, Array]:
+    """A row of bandwidths per cell, the controls' coefficients, and the effects.
+
+    Without `bandwidth`, the curves keep theirs. It is told how much the effects inflate the
+    variance, beyond what the residuals show.
+    """
+    loss: Loss = curves[0].loss
+    y, w = np.empty((2, len(z)))
+    for sample in (curve.sample for curve in curves):
+        y[sample.rows], w[sample.rows] = sample.y, sample.w * sample.mass
+
+    def solve(widths: list[Array], tolerance: float) -> tuple[Array, Array, float]:
+        each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
+        if bandwidth is not None:
+            each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
+        fit = WithinFit(beside(stand_in(each, dummies), z), w, dummies)
+        slopes, effects, _ = fit.coefficients(y, loss, tolerance)
+        return slopes[len(slopes) - z.shape[1] :], effects, fit.within_share
+
+    widths = [curve.h for curve in curves]
+    if bandwidth is not None:
+        beta, effects, share = solve([reference(c.sample, c.smoother) for c in curves], 1e-4)
+        net = y - z @ beta - dummies.matrix @ effects
+        inflation = 1 / max(share * (1 - dummies.leverage(w).mean()), 0.05)
+        samples = [curve.sample.with_response(net[curve.sample.rows]) for curve in curves]
+        widths = [bandwidth(k, sample, inflation) for k, sample in enumerate(samples)]
+    return np.array(widths), *solve(widths, 1e-7)[:2]
