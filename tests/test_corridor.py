@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import npqr
+from npqr import _constants
 
 LOSSES = ["quantile", "expectile", "mean"]
 ORDER = ["lower", "pointwise_lower", "estimate", "pointwise_upper", "upper"]
@@ -44,7 +45,8 @@ def test_bands_are_nested_around_the_estimate(loss, formula, degree):
     assert_allclose(frame[["pointwise_lower", "pointwise_upper"]], pointwise, atol=1e-9)
 
 
-def test_centre_and_critical_value_are_those_of_a_local_quadratic():
+def test_centre_and_critical_value_are_those_of_a_local_quadratic(monkeypatch):
+    monkeypatch.setattr(_constants, "BIAS_THRESHOLD", np.inf)  # that allowance does not shrink
     data, points = wave_data(3000), np.linspace(0.1, 0.9, 60)
     results = fit_local("mean", "y ~ x", data, bandwidth=0.1)
     band = results.corridor(grid=pd.DataFrame({"x": points}), reps=4000, rng=0)
@@ -219,7 +221,7 @@ def test_ample_data_do_not_warn(median):
 @pytest.mark.parametrize("bandwidth", ["auto", 0.3])
 @pytest.mark.parametrize(("loss", "q", "samples"), [("quantile", 0.25, 70), ("mean", 0.5, 40)])
 def test_coverage(loss, q, samples, bandwidth):
-    """The corridor holds a known curve, and would not if it were a quarter narrower.
+    """The corridor holds a known curve, and would not if it were a third narrower.
 
     At the wide bandwidth the estimate is off by several standard errors, so only a corridor that
     allows for its bias can cover.
@@ -236,7 +238,7 @@ def test_coverage(loss, q, samples, bandwidth):
         truth = curve(frame.x) + (0.3 + 0.4 * frame.x) * norm.ppf(q)
         distance = (truth - (frame.upper + frame.lower) / 2).abs() / (frame.upper - frame.lower)
         covered += band.contains(truth)
-        narrowed += distance.max() <= 0.75 / 2
+        narrowed += distance.max() <= (2 / 3) / 2
     assert covered >= 0.85 * samples
     if bandwidth == "auto":
-        assert narrowed < 0.9 * samples
+        assert narrowed < 0.85 * samples

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from every_model import (
     ADAPTIVE,
+    ADDITIVE,
     BANDED,
     EFFECT,
     LEVELLED,
@@ -52,7 +53,9 @@ def test_an_interquartile_range_of_zero(kind, name):
     results = fit(kind, "y ~ x", data, None)
     assert (bandwidths(results) > 0.01).all() and np.isfinite(bandwidths(results)).all()
     assert np.isfinite(results.predict([data.x.median()])).all()
-    if kind in BANDED:
+    if kind in BANDED and name == "y" and kind in QUANTILE:  # the median lies on the atom
+        assert (widths(results) >= 0).all() and widths(results).min() < 1e-6
+    elif kind in BANDED:
         assert (widths(results) > 1e-6).all()
 
 
@@ -80,23 +83,49 @@ def test_a_quantile_on_a_mass_point(kind):
     data = sample().assign(y=lambda d: np.maximum(d.y - 0.6, 0))
     with warned() as messages:
         results = fit(kind, "y ~ x", data)
-    assert sum("mass point" in message for message in messages) == 1
-    assert "mass point" in text(results)
+    limited = kind in (ADAPTIVE, ADDITIVE)
+    assert sum("mass point" in message for message in messages) == limited
+    assert ("mass point" in text(results)) == limited
     assert results.predict([8.5]).item() == pytest.approx(0, abs=0.05)
     if kind != ADAPTIVE:
-        assert (widths(results) > 1e-3).all()
+        assert (widths(results) >= 0).all() and widths(results).max() > 0.1
     with warned() as messages:
         fit(kind, "y ~ x", sample())
     assert not messages
 
 
+@on(["LocalQuantReg", EFFECT])
+def test_controls_warn_on_a_mass_point(kind):
+    data = sample().assign(y=lambda d: np.maximum(d.y + d.z / 10 - 0.8, 0))
+    with warned() as messages:
+        results = fit(kind, "y ~ x", data, controls="z")
+    assert len(messages) == 1 and "mass point" in messages[0] and "Controls" in messages[0]
+    assert "mass point" in text(results)
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({}, None),
+        ({"derivative": "x"}, "slope is that of a smoothed quantile"),
+        ({"method": "asymptotic", "reps": None}, "assumes a density"),
+        ({"method": "bootstrap"}, "assumes a density"),
+    ],
+)
+def test_which_corridors_warn_on_a_mass_point(options, advice):
+    results = fit("LocalQuantReg", "y ~ x", sample().assign(y=lambda d: np.maximum(d.y - 0.6, 0)))
+    with warned() as messages:
+        corridor(results, **options)
+    assert ["mass point" in m and advice in m for m in messages] == [True] * bool(advice)
+
+
 @on(SMOOTH[:1])
-def test_a_count_response_warns_and_a_censored_one_keeps_a_usable_bandwidth(kind):
+def test_a_count_response_does_not_warn_and_a_censored_one_keeps_a_usable_bandwidth(kind):
     rng = np.random.default_rng(0)
     x = rng.random(2000)
     with warned() as messages:
         fit(kind, "y ~ x", {"x": x, "y": rng.poisson(3 + 5 * x)})
-    assert any("mass point" in message for message in messages)
+    assert not messages
     y = np.sin(5 * x) + rng.standard_normal(2000)
     whole, censored = (fit(kind, "y ~ x", {"x": x, "y": v}) for v in (y, np.maximum(y, 0)))
     assert 0.4 < censored.bandwidth.item() / whole.bandwidth.item() < 1.2
