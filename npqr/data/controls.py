@@ -59,12 +59,12 @@ def check_controls(design: Design, whose: str = "", additive: bool = False) -> l
     A product of smoothing variables is new to an `additive` model, and a near miss in any other.
     """
     if "controls" not in design.memo:
-        _check_effects(design, whose)
+        check_effects(design, whose)
         design.memo["controls"] = _checked(design, whose, additive) if design.control_names else []
     return list(design.memo["controls"])
 
 
-def _check_effects(design: Design, whose: str) -> None:
+def check_effects(design: Design, whose: str = "") -> None:
     """Refuse a smoothing variable, a category or a control that the effects explain."""
     if not design.effects:
         return

@@ -110,6 +110,10 @@ def in_words(codes: list[str], key: tuple[Any, ...]) -> str:
 def absorbed_terms(absorb: Any) -> list[list[str]]:
     if absorb is None:
         return []
+    if not isinstance(absorb, str):
+        raise TypeError(
+            f"absorb must be a string such as 'firm + year', not {type(absorb).__name__}."
+        )
     model = parse(absorb, "absorb")
     terms = [[factor.code for factor in term.factors] for term in model.rhs_termlist]
     if model.lhs_termlist or [] not in terms or len(terms) < 2 or "^" in absorb or "|" in absorb:

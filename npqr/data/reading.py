@@ -1,10 +1,12 @@
 """From a formula and a frame to a design."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from . import columns
 from .arguments import MOST_CELLS, MOST_VARIABLES
 from .design import Design, Factor, Variable
@@ -55,14 +57,9 @@ def read_design(
     dense, sets = dense * (len(dense) > 1), [*([code] for code in many), *absorbed]
     table = read_quietly(reading, response, codes + [c for term in sets for c in term], dense)
     warn_of_spellings(table, [[code] for code in codes] + dense + sets)
-    design, values = (
-        _assemble(response, codes, dense, table, reading.data),
-        table.values[len(codes) :],
-    )
-    for k, term in enumerate(sets):
-        place = place_among(term[0], linear, design.linear) if k < len(many) else None
-        design.effects.append(Effects.of(term, values[: len(term)], design.w, place))
-        values = values[len(term) :]
+    design = _assemble(response, codes, dense, table, reading.data)
+    places = [place_among(code, linear, design.linear) for code in many]
+    design.effects.extend(_effects(sets, table.values[len(codes) :], design.w, places))
     _refuse_idle(design.effects, response)
     if len(design.variables) > MOST_VARIABLES and not additive:
         raise ValueError(
@@ -73,6 +70,39 @@ def read_design(
     for expression in design.expressions:
         expression.require_rowwise()
     return design, table
+
+
+def read_linear(reading: Reading, formula: str, absorb: str | None) -> tuple[Table, list[Effects]]:
+    """Read a linear model's formula, and its fixed effects."""
+    (response, terms), sets = sides(formula), absorbed_terms(absorb)
+    if sets and [] not in terms:
+        raise ValueError(
+            f"formula={formula!r} removes the intercept, which the effects of absorb= always hold."
+        )
+    table = read_quietly(reading, response, [code for term in sets for code in term], terms)
+    warn_of_spellings(table, terms + sets)
+    table.groups()
+    require_full_rank(table.linear, table.linear_names)
+    effects = _effects(sets, table.values, table.w, [])
+    _refuse_idle(effects, response)
+    return replace(table, values=[]), effects
+
+
+def linear_design(formula: str, table: Table, effects: list[Effects]) -> Design:
+    """A linear model with an intercept, as a design that has controls and nothing to smooth."""
+    response, terms = sides(formula)
+    return replace(_assemble(response, [], terms, table, None), effects=effects)
+
+
+def _effects(
+    sets: list[list[str]], values: list[pd.Series], w: Array, places: list[int]
+) -> list[Effects]:
+    """The first sets are controls, with these places."""
+    left = iter(values)
+    return [
+        Effects.of(term, [next(left) for _ in term], w, place)
+        for term, place in zip(sets, [*places, *[None] * len(sets)], strict=False)
+    ]
 
 
 def _control_terms(controls: Any) -> list[list[str]]:
@@ -88,7 +118,11 @@ def _control_terms(controls: Any) -> list[list[str]]:
 
 
 def _assemble(
-    response: str, codes: list[str], linear: list[list[str]], table: Table, source: pd.DataFrame
+    response: str,
+    codes: list[str],
+    linear: list[list[str]],
+    table: Table,
+    source: pd.DataFrame | None,
 ) -> Design:
     variables, factors, x, level_codes = [], [], [], []
     n = len(table.y)

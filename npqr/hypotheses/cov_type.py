@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..data.effects import nested
+from ..data.table import ways_of
 
 _INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 
@@ -63,31 +65,25 @@ class CovType:
         return replace(self, groups=[renumbered(way) for way in self.groups], periods=periods)
 
     def clusters(self) -> Array | None:
-        """The way of clustering that holds the others."""
-        for way in self.groups:
-            if all(_nested(other, way) for other in self.groups):
-                return way
-        if self.groups:
-            raise ValueError(
-                "The null has two-way clusters, and only one way is supported; choose it with "
-                "groups=."
-            )
-        return None
+        return one_way(self.groups, "The null has")
 
     def require_covered(self, groups: Array | None, serial: bool) -> None:
         """A test uses the smooth model's dependence, which must not be less than the null's."""
+        ways = ways_of(groups)
         if self.periods is not None:
             remedy = "cov_type='HAC', on rows in the null's time order"
             steps = np.diff(self.periods)
             covered = serial and bool((steps >= 0).all() or (steps <= 0).all())
-            if groups is not None:  # stretches of time serve as well
-                in_time = groups[np.argsort(self.periods)]
-                covered = _nested(self.periods, groups) and _in_runs(in_time)
+            if ways:  # stretches of time serve as well
+                in_time = np.argsort(self.periods)
+                covered = any(nested(self.periods, way) and _in_runs(way[in_time]) for way in ways)
         else:
-            remedy = "groups= set to the null's clusters (one-way), or to larger ones"
+            remedy = "groups= set to the null's clusters, or to larger ones"
             covered = all(
-                serial and self.panel and _in_runs(way) if groups is None else _nested(way, groups)
-                for way in self.groups
+                any(nested(own, way) for way in ways)
+                if ways
+                else serial and self.panel and _in_runs(own)
+                for own in self.groups
             )
         if not covered:
             raise ValueError(
@@ -97,8 +93,20 @@ class CovType:
             )
 
 
-def _nested(inner: Array, outer: Array) -> bool:
-    return len(np.unique(inner * (outer.max() + 1) + outer)) == len(np.unique(inner))
+def one_way(ways: list[Array], whose: str) -> Array | None:
+    """The way of clustering that holds the others.
+
+    The lack-of-fit statistics are quadratic, so no one factor can bring two ways' draws to size.
+    """
+    for way in ways:
+        if all(nested(other, way) for other in ways):
+            return way
+    if ways:
+        raise ValueError(
+            f"{whose} two-way clusters, which lack_of_fit does not support. Choose one way with "
+            "groups=, or use test_fit on a local model that has both."
+        )
+    return None
 
 
 def _in_runs(codes: Array) -> bool:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from .._types import Array
 from ..data import columns
+from ..data.design import Design
+from ..data.effects import Effects
 from ..smoothing.losses import Loss
 from .cov_type import CovType
 
@@ -58,6 +60,7 @@ class Fitted:
     labelled: bool
     known: dict[str, pd.Series]  # named columns that are as they were in the fit
     covariates: pd.DataFrame
+    panel: Design | None = None  # holds its fixed effects
 
     def require_loss(self, loss: Loss) -> None:
         """The mean and the expectile at one half are the same thing."""
@@ -120,6 +123,12 @@ class Fitted:
             yield place
         if keys:
             yield from _matched(keys)
+
+
+def with_effects(formula: str, sets: list[Effects]) -> str:
+    """A null in words."""
+    names = " + ".join(effects.name for effects in sets)
+    return f"{formula}, with fixed effects for {names}" if sets else formula
 
 
 def _shared_codes(

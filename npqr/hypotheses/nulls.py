@@ -14,10 +14,14 @@ from ..data.design import Design
 from ..data.formula import Linear, sides
 from ..data.table import Reading, dependent_column, read_table, require_full_rank
 from ..estimands.base import Estimand
+from ..estimands.controls import restoring
+from ..inference.dependence import Dependence
+from ..inference.resampling import NullScores
+from ..smoothing.dummies import WithinFit
 from ..smoothing.linear import LinearFit, snap
-from ..smoothing.losses import Loss
+from ..smoothing.losses import Loss, Mean
 from ..smoothing.sample import spread
-from .fitted import Fitted
+from .fitted import Fitted, with_effects
 from .readers import read_fitted
 
 Curve = Callable[[pd.DataFrame], Array]
@@ -32,6 +36,17 @@ class Null:
     fit: LinearFit  # on the gradient
     residuals: Array
     curve: Curve | None  # at new rows; may raise ValueError for a column that they lack
+    panel: Design | None = None  # holds its fixed effects
+
+    def scores(
+        self, dependence: Dependence, groups: Array | None, bootstrap: str = "wild"
+    ) -> NullScores:
+        if self.panel is None:
+            return NullScores(self.fit, self.residuals, dependence, bootstrap)
+        # Whatever the loss, the draws lose their effects' means as a mean's residuals do.
+        restored = restoring(replace(self.panel, groups=groups), Mean(0.5))
+        dummies = self.panel.dummies
+        return NullScores(self.fit, self.residuals, dependence, bootstrap, dummies, restored)
 
 
 def linear_null(
@@ -43,12 +58,25 @@ def linear_null(
     return Null(words, y, fit, snap(y - design @ params, _rounding_scale(y)), curve)
 
 
+def within_null(words: str, y: Array, design: Array, loss: Loss, panel: Design) -> Null:
+    """With the panel's effects. Columns that these explain add nothing, and do no harm."""
+    within = WithinFit(design - design[0], panel.w, panel.dummies)
+    residuals = snap(within.coefficients(y, loss, 1e-9)[2], _rounding_scale(y))
+    gradient = np.column_stack([np.ones(len(y)), within.basis[:, within.basis.any(axis=0)]])
+    return Null(words, y, LinearFit(gradient, panel.w, loss), residuals, None, panel)
+
+
 def _rounding_scale(y: Array) -> float:
     return spread(y) + 1e-5 * float(np.median(np.abs(y)))
 
 
 def formula_null(
-    formula: str, rows: pd.DataFrame, w: Array, loss: Loss, caller: Mapping[str, Any]
+    formula: str,
+    rows: pd.DataFrame,
+    w: Array,
+    loss: Loss,
+    caller: Mapping[str, Any],
+    panel: Design | None = None,
 ) -> Null:
     response, terms = sides(formula)
     table = read_table(Reading(rows, caller), response, [], terms)
@@ -58,6 +86,9 @@ def formula_null(
             "use the same rows: drop those before fitting."
         )
     require_full_rank(table.linear, table.linear_names)
+    if panel is not None:
+        words = with_effects(formula, panel.effects)
+        return within_null(words, table.y, table.linear, loss, panel)
     linear = Linear(terms, table.scope, table.frame)
     return linear_null(formula, table.y, table.linear, w, loss, linear.at)
 
@@ -65,6 +96,8 @@ def formula_null(
 def refitted_null(fitted: Fitted, loss: Loss) -> Null:
     """Refit exactly, since an iterative fit does not leave residuals of exactly zero."""
     require_full_rank(fitted.design, [fitted.words] * fitted.design.shape[1])
+    if fitted.panel is not None:
+        return within_null(fitted.words, fitted.y, fitted.design, loss, fitted.panel)
     return linear_null(fitted.words, fitted.y, fitted.design, fitted.w, loss)
 
 
@@ -74,10 +107,17 @@ def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[s
     rows = design.whole_rows
     if design.source is not None:  # variables that came from the caller, not the frame
         rows = rows.assign(**{c: design.frame[c].array for c in design.frame if c not in rows})
+    absorbed = [effects for effects in design.effects if effects.place is None]
+    panel = replace(design, effects=absorbed) if absorbed else None
     if is_function(null, start):
+        if panel is not None:
+            raise ValueError(
+                "A function as null does not support absorb=; pass a formula, which takes the "
+                "same effects."
+            )
         return function_null(null, start, rows, design.y, design.w, loss)
     if isinstance(null, str):
-        found = formula_null(null, rows, design.w, loss, caller)
+        found = formula_null(null, rows, design.w, loss, caller, panel)
         require_response(found.y, design.y, design.response)
         return found
     fitted = read_fitted(null, caller)
@@ -95,13 +135,31 @@ def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[s
         )
     fitted.errors.take(order).require_covered(design.groups, estimand.setting.serial)
     moved = replace(fitted, y=fitted.y[order], design=fitted.design[order], w=design.w)
+    if fitted.panel is not None:
+        moved = replace(moved, panel=fitted.panel.take(order))
+    if panel is not None:
+        _require_effects(moved, panel)
+        moved = replace(moved, panel=moved.panel or panel)
     found = refitted_null(moved, loss)
+    if found.panel is not None:
+        return found
     if fitted.formula is not None:
         with suppress(ValueError):
             again = formula_null(fitted.formula, rows, design.w, loss, caller)
             if np.allclose(again.residuals, found.residuals, rtol=0, atol=1e-6 * np.ptp(found.y)):
                 return replace(found, curve=again.curve)
     return replace(found, curve=_polynomial(found, design))
+
+
+def _require_effects(fitted: Fitted, panel: Design) -> None:
+    """A null that holds a set of effects, as dummies or absorbed, fits any values of them."""
+    for effects in panel.effects:
+        values = np.random.default_rng(0).standard_normal(len(effects.shares))[effects.level]
+        if np.abs(refitted_null(replace(fitted, y=values), Mean(0.5)).residuals).max() > 1e-4:
+            raise ValueError(
+                f"The smooth model has absorb={effects.name!r}, and the fitted null lacks those "
+                "effects. Add them, or pass the null as a formula, which takes them."
+            )
 
 
 def require_response(own: Array, other: Array, name: str) -> None:

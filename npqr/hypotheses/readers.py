@@ -11,11 +11,11 @@ import pandas as pd
 from ..data import columns, specs
 from ..data.formula import sides
 from ..data.names import names_in
-from ..data.table import dependent_column
+from ..data.table import dependent_column, ways_of
 from ..estimands.linear import LinearExpectile
 from ..smoothing.losses import Expectile, Loss, Mean, Quantile
 from .cov_type import CovType
-from .fitted import Fitted, Rows
+from .fitted import Fitted, Rows, with_effects
 
 
 def read_fitted(null: object, caller: Mapping[str, Any]) -> Fitted:
@@ -24,11 +24,11 @@ def read_fitted(null: object, caller: Mapping[str, Any]) -> Fitted:
         return _from_statsmodels(null, caller)
     table, n = fit.table, len(fit.table.y)
     groups = table.groups()
-    errors = CovType() if groups is None else CovType("cluster", [groups])
+    errors = CovType() if groups is None else CovType("cluster", ways_of(groups))
     whole = n + table.dropped  # not so under subset=, where the labels serve
     places = {whole: table.kept} if table.kept.max() < whole else {}
     return Fitted(
-        words=fit.formula,
+        words=with_effects(fit.formula, fit.sets),
         formula=fit.formula,
         loss=Expectile(fit.q),
         y=table.y,
@@ -39,6 +39,7 @@ def read_fitted(null: object, caller: Mapping[str, Any]) -> Fitted:
         labelled=True,
         known={name: table.frame[name] for name in table.frame.columns},
         covariates=table.frame[fit.terms.columns],
+        panel=fit.panel,
     )
 
 

@@ -43,7 +43,7 @@ def run(tested: Tested, serial: bool, options: Options) -> tuple[Words, Array, l
     """The hypotheses, the statistic followed by its draws, and notes."""
     null, method, reps = tested.null, options.method, options.reps
     dependence, doubts = _dependence(tested, serial)
-    scores = NullScores(null.fit, null.residuals, dependence, options.bootstrap)
+    scores = null.scores(dependence, tested.groups, options.bootstrap)
     _require_supported(method, options.bootstrap, scores, reps)
     z, names = covariate_matrix(tested.covariates)
     z = _standardised(z, centre=True)
@@ -96,6 +96,8 @@ def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: in
         if not loss.piecewise_linear or bootstrap == "asymptotic":
             what = "bootstrap='asymptotic'" if loss.piecewise_linear else f"the {loss.name} loss"
             raise ValueError(f"method={method!r} does not support {what}; use 'mlp' or 'zheng'.")
+    if bootstrap != "wild" and scores.dummies is not None:
+        raise ValueError(f"bootstrap={bootstrap!r} does not support absorb=; use 'wild'.")
     if bootstrap != "wild" and not scores.refits:
         raise ValueError(
             f"bootstrap={bootstrap!r} does not support weights, groups or cov_type='HAC'; "
@@ -130,7 +132,7 @@ def _smoothing_test(
         return (scores.draw(generator, count).T[order] / size).astype(kind)
 
     drawn = in_batches(sampler, reps, options.rng, scores.work) if reps else np.zeros((n, 0))
-    observed = scores.scores(scores.residuals)[order] / size
+    observed = scores.observed[order] / size
     values = statistics.smoothing_statistic(
         scaled, observed, drawn, scores.variances[order] / size**2
     )

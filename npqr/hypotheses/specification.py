@@ -10,7 +10,6 @@ from .._types import Array
 from ..data.design import Design, Points
 from ..estimands.base import Estimand
 from ..estimands.evaluation import OnGrid, grid_of
-from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
 from ..inference.units import Units, dependence_of
 from ..smoothing.curve import Curve
@@ -61,8 +60,8 @@ def _smoothed_scores(
     design, surface, points = on.estimand.design, on.estimand.surfaces[0], on.inside
     series = (lambda: [null.fit.loss.score(null.residuals)]) if surface.setting.serial else None
     dependence = dependence_of(design.n, design.groups, series)
-    scores = NullScores(null.fit, null.residuals, dependence)
-    observed, places, maps = scores.scores(null.residuals), [], []
+    scores = null.scores(dependence, design.groups)
+    observed, places, maps = scores.observed, [], []
     resampled = not isinstance(dependence, Units) and not null.fit.loss.piecewise_linear
     sizes = _local_sizes(surface.curves, design.n) if resampled else np.sqrt(scores.variances)
     for cell in np.unique(points.cell):
@@ -81,6 +80,7 @@ def _smoothed_scores(
         places.append(np.tile(rows, len(ladder)))
         maps.append((weights, means))
     squared = [(weights**2, means.power(2)) for weights, means in maps if resampled]
+    scale = np.concatenate([scores.draw_scale(*each) for each in maps])[:, None]
 
     def smooth(columns: Array, floor: float) -> Array:
         values = np.vstack([weights @ (means @ columns) for weights, means in maps])
@@ -96,7 +96,7 @@ def _smoothed_scores(
     def sampler(generator: np.random.Generator, count: int) -> Array:
         draw = partial(scores.resample, sizes) if resampled else scores.draw
         # The draws' sizes are exact and the data's only estimated, so the draws get less help.
-        return smooth(draw(generator, count).T, 0.85)
+        return scale * smooth(draw(generator, count).T, 0.85)
 
     departure, found = np.zeros(len(points.x)), smooth(observed[:, None], 1.0)[:, 0]
     if scores.tied:  # rows on the null's curve may count on either side of it

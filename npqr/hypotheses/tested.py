@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from .._types import Array, Column, Data
+from .._types import Array, Column, Data, Groups
 from ..data import columns
 from ..data.formula import Linear, label, sides
 from ..data.names import names_in
-from ..data.table import Reading, Table, read_table, require_full_rank
+from ..data.table import Reading, Table, cluster_columns, read_table, require_full_rank, ways_of
 from ..smoothing.losses import Loss
 from . import nulls
+from .cov_type import one_way
 from .fitted import Fitted
 from .nulls import Null
 
@@ -24,7 +25,7 @@ class Request:
     data: Data | None
     variables: str | None
     weights: Column | None
-    groups: Column | None
+    groups: Groups | None
     missing: str
     caller: Mapping[str, Any]
 
@@ -59,7 +60,7 @@ def fitted_here(null: Any, start: object, loss: Loss, request: Request) -> Teste
         fitted = nulls.linear_null(null, table.y, table.linear, table.w, loss)
     own = table.frame[Linear(terms, table.scope, table.frame).columns]
     covariates = own if variables is None else _named(codes, table)
-    return Tested(fitted, covariates, table.index, table.groups())
+    return Tested(fitted, covariates, table.index, one_way(ways_of(table.groups()), "groups gives"))
 
 
 def _codes(variables: str | None, response: str) -> list[str]:
@@ -97,7 +98,10 @@ def fitted_before(fitted: Fitted, cov_type: str | None, request: Request) -> Tes
         covariates = _named(codes, table)
     groups: Array | None
     if request.groups is not None:
-        groups = columns.categories(rows.column(request.groups, "groups"))[0]
+        given = cluster_columns(request.groups)
+        ways = [columns.categories(rows.column(way, "groups"))[0] for way in given]
+        gaps = [way for way in ways if way.min() < 0]
+        groups = gaps[0] if gaps else one_way(ways, "groups gives")
     else:  # a panel's clusters only stand in for its HAC errors, so cov_type= can replace them
         stand_in = errors.panel and cov_type in ("HAC", "robust")
         groups = None if stand_in else errors.clusters()

@@ -1,19 +1,23 @@
 """A parametric model's scores, and bootstrap draws of them under the null."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._lazy import cached_property
 from .._types import Array
+from ..smoothing.dummies import Dummies, Solve
 from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Expectile
 from ..smoothing.sample import spread
 from ..smoothing.ties import evenly
 from .dependence import Dependence
-from .units import Units
+from .influence import Term, explicit
+from .units import TwoWay, Units
 
 BOOTSTRAPS = ("wild", "residual", "uniform")
+_CELLS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +28,17 @@ class NullScores:
     residuals: Array
     dependence: Dependence
     bootstrap: str = "wild"
+    dummies: Dummies | None = None  # the null's fixed effects, of which the gradient is net
+    restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
 
     @cached_property
-    def refits(self) -> bool:
+    def _alike(self) -> bool:
         """Weights may be related to the errors, and rows to each other; a refit would lose that."""
         return not isinstance(self.dependence, Units) and not np.ptp(self.fit.w) > 0
+
+    @property
+    def refits(self) -> bool:
+        return self._alike and self.dummies is None
 
     @property
     def work(self) -> float:
@@ -45,7 +55,23 @@ class NullScores:
     def tied(self) -> bool:
         """Whether a quantile passes through more rows than its fit would have to."""
         zeros = int(np.count_nonzero(self.residuals == 0))
-        return self.fit.loss.piecewise_linear and zeros > 2 * len(self.fit.basis)
+        levels = 0 if self.dummies is None else int(self.dummies.starts[-1])
+        return self.fit.loss.piecewise_linear and zeros > 2 * len(self.fit.basis) + levels
+
+    @cached_property
+    def observed(self) -> Array:
+        """The data's own scores."""
+        scores = self.scores(self.residuals)
+        if self.dummies is None or self.tied or not self.fit.loss.piecewise_linear:
+            return scores
+        # A quantile passes through a row per effect: too many to count them all as below it.
+        return self._less_effects(np.where(self.residuals == 0, 0.0, scores)[None])[0]
+
+    def _pool(self, strict: bool = False) -> Array:
+        """The scores from which draws are made."""
+        if self.dummies is None or self.tied:
+            return self.scores(self.untied, strict)
+        return self.observed * self.restored
 
     @cached_property
     def untied(self) -> Array:
@@ -73,13 +99,43 @@ class NullScores:
         units = self.dependence.count
         return np.linalg.solve(tilted @ fit.basis.T, tilted), np.sqrt(units / max(units - 1, 1))
 
+    @cached_property
+    def _solve(self) -> Solve:
+        assert self.dummies is not None
+        return self.dummies.solver(self.fit.w)
+
+    def _effects(self, weighted: Array) -> Array:
+        """The least-squares effects at each row, for each row of weighted values."""
+        assert self.dummies is not None
+        return (self.dummies.matrix @ self._solve(self.dummies.matrix.T @ weighted.T)).T
+
+    def _less_effects(self, scores: Array) -> Array:
+        return scores if self.dummies is None else scores - self.fit.w * self._effects(scores)
+
     def _net(self, scores: Array) -> Array:
         absorbed, correction = self._absorbed
-        return correction * (scores - (scores @ self.fit.basis.T) @ absorbed)
+        return correction * self._less_effects(scores - (scores @ self.fit.basis.T) @ absorbed)
+
+    def draw_scale(self, weights: Array, means: Any) -> Array:
+        """What brings ``weights @ means @ draw`` to the size of the data's.
+
+        Two ways' multipliers add, and so count twice what the ways share. How much that is
+        depends on what the null's fit leaves of each sum, so the weights are made net of it.
+        """
+        if not isinstance(self.dependence, TwoWay):
+            return np.ones(len(weights))
+        size, out = max(min(_CELLS_AT_ONCE // len(self.residuals), 64), 1), []
+        for start in range(0, len(weights), size):
+            net = weights[start : start + size] @ means
+            net = net if self.dummies is None else net - self._effects(net * self.fit.w)
+            net = net - (net @ self._absorbed[0].T) @ self.fit.basis
+            term = Term(explicit((net * self._pool()).T), np.eye(len(net)))
+            out.append(self.dependence.draw_scale(term))
+        return np.concatenate(out)
 
     def resample(self, sizes: Array, rng: np.random.Generator, reps: int) -> Array:
         """Scores drawn from all rows and rescaled to each row's size, so they keep their skew."""
-        pool = self.scores(self.untied) / sizes
+        pool = self._pool() / sizes
         drawn = sizes * rng.choice(pool - pool.mean(), (reps, len(pool)))
         if not self.refits:
             return self._net(drawn)
@@ -89,9 +145,10 @@ class NullScores:
     def draw(self, rng: np.random.Generator, reps: int, strict: bool = False) -> Array:
         """Bootstrap scores, a draw per row."""
         n, loss = len(self.residuals), self.fit.loss
+        if self.dummies is not None and self._alike and loss.piecewise_linear:
+            return self.resample(np.ones(n), rng, reps)  # signs would lose a far level's skew
         if not self.refits:
-            signs = self.dependence.multipliers(rng, reps)
-            return self._net(signs * self.scores(self.untied, strict))
+            return self._net(self.dependence.multipliers(rng, reps) * self._pool(strict))
         if self.bootstrap == "wild":
             errors = loss.wild_errors(rng, self.untied, reps)
         elif self.bootstrap == "residual":

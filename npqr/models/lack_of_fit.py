@@ -1,7 +1,7 @@
 """Tests of a parametric model that need no nonparametric fit."""
 
 from .._threads import execution
-from .._types import ArrayLike, Column, Data, Names, NullModel, Seed
+from .._types import ArrayLike, Column, Data, Groups, Names, NullModel, Seed
 from ..data import arguments
 from ..data.formula import caller_names
 from ..hypotheses import nulls, residual, tested
@@ -26,7 +26,7 @@ def lack_of_fit(
     variables: str | None = None,
     start: ArrayLike | None = None,
     weights: Column | None = None,
-    groups: Column | None = None,
+    groups: Groups | None = None,
     cov_type: str | None = None,
     missing: str = "drop",
     reps: int | None = None,
@@ -40,7 +40,8 @@ def lack_of_fit(
     Parameters
     ----------
     null : str, fitted linear model or callable
-        As in ``test_fit``. A formula or a function needs `data`.
+        As in ``test_fit``. A formula or a function needs `data`. For fixed effects,
+        pass a `LinearExpectileReg` fitted with ``absorb``.
     data : DataFrame, optional
         Beside a fitted null, it supplies `variables` and `groups`, and may hold more rows.
     q : float, optional
@@ -64,7 +65,7 @@ def lack_of_fit(
     start : array, optional
         Starting values for a function's parameters.
     weights, groups, cov_type, missing, eval_env : optional
-        As in ``from_formula`` and ``fit``.
+        As in ``from_formula`` and ``fit``, but two sets of clusters must be nested.
     reps : int, optional
         Bootstrap draws; 999 by default.
     rng, n_jobs, progress : optional

@@ -6,10 +6,10 @@ from typing import Self
 
 from .._warnings import announce
 from ..data import arguments
-from ..data.formula import Linear, sides
+from ..data.controls import check_effects
 from ..data.order import out_of_order
-from ..data.reading import Formulas
-from ..data.table import Reading, read_table, require_full_rank
+from ..data.reading import Formulas, linear_design, read_linear
+from ..data.table import Reading
 from ..estimands import cautions
 from ..estimands.linear import LinearExpectile
 from ..results.linear import LinearExpectileResults
@@ -20,7 +20,9 @@ from .base import Model, is_serial
 class LinearExpectileReg(Model):
     """Linear expectile regression by asymmetric least squares.
 
-    `from_formula` takes any patsy formula, and adds `controls` to its right-hand side.
+    `from_formula` takes any patsy formula, and adds `controls` to its right-hand side. With
+    `absorb`, the intercept is that at the rows' average effect, and the standard errors are
+    corrected for leverage as those of a local model's controls are.
 
     Parameters
     ----------
@@ -47,14 +49,11 @@ class LinearExpectileReg(Model):
     _array_suffix = " - 1"
 
     def _read(self, reading: Reading, formulas: Formulas) -> Self:
-        formula, controls, _ = formulas
+        formula, controls, absorb = formulas
         self._formula = formula if controls is None else f"{formula} + {controls}"
-        response, terms = sides(self._formula)
-        self._table = table = read_table(reading, response, [], terms)
-        table.groups()
-        require_full_rank(
-            table.linear, Linear(terms, table.scope, table.frame).names if terms else []
-        )
+        self._table, self._effects = read_linear(reading, self._formula, absorb)
+        if self._effects:
+            check_effects(linear_design(self._formula, self._table, self._effects))
         return self
 
     def __repr__(self) -> str:
@@ -75,7 +74,10 @@ class LinearExpectileReg(Model):
         """
         q, table, groups = arguments.probability("q", q), self._table, self._table.groups()
         arguments.workers(n_jobs, progress)
-        fit = LinearExpectile.fit(self._formula, table, q, is_serial(cov_type, groups))
+        fit = LinearExpectile.fit(
+            self._formula, table, q, is_serial(cov_type, groups), self._effects
+        )
         notes = cautions.far_level(len(table.y), [Expectile(q)]) + cautions.few_clusters(groups)
+        notes += cautions.short_panel(fit.panel, [Expectile(q)]) if fit.panel else []
         notes += out_of_order(table.frame, table.index) if fit.serial else []
         return LinearExpectileResults(self, fit, announce(notes))

@@ -62,7 +62,9 @@ def load(
     """
     fit, notes = schema.load(path, caller_names(eval_env))
     if isinstance(fit, LinearExpectile):
-        model = _model(LinearExpectileReg, _formula=fit.formula, _table=fit.table)
+        model = _model(
+            LinearExpectileReg, _formula=fit.formula, _table=fit.table, _effects=fit.sets
+        )
         return LinearExpectileResults(model, fit, notes)
     if isinstance(fit, Effect):
         treated = np.isin(np.arange(fit.design.n), np.asarray(fit.setting.rows))

@@ -11,10 +11,9 @@ from .._types import Fittable, Rows, Summary
 from .._warnings import announce
 from ..data import arguments, columns
 from ..data.formula import label, sides
-from ..data.table import ways_of
 from ..estimands.linear import LinearExpectile
 from .base import Saved
-from .display import coefficient_table, covariance_fact, report, sample_facts
+from .display import coefficient_table, covariance_fact, effect_facts, report, sample_facts
 
 
 class LinearExpectileResults(Saved):
@@ -55,7 +54,7 @@ class LinearExpectileResults(Saved):
         self.q, self.nobs = fit.q, len(table.y)
         self.params = pd.Series(fit.params, table.linear_names, copy=True)
         self.bse = pd.Series(np.sqrt(np.diag(fit.covariance)), table.linear_names)
-        self.fittedvalues = pd.Series(table.linear @ fit.params, table.index)
+        self.fittedvalues = pd.Series(fit.at_rows(), table.index)
         self.resid = table.y - self.fittedvalues
 
     def cov_params(self) -> pd.DataFrame:
@@ -63,24 +62,25 @@ class LinearExpectileResults(Saved):
         return pd.DataFrame(self._fit.covariance, self.params.index, self.params.index, copy=True)
 
     def _coefficients(self, alpha: float) -> pd.DataFrame:
-        groups, alpha = self._fit.table.groups(), arguments.probability("alpha", alpha)
-        freedom = [np.full(len(self.params), way.max()) for way in ways_of(groups)]
-        return coefficient_table(
-            self.params, self.bse, alpha, np.min(freedom, axis=0) if freedom else None
-        )
+        alpha = arguments.probability("alpha", alpha)
+        return coefficient_table(self.params, self.bse, alpha, self._fit.degrees_of_freedom)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients' confidence limits, in columns 0 and 1."""
         return pd.DataFrame(self._coefficients(alpha).iloc[:, 5:7].to_numpy(), self.params.index)
 
     def predict(self, exog: Rows | None = None) -> pd.Series:
-        """The fitted expectile at new rows; NaN for a gap or an unseen category."""
+        """The fitted expectile at new rows; NaN for a gap or an unseen category.
+
+        A set of fixed effects whose columns the rows lack stands at its average.
+        """
         if exog is None:
             return self.fittedvalues.copy()
         frame = columns.new_rows(exog, self._fit.terms.columns)
         matrix, notes = self._fit.terms.encode(frame)
-        announce(notes)
-        return pd.Series(matrix @ self.params.to_numpy(), frame.index)
+        effects, more = self._fit.effects_at(frame)
+        announce(notes + more)
+        return pd.Series(matrix @ self.params.to_numpy() + effects, frame.index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The sample and the coefficients."""
@@ -89,6 +89,7 @@ class LinearExpectileResults(Saved):
             label(sides(self._fit.formula)[0]), self.nobs, table.dropped, table.weights(), groups
         )
         facts += [
+            *effect_facts(self._fit.sets),
             ("Loss", "expectile"),
             ("Level (q)", self.q),
             covariance_fact(groups, self._fit.serial),
@@ -97,5 +98,5 @@ class LinearExpectileResults(Saved):
             "Linear Expectile Regression Results",
             facts,
             [("Coefficients", self._coefficients(alpha))],
-            self._notes,
+            ["The intercept is at the rows' average effect."] * bool(self._fit.sets) + self._notes,
         )

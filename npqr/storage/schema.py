@@ -141,11 +141,19 @@ def _read_adaptive(state: State) -> Adaptive:
 
 
 _LINEAR = ("formula", "table", "q", "params", "covariance", "serial")
+_LINEAR_EFFECTS = ("sets", "effects", "freedom")
 
 
 def _linear(fit: LinearExpectile) -> State:
     values = fit.formula, fit.table, fit.q, fit.params, fit.covariance, fit.serial
-    return dict(zip(_LINEAR, values, strict=True))
+    state = dict(zip(_LINEAR, values, strict=True))
+    if fit.sets:
+        state |= zip(_LINEAR_EFFECTS, (fit.sets, fit.effects, fit.freedom), strict=True)
+    return state
+
+
+def _read_linear(state: State) -> LinearExpectile:
+    return LinearExpectile(*(state[key] for key in _LINEAR + _LINEAR_EFFECTS * ("sets" in state)))
 
 
 _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]] = {
@@ -153,11 +161,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]]
     "EffectResults": (Effect, _effect, _read_effect),
     "AdditiveResults": (Additive, _additive, _read_additive),
     "AdaptiveResults": (Adaptive, _adaptive, _read_adaptive),
-    "LinearExpectileResults": (
-        LinearExpectile,
-        _linear,
-        lambda state: LinearExpectile(*(state[key] for key in _LINEAR)),
-    ),
+    "LinearExpectileResults": (LinearExpectile, _linear, _read_linear),
 }
 
 
