@@ -29,7 +29,7 @@ def panel(rng: np.random.Generator, firms: int, years: int, noise: object = norm
     a, b = (0.6 * part + 0.8 * rng.standard_normal(len(part)) for part in (u, v))
     x = norm.cdf(0.6 * u[firm] + 0.3 * v[year] + 0.74 * rng.standard_normal(len(firm)))
     columns = {"firm": firm, "year": year, "x": x, "a": a[firm], "b": b[year]}
-    return pd.DataFrame(columns | {"e": 0.5 * noise.rvs(len(x), random_state=rng)})
+    return pd.DataFrame(columns | {"e": 0.5 * noise.rvs(size=len(x), random_state=rng)})
 
 
 def clustered(rng: np.random.Generator, sizes: np.ndarray) -> pd.DataFrame:

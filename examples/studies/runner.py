@@ -155,6 +155,7 @@ def store(name: str, table: pd.DataFrame, args: argparse.Namespace) -> None:
     """Print a table of cells, and with --write keep it in the folder `results`."""
     print(f"\n{name}\n{table.round(3).to_string(index=False)}")
     if args.write:
+        (HERE / "results").mkdir(exist_ok=True)
         table.round(3).to_csv(HERE / "results" / f"{name}.csv", index=False)
 
 

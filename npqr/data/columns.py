@@ -279,7 +279,7 @@ def plain(label: Any) -> Any:
 def categories(column: pd.Series) -> tuple[Array, list[Any]]:
     """Each row's category number (-1 for a gap), and the categories in order."""
     codes, found = pd.factorize(column, sort=True)
-    return codes, [plain(label) for label in found]
+    return codes, found.tolist() if found.dtype.kind in "iu" else list(map(plain, found))
 
 
 def category_of(value: Any, column: pd.Series) -> Any:

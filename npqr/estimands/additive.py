@@ -173,8 +173,10 @@ class Component(Estimand):
     @cached_property
     def _absorbed(self) -> Absorbed:
         pilot, rows = self.pilot, panel_scores([self._local], np.arange(self.design.n))
-        own, matrix = pilot.owners == self.axis, pilot.matrix
-        return Absorbed.of(matrix[:, own], matrix[:, ~own][:, 1:], pilot.design.dummies, rows)
+        first = pilot.owners == self.axis
+        first[0] = True
+        columns = pilot.matrix[:, np.argsort(~first, kind="stable")]
+        return Absorbed.of(columns, int(first.sum()), pilot.design.dummies, rows)
 
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
         local, pilot, count = self._local, self.pilot, len(points.x)

@@ -133,7 +133,8 @@ class Surface:
     def absorbed(self) -> Absorbed:
         design, curves = self.setting.design, [cell.working for cell in self.cells]
         rows = panel_scores(self.cells, self.setting.placed(np.arange(design.n)))
-        return Absorbed.of(stand_in(curves, design.dummies), design.z, design.dummies, rows)
+        columns = stand_in(curves, design.dummies, design.z)
+        return Absorbed.of(columns, columns.shape[1] - design.z.shape[1], design.dummies, rows)
 
     @cached_property
     def coefficients(self) -> Term:

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from .._types import Array
 from ..smoothing.dummies import Dummies, whiten
-from ..smoothing.panel import beside
 from .influence import Influence, Source, Term
 from .local import Derivative, Linearised
 from .sandwich import Scores, coefficient_errors
@@ -88,10 +87,11 @@ class Absorbed:
     plain: Term
 
     @classmethod
-    def of(cls, splines: Any, others: Array, dummies: Dummies, rows: Scores) -> Absorbed:
-        splines = sparse.hstack([np.ones((len(others), 1)), sparse.csr_array(splines)], "csr")
-        plain = coefficient_errors(splines.toarray(), rows)
-        return cls(splines, Within.of(beside(splines, others), dummies, rows), plain)
+    def of(cls, columns: Array, count: int, dummies: Dummies, rows: Scores) -> Absorbed:
+        """The first `count` columns are a constant and the splines. All are overwritten."""
+        splines = sparse.csr_array(columns[:, :count])
+        plain = coefficient_errors(columns[:, :count].copy(), rows)
+        return cls(splines, Within.of(columns, dummies, rows), plain)
 
     def added(self, cell: Linearised, points: Array, derivative: Derivative) -> Influence:
         smooth = cell.smooth(self.splines, points, derivative)

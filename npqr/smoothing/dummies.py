@@ -19,6 +19,7 @@ Solve = Callable[[Array], Array]
 
 _MOST_DIRECT = 1000  # levels outside the largest set; more are solved by conjugate gradients
 _ROWS_AT_ONCE = 50_000
+_ROWS_IN_CACHE = 2000
 _RIDGE = 1e-10  # picks one solution, since every set of effects holds the constant
 
 
@@ -40,15 +41,19 @@ class Dummies:
         shape = len(places), self.starts[-1]
         return sparse.csr_array((np.ones(places.size), places.ravel(), ends), shape=shape)
 
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
     def centred(self, values: Array) -> Array:
         parts = zip(np.split(values, self.starts[1:-1]), self.shares, strict=True)
         return np.concatenate([part - share @ part for part, share in parts])
 
     def sums(self, w: Array, columns: Array) -> Array:
         """Weighted sums by level."""
-        weighted = self.matrix.copy()
-        weighted.data = np.repeat(w, len(self.levels))
-        return weighted.T @ columns
+        own = self.transposed
+        weighted = np.repeat(w, len(self.levels)), own.indices, own.indptr
+        return sparse.csc_array(weighted, shape=own.shape) @ columns
 
     def leverage(self, w: Array, sets: list[int] | None = None) -> Array:
         """About the weight that a row has in its own effects."""
@@ -59,7 +64,7 @@ class Dummies:
 
     def solver(self, w: Array) -> Solve:
         """From weighted sums by level (a column each) to least-squares effects."""
-        totals = np.maximum(self.matrix.T @ w, 1e-300)[:, None]
+        totals = np.maximum(self.transposed @ w, 1e-300)[:, None]
         if len(self.levels) == 1:
             return lambda sums: sums / totals
         # The largest set is eliminated, which leaves a system in the others.
@@ -94,8 +99,8 @@ class Dummies:
         return effects
 
 
-def _parts(n: int) -> list[slice]:
-    return [slice(a, a + _ROWS_AT_ONCE) for a in range(0, n, _ROWS_AT_ONCE)]
+def _parts(n: int, size: int = _ROWS_AT_ONCE) -> list[slice]:
+    return [slice(a, a + size) for a in range(0, n, size)]
 
 
 def _conjugate(apply: Solve, target: Array, diagonal: Array) -> Array:
@@ -116,7 +121,8 @@ def _conjugate(apply: Solve, target: Array, diagonal: Array) -> Array:
 
 
 def gram(columns: Array, w: Array) -> Array:
-    return np.sum([columns[k].T * w[k] @ columns[k] for k in _parts(len(w))], axis=0)
+    scaled = (columns[k] * np.sqrt(w[k, None]) for k in _parts(len(w), _ROWS_IN_CACHE))
+    return np.sum([part.T @ part for part in scaled], axis=0)
 
 
 def whiten(columns: Array, w: Array, sizes: Array | None = None) -> Array:
@@ -163,7 +169,7 @@ class WithinFit:
         )
 
         def coefficients(weighted: Array) -> Array:
-            effects = solve((dummies.matrix.T @ weighted)[:, None])[:, 0]
+            effects = solve((dummies.transposed @ weighted)[:, None])[:, 0]
             slopes = inverse @ (weighted @ self.basis - effects @ sums)
             return np.r_[slopes, effects - means @ slopes]
 

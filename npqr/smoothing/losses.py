@@ -135,8 +135,8 @@ class Quantile(Loss):
         offsets, tolerance = np.linspace(-1, 1, 13), 0.02 * spread(residuals)
         while True:  # ties can make the secant flat: lengthen it
             levels = ndtr(z + step * offsets)
-            # Each coefficient pulls a row onto the fit: skip that much mass.
-            skipped = np.sign(offsets) * fitted / 2
+            # Each coefficient pulls a row onto the fit: skip that atom.
+            skipped = fitted * (np.heaviside(offsets, q) - levels)
             values = weighted_quantiles(residuals, weights, levels + skipped)
             if values[-1] - values[0] > tolerance * step or step > 8:
                 break

@@ -6,10 +6,8 @@ the curve. The curve is then fitted to the response less the effects and the con
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Array
 from .additive import Splines
@@ -48,18 +46,17 @@ def _tensor(sample: Sample, counts: Array) -> Array:
     return out.T
 
 
-def stand_in(curves: list[Curve], dummies: Dummies) -> Any:
-    """Sparse columns that span each cell's curve, less the first cell's constant."""
-    n = sum(curve.sample.n for curve in curves)
+def stand_in(curves: list[Curve], dummies: Dummies, z: Array) -> Array:
+    """A constant, columns that with it span each cell's curve, and then the controls."""
+    n = len(z)
     most = min(np.clip(_MOST_CELLS / n, *_COLUMNS), (n - dummies.starts[-1]) / 8) / len(curves)
-    blocks = [sparse.csr_array(_tensor(c.sample, _counts(c, most))) for c in curves]
-    order = np.argsort(np.concatenate([curve.sample.rows for curve in curves]))
-    return sparse.csr_array(sparse.block_diag(blocks, "csr"))[order][:, 1:]
-
-
-def beside(splines: Any, z: Array) -> Array:
-    """Splines and controls in one dense matrix, with no copy between."""
-    return sparse.hstack([splines, sparse.csr_array(z)], "csr").toarray()
+    blocks = [_tensor(curve.sample, _counts(curve, most)) for curve in curves]
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    out = np.zeros((n, ends[-1] + z.shape[1]))
+    for curve, block, end in zip(curves, blocks, ends, strict=True):
+        out[curve.sample.rows, end - block.shape[1] : end] = block
+    out[:, 0], out[:, ends[-1] :] = 1.0, z
+    return out
 
 
 def fit_effects(
@@ -82,15 +79,15 @@ def fit_effects(
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
         if bandwidth is not None:
             each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
-        fit = WithinFit(beside(stand_in(each, dummies), z), w, dummies)
+        fit = WithinFit(stand_in(each, dummies, z)[:, 1:], w, dummies)
         slopes, effects, _ = fit.coefficients(y, loss, tolerance)
         return slopes[len(slopes) - z.shape[1] :], effects, fit.within_share
 
     widths = [curve.h for curve in curves]
     if bandwidth is not None:
-        beta, effects, share = solve([reference(c.sample, c.smoother) for c in curves], 1e-4)
+        beta, effects, share = solve([reference(c.sample, c.smoother) for c in curves], 1e-3)
         net = y - z @ beta - dummies.matrix @ effects
         inflation = 1 / max(share * (1 - dummies.leverage(w).mean()), 0.05)
         samples = [curve.sample.with_response(net[curve.sample.rows]) for curve in curves]
         widths = [bandwidth(k, sample, inflation) for k, sample in enumerate(samples)]
-    return np.array(widths), *solve(widths, 1e-7)[:2]
+    return np.array(widths), *solve(widths, 1e-6)[:2]
