@@ -46,7 +46,7 @@ def parametric(estimand: Estimand, null: Null, method: str, search: Search) -> F
     elif curve is None:
         raise ValueError(
             "method='corridor' needs a null that is a curve in the grid's own columns, and no "
-            "controls; use method='sup'."
+            "controls or absorb=; use method='sup'."
         )
     else:
         found = leaves_band(on, curve, search, words)

@@ -42,16 +42,28 @@ def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Ter
 
 def control_errors(cells: list[Linearised], z: Array, rows: Array) -> Term:
     """For the controls' coefficients in a partially linear model."""
-    net, (w, scores, curvature) = np.zeros(z.shape), np.zeros((3, len(z)))
+    (n, p), d = z.shape, cells[0].working.sample.d
+    # A plane in x stands in for the curve's share of each cluster's leverage.
+    design, (w, scores, curvature) = np.ones((n, p + d + 1)), np.zeros((3, n))
+    leverage = _leverage(z) if cells[0].working.loss.piecewise_linear else np.zeros(n)
     for cell in cells:
         curve, own = cell.working, cell.noise.curvature
         inside, gains = curve.sample.rows, cell.gains[curve.bins.index]
         # A small floor keeps a control whose few rows all lie far from the curve identified.
-        own = (0.9 * own + 0.1 * own.mean()) / np.maximum(gains, 0.5 * gains.mean())
-        net[inside], curvature[inside] = net_of_curve(curve, z[inside], own / own.mean()), own
+        # And a row that draws a quantile to itself says nothing of the density there.
+        kept = 0.9 * (1 - leverage[inside])
+        own = (kept * own + (1 - kept) * own.mean()) / np.maximum(gains, 0.5 * gains.mean())
+        design[inside, :p] = net_of_curve(curve, z[inside], own / own.mean())
+        design[inside, p + 1 :], curvature[inside] = curve.sample.x.T, own
         w[inside] = curve.sample.w * curve.sample.mass
         scores[inside] = curve.loss.score(curve.pilot[0])
-    return coefficient_errors(net, Scores(rows, w, scores, curvature))
+    return coefficient_errors(design, Scores(rows, w, scores, curvature)).take(np.arange(p))
+
+
+def _leverage(z: Array) -> Array:
+    basis = z - z.mean(axis=0)
+    whiten(basis, np.ones(len(z)))
+    return np.minimum(np.einsum("ij,ij->i", basis, basis), 1.0)
 
 
 def panel_scores(cells: list[Linearised], rows: Array) -> Scores:

@@ -144,6 +144,8 @@ class Quantile(Loss):
         bend, slope, _ = np.polyfit(step * offsets, values, 2)
         slope = slope if slope > 0 else 1.0
         inside = (residuals >= values[0]) & (residuals <= values[-1])
+        if not inside.any():  # both ends fell between the same two rows
+            inside[np.argmin(np.abs(residuals - values[0]))] = True
         share = max(np.average(inside, weights=weights), 1e-12)
         mass = levels[-1] - levels[0]
         uncertainty = max((1 - mass) / mass, 0.5) / n + _constants.DENSITY_ERROR**2
