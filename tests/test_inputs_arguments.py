@@ -156,7 +156,8 @@ def test_zero_weights_drop_rows_and_their_scale_is_immaterial(kind):
 def test_few_clusters(kind):
     with warned() as messages:
         results = fit(kind, "y ~ x", sample(), groups=np.arange(120) // 15)
-    assert len(messages) == 1 and "only 8 clusters" in messages[0]
+    assert len(messages) == 1
+    assert ("effective clusters" if kind == EFFECT else "only 8 clusters") in messages[0]
     assert messages[0] in text(results)
 
 
@@ -226,7 +227,7 @@ def test_limit_on_components():
 @on(FULL)
 def test_limit_on_linear_columns(kind):
     data = sample(3000).assign(person=lambda d: d.index, a=lambda d: d.index % 400)
-    for controls in ("C(person)", "C(a):C(a + 1)"):
+    for controls in ("C(person):z", "C(a):C(a + 1)"):  # a plain category becomes effects
         with refused_cheaply("the limit is 500. Merge categories"):
             build(kind, "y ~ x", data, controls=controls)
 

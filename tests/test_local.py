@@ -202,8 +202,9 @@ def test_exact_turns_interpolation_off():
 
 
 @pytest.mark.parametrize(("loss", "factor"), [("mean", 1), ("quantile", 0.4 / norm.pdf(0.8416))])
-def test_pointwise_intervals_match_the_known_variance(loss, factor):
+def test_pointwise_intervals_match_the_known_variance(loss, factor, monkeypatch):
     # The interval is that of a local quadratic; 0.8416 is the normal's 0.8 quantile.
+    monkeypatch.setattr("npqr._constants.BIAS_THRESHOLD", np.inf)  # no allowance for more bias
     data = wave_data(3000).assign(y=lambda d: d.y - wave(d.x) + d.x)
     results = fit_local(loss, "y ~ x", data, 0.8, bandwidth=0.12)
     frame = results.get_prediction(POINTS).summary_frame(alpha=0.1)

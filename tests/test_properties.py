@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from every_model import ADAPTIVE, BANDED, LINEAR, LOCAL, MODELS, corridor, fit, on
+import pytest
+from every_model import ADAPTIVE, BANDED, FULL, LINEAR, LOCAL, MODELS, corridor, fit
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
@@ -68,6 +69,7 @@ def frames(draw):
     rng = np.random.default_rng(draw(st.integers(0, 1000)))
     n = draw(st.sampled_from([80, 60, 40, 25, 12, 7, 1, 0]))
     data = pd.DataFrame({"t": np.arange(n) % 2, "w": rng.integers(0, 9, n), "c": np.arange(n) // 4})
+    data["p"] = np.arange(n) // 2 % 5
     for name, types in {"y": NUMBERS, "x": NUMBERS, "z": NUMBERS | LABELS, "g": LABELS}.items():
         values = pd.Series(VALUES[draw(st.sampled_from(list(VALUES)))](rng, n), dtype=float)
         values[rng.random(n) < draw(st.sampled_from([0, 0.1]))] = np.nan
@@ -77,6 +79,14 @@ def frames(draw):
 
 formulas = st.sampled_from(["y ~ x", "y ~ x + z", "y ~ x + g", "y ~ np.sqrt(x)", "y ~ center(z)"])
 options = st.sampled_from([{}, {"weights": "w"}, {"groups": "c"}, {"controls": "z"}])
+panels = st.sampled_from(
+    [
+        {"absorb": "c"},
+        {"groups": ["c", "p"]},
+        {"absorb": "c + p", "weights": "w", "groups": ["c", "p"]},
+        {"absorb": "g", "controls": "z", "groups": "c"},
+    ]
+)
 
 
 def attempt(call):
@@ -108,12 +118,16 @@ def assert_valid(test):
         assert np.isfinite(test.statistic) and 0 < test.pvalue <= 1
 
 
-@on(MODELS)
-def test_any_frame_gives_a_valid_fit_or_our_own_error(kind):
+@pytest.mark.parametrize(
+    ("kind", "choices"),
+    [pytest.param(kind, options, id=kind) for kind in MODELS]
+    + [pytest.param(kind, panels, id=f"{kind}-panel") for kind in FULL],
+)
+def test_any_frame_gives_a_valid_fit_or_our_own_error(kind, choices):
     fitted = []
 
     @quick
-    @given(frames(), formulas, options)
+    @given(frames(), formulas, choices)
     def check(data, formula, extras):
         before, extras = data.copy(), {} if kind == ADAPTIVE else extras
         results = attempt(lambda: fit(kind, formula, data, None, **extras))

@@ -201,7 +201,7 @@ def test_a_fitted_nulls_dependence_is_not_ignored(kind):
 
 
 def test_few_clusters_warn():
-    with pytest.warns(npqr.NpqrWarning, match="only 3 clusters"):
+    with pytest.warns(npqr.NpqrWarning, match="about [23].* effective clusters"):
         fit_local("mean", "y ~ x", survey(), model={"groups": "cell"})
 
 

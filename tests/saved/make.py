@@ -1,4 +1,4 @@
-"""Write one saved file per model class, and the predictions that each must go on giving.
+"""Write saved files of every model class, and the predictions that each must go on giving.
 
 The files stand for those that users hold, so keep them when the format changes, and run this
 again only to add the files of a new version: `python tests/saved/make.py`.
@@ -28,6 +28,8 @@ def make_data(n=120):
             "weight": rng.uniform(0.5, 2, n).round(2),
             "school": np.arange(n) // 3,
             "treated": treated,
+            "firm": [f"f{k // 20}" for k in range(n)],
+            "year": 2000 + np.arange(n) // 2 % 5,
         },
         index=[f"id{k}" for k in range(n)],
     )
@@ -49,6 +51,18 @@ def fit_all(data):
         "QuantileTreatmentEffect": model(
             "QuantileTreatmentEffect", "y ~ x", treatment="treated", weights="weight"
         ).fit(),
+        "LocalQuantReg-absorb": model(
+            "LocalQuantReg", "y ~ x", controls="z", absorb="firm + year"
+        ).fit([0.4, 0.6]),
+        "LocalMeanReg-many-levels": model("LocalMeanReg", "y ~ x", controls="C(school)").fit(),
+        "LocalMeanReg-two-way": model("LocalMeanReg", "y ~ x", groups=["school", "year"]).fit(),
+        "AdditiveQuantReg-absorb": model("AdditiveQuantReg", "y ~ x + z", absorb="firm").fit(),
+        "LinearExpectileReg-absorb": model(
+            "LinearExpectileReg", "y ~ x + z", absorb="firm + year", groups=["school", "year"]
+        ).fit(0.3),
+        "QuantileTreatmentEffect-absorb": model(
+            "QuantileTreatmentEffect", "y ~ x", treatment="treated", absorb="firm"
+        ).fit(),
     }
 
 
@@ -61,6 +75,9 @@ def main():
         "z": [4.0, 6.0, 5.0],
         "day": ["2020-01-20", "2020-02-20", "2020-03-20"],
         "region": ["north", "south", "north"],
+        "firm": ["f0", "f3", "f5"],
+        "year": [2000, 2004, 2002],
+        "school": [0, 7, 39],
     }
     predictions = {}
     for name, results in fit_all(data).items():
