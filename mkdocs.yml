@@ -9,7 +9,8 @@ nav:
   - Treatment effects: treatment.md
   - Jumps and kinks: adaptive.md
   - Additive models: additive.md
-  - Survey and panel data: survey.md
+  - Survey data and time series: survey.md
+  - Panels: panels.md
   - Awkward input: inputs.md
   - Saving: saving.md
   - Speed: speed.md
@@ -18,7 +19,8 @@ nav:
       - Corridors: methods/corridors.md
       - Tests: methods/tests.md
       - Adaptive and additive fits: methods/adaptive-additive.md
-      - Survey and panel data: methods/survey.md
+      - Controls, weights and dependence: methods/survey.md
+      - Fixed effects and clusters: methods/panels.md
   - Reference: reference.md
   - Architecture: architecture.md
 plugins:
