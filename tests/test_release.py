@@ -24,13 +24,18 @@ CHECKSUMS = {
 }
 
 
+def optional_keyword(parameter):
+    kind = parameter.split()[0]
+    return kind == "VAR_KEYWORD" or (kind == "KEYWORD_ONLY" and "=" in parameter)
+
+
 def compatible(old, new):
     """Whether every call that suited the old member suits the new one."""
     if old is None:  # any callable will do
         return not isinstance(new, str)
     if not (isinstance(old, list) and isinstance(new, list)):
         return old == new
-    return old == [p for p in new if p in old or not (p.startswith("KEYWORD_ONLY") and "=" in p)]
+    return old == [p for p in new if p in old or not optional_keyword(p)]
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +52,7 @@ def test_released_names_keep_their_parameters(owner, current):
 def test_only_optional_keywords_may_be_added():
     a, b, c = "POSITIONAL_OR_KEYWORD a", "POSITIONAL_OR_KEYWORD b=1", "KEYWORD_ONLY c=None"
     assert compatible([a, b], [a, b, c]) and compatible(None, [a])
+    assert compatible([a], [a, "VAR_KEYWORD options"])
     changes = [[a], [b, a], [a, b + "0"], [a, "KEYWORD_ONLY b=1"], [a, b, "KEYWORD_ONLY c"]]
     assert not any(compatible([a, b], new) for new in [*changes, None, "attribute", "missing"])
     assert not compatible(None, "missing")

@@ -1,17 +1,24 @@
-"""Axes, labels and legends. matplotlib is imported on first use."""
+"""Axes, their scales and their labels. matplotlib is imported on first use."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._types import Figure
+from .._types import Array, Figure
+from .legend import place_below, place_inside
+from .options import Options
 from .picture import Picture
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Neighbours differ in lightness, and each has its own dashes and marker, for print in grey.
+COLOURS = ("#004C86", "#E07000", "#00875F", "#CC79A7", "#000000", "#56B4E9", "#8C510A")
+DASHES = ("-", (0, (5, 2)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 1.2)), (0, (1, 1.2)))
+MARKERS = "osD^vPX"
+OUTER, INNER = 0.16, 0.24  # the opacities of the simultaneous band, and the pointwise one on it
 MOST_PANELS = 48
 
 
@@ -30,7 +37,7 @@ def in_days(picture: Picture) -> Picture:
         picture,
         grid=pd.DataFrame(convert(picture.grid)),
         axes=[names.get(n, n) for n in picture.axes],
-        data=None if data is None else (convert(data[0]), data[1], data[2]),
+        data=None if data is None else replace(data, where=convert(data.where)),
         mark=None if mark is None else pd.Series(convert(mark), dtype=object),
     )
 
@@ -66,7 +73,7 @@ def panels(
         count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
     )
     down = -(-count // across)
-    size = (6.8, 4.6) if count == 1 else (max(3.4 * across, 6.8) + 0.4, 3.0 * down + 1.0)
+    size = (6.5, 4.0) if count == 1 else (max(2.6 * across + 0.4, 6.5), 2.4 * down + 0.6)
     figure, made = pyplot().subplots(
         down, across, figsize=size, squeeze=False, layout="constrained", **options
     )
@@ -89,17 +96,88 @@ def label_axes(panel: Any, x: str, y: str, title: str, own: bool) -> None:
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, locator.tz))
 
 
+def style(number: int) -> dict[str, Any]:
+    """The look of one of several lines."""
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def percent(coverage: float) -> str:
+    return f"{100 * coverage:.4g}%"
+
+
+def shade(colour: Any, inner: bool = False) -> Any:
+    """A band's key in a legend."""
+    from matplotlib.patches import Patch
+
+    return Patch(color=colour, alpha=1 - (1 - OUTER) * (1 - INNER * inner), linewidth=0)
+
+
+def require_positive(options: Options, name: str, what: str, values: Iterable[Any]) -> None:
+    """Refuse the log axis `name` if it would hide any of the values."""
+    if not getattr(options, name):
+        return
+    for some in map(np.asarray, values):
+        if some.dtype.kind not in "fiub":
+            options.refuse(f"{what} is a date", name)
+        if (low := some[np.isfinite(some)].min(initial=1)) <= 0:
+            options.refuse(f"{what} reaches {low:.3g}, and a log axis needs values above 0", name)
+
+
+def set_scales(panel: Any, options: Options) -> None:
+    if options.logx:
+        panel.set_xscale("log")
+    if options.logy:
+        panel.set_yscale("log")
+
+
+def finish(
+    figure: Figure, axes: list[Any], entries: dict[str, Any], own: bool, options: Options
+) -> Figure:
+    """Apply the scales, the user's labels and the legend. Those labels may hold maths."""
+    axes = list(dict.fromkeys(axes))
+    for panel in axes:
+        set_scales(panel, options)
+    for panel in axes:
+        if options.logx:
+            plain_log_ticks(panel.xaxis, np.array(panel.get_xlim()))
+        if options.logy:
+            plain_log_ticks(panel.yaxis, np.array(panel.get_ylim()))
+        if options.xlabel is not None:
+            panel.set_xlabel(options.xlabel)
+        if options.ylabel is not None and (panel.get_ylabel() or len(axes) == 1):
+            panel.set_ylabel(options.ylabel)
+    if options.title and len(axes) == 1:
+        axes[0].set_title("\n".join(filter(None, [options.title, axes[0].get_title()])))
+    elif options.title:
+        figure.suptitle(options.title)
+    if options.legend and entries:
+        add_legend(figure, axes, entries, own)
+    return figure
+
+
+def plain_log_ticks(axis: Any, limits: Array, few: bool = False) -> None:
+    """Ticks such as 0.5, 1, 2 and 5, in place of powers of ten."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+    decades = abs(np.diff(np.log10(limits))[0])
+    if decades > 7:
+        return
+    steps: tuple[int, ...] = (
+        (1, 2, 3, 5, 7) if decades < 1 else (1, 2, 5) if decades < 2.5 else (1,)
+    )
+    if few and 0.6 <= decades < 2.5:
+        steps = (1, 2, 5) if decades < 1.3 else (1, 3)
+    axis.set_major_locator(
+        MaxNLocator(3 if few else 5) if decades < 0.6 else LogLocator(subs=steps)
+    )
+    axis.set_major_formatter("{x:.10g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
 def add_legend(figure: Figure, axes: list[Any], entries: dict[str, Any], own: bool) -> None:
     # The space keeps a name that starts with an underscore from being hidden.
     labels = [" " * name.startswith("_") + text(name) for name in entries]
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small"}
-    if own and (len(axes) > 1 or len(entries) > 6):
-        figure.legend(
-            list(entries.values()),
-            labels,
-            loc="outside lower center",
-            ncols=min(len(labels), 2 + len(axes) // 2, 4),
-            **options,
-        )
+    if own:
+        place_below(figure, list(entries.values()), labels)
     else:
-        axes[0].legend(list(entries.values()), labels, **options)
+        place_inside(axes[0], list(entries.values()), labels)

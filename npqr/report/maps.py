@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Figure
-from .canvas import COLOURS, add_legend, label_axes, panels, text
+from .canvas import COLOURS, finish, label_axes, panels, percent, require_positive, text
+from .options import Options
 from .picture import Picture
 
 
@@ -51,10 +52,14 @@ def _layout(
     return *panels(ax, len(sheets), **options), sheets
 
 
-def draw_map(picture: Picture, ax: Any) -> Figure:
+def draw_map(picture: Picture, ax: Any, options: Options) -> Figure:
     from matplotlib.lines import Line2D
 
-    figure, axes, sheets = _layout(picture, ax, "map", sharex=True, sharey=True)
+    options.refuse("a map has no axis for the response", "points")
+    for log, name in zip(("logx", "logy"), picture.axes, strict=False):
+        require_positive(options, log, name, [picture.grid[name]])
+    sharey = options.sharey is not False
+    figure, axes, sheets = _layout(picture, ax, "map", sharex=True, sharey=sharey)
     estimate, signed = picture.values["estimate"], picture.data is None
     low, high = np.nanmin(estimate), np.nanmax(estimate)
     size = max(abs(low), abs(high)) or 1.0
@@ -70,20 +75,17 @@ def draw_map(picture: Picture, ax: Any) -> Figure:
             panel.set_yticks(y)
         label_axes(panel, picture.axes[0], [*picture.axes, "level q"][1], title, ax is None)
     figure.colorbar(mesh, ax=axes, label=text(picture.quantity), shrink=0.85)
+    legend = {}
     if picture.coverage is not None:
-        name = f"the {100 * picture.coverage:.4g}% corridor excludes 0 ({picture.scope})"
-        add_legend(
-            figure,
-            axes * 2,
-            {name: Line2D([], [], color="black", marker=".", linestyle="")},
-            ax is None,
-        )
-    return figure
+        name = f"the {percent(picture.coverage)} corridor excludes 0 ({picture.scope})"
+        legend[name] = Line2D([], [], color="black", marker=".", linestyle="")
+    return finish(figure, axes, legend, ax is None, options)
 
 
-def draw_surface(picture: Picture, ax: Any) -> Figure:
+def draw_surface(picture: Picture, ax: Any, options: Options) -> Figure:
     from matplotlib.lines import Line2D
 
+    options.refuse("kind='surface' does not offer it", "points", "logx", "logy", "sharey")
     figure, axes, sheets = _layout(picture, ax, "surface", subplot_kw={"projection": "3d"})
     if any(not hasattr(panel, "plot_surface") for panel in axes) or any(
         a.dtype.kind not in "fi" for a in sheets[0][1:3]
@@ -106,7 +108,8 @@ def draw_surface(picture: Picture, ax: Any) -> Figure:
         )
         panel.set_title(text(title), fontsize="medium")
         panel.set_box_aspect(None, zoom=0.9)
+    legend = {}
     if picture.coverage is not None:
-        name = f"{100 * picture.coverage:.4g}% corridor, {picture.scope}"
-        add_legend(figure, axes * 2, {name: Line2D([], [], color="0.3", linewidth=0.6)}, ax is None)
-    return figure
+        name = f"{percent(picture.coverage)} corridor, {picture.scope}"
+        legend[name] = Line2D([], [], color="0.3", linewidth=0.6)
+    return finish(figure, axes, legend, ax is None, options)

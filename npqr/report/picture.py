@@ -11,6 +11,17 @@ from .._types import Array
 
 
 @dataclass(frozen=True, eq=False)
+class Observed:
+    """All the rows that the curves run through."""
+
+    where: dict[str, Array]
+    y: list[Array]  # for each level, as each has its own coefficients on the controls
+    cell: Array
+    weights: Array | None
+    loss: str
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """A grid, at some levels."""
 
@@ -23,7 +34,7 @@ class Layout:
     level_names: list[str]
     many: bool
     quantity: str
-    data: tuple[dict[str, Array], Array, Array] | None  # covariates, response, cell
+    data: Observed | None  # None for a slope, an effect or a spread
 
     def frame(self, values: dict[str, Array]) -> pd.DataFrame:
         """A row per level and point. A covariate that shares a column's name gets a suffix."""

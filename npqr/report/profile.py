@@ -2,35 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._types import Array, Figure
-from .canvas import COLOURS, in_days, label_axes, pyplot
+from .canvas import COLOURS, finish, in_days, label_axes, plain_log_ticks, pyplot
+from .options import Options
 from .picture import Picture
-from .plots import draw
+from .plots import draw, draw_panel, keys, require_drawable
+from .slices import slices
 
 
-def draw_profile(picture: Picture, bandwidths: Array, ax: Any) -> Figure:
+def draw_profile(
+    picture: Picture, bandwidths: Array, ax: Any, options: Mapping[str, Any] | None = None
+) -> Figure:
     if len(picture.axes) > 1:
-        return draw(picture, ax)
-    picture = in_days(picture)
-    if ax is None:
-        layout = {"height_ratios": (1, 3), "layout": "constrained", "figsize": (6.8, 5.4)}
+        return draw(picture, ax, None, options)
+    chosen, picture, own = Options.of(options, ax), in_days(picture), ax is None
+    chosen.refuse("the bandwidths and the curve have different units", "sharey")
+    require_drawable([picture], chosen)
+    if own:
+        layout = {"height_ratios": (1, 3), "layout": "constrained", "figsize": (6.5, 4.8)}
         ax = pyplot().subplots(2, sharex=True, **layout)[1]
-    if np.size(ax) not in (1, 2):
+    given = list(np.ravel(ax))
+    if len(given) not in (1, 2) or not all(hasattr(one, "plot") for one in given):
         raise ValueError("ax must be one matplotlib Axes, or two: the profile's, then the curve's.")
-    below = np.ravel(ax)[-1]
-    figure = draw(picture, below)
-    above = (
-        np.ravel(ax)[0] if np.size(ax) == 2 else below.inset_axes((0, 1.03, 1, 0.22), sharex=below)
-    )
+    below = given[-1]
+    above = given[0] if len(given) == 2 else below.inset_axes((0, 1.03, 1, 0.22), sharex=below)
+    legend = draw_panel(below, [picture], next(slices(picture)), [0], chosen)
+    label_axes(below, picture.axes[0], picture.quantity, "", False)
     above.semilogy(picture.grid[picture.axes[0]], bandwidths, color=COLOURS[1])
-    wide = np.nanmax(bandwidths) > 8 * np.nanmin(bandwidths)
-    above.yaxis.get_major_locator().set_params(subs=(1, 3) if wide else (1, 1.5, 2, 3, 5, 7))
-    above.yaxis.set_major_formatter("{x:g}")
-    above.yaxis.set_minor_formatter("")
+    if chosen.logx:
+        above.set_xscale("log")
+    plain_log_ticks(above.yaxis, np.array(above.get_ylim()), few=True)
     label_axes(above, "", "bandwidth", "", False)
-    above.tick_params(labelbottom=False)
-    return figure
+    above.tick_params(which="both", labelbottom=False)
+    if chosen.title:
+        above.set_title(chosen.title)
+    legend |= keys(picture, "", True, chosen)
+    return finish(below.figure, [below], legend, own, replace(chosen, title=None))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NoReturn
+from typing import NoReturn, Unpack
 
 import pandas as pd
 
 from .._types import Array, Figure, Labelled, Panels, Rows, Summary
 from ..data.grid import build_grid, quartiles
 from ..estimands.adaptive import Adaptive
+from ..report.options import PlotOptions
 from ..report.profile import draw_profile
 from .base import Residuals
 from .display import report
@@ -96,15 +97,15 @@ class AdaptiveResults(Residuals):
         ]
         return report("Adaptive Quantile Regression Results", facts, tables, notes)
 
-    def plot(self, ax: Panels | None = None) -> Figure:
+    def plot(self, ax: Panels | None = None, **options: Unpack[PlotOptions]) -> Figure:
         """Draw the curve with the bandwidth profile above it, and return the figure.
 
         `ax` is one Axes, which is split, or two. Several variables are drawn as slices,
-        without the profile.
+        without the profile. The options are those of `Corridor.plot`.
         """
         design, curve = self._design, self._fit.curve
         points = build_grid(design, curve.ladder[0] * (5 if curve.sample.d == 1 else 3))[0]
         with self._running():
             values = {"estimate": self._fit.at(points)}
         picture = layout_of(self._fit, points).showing(values)
-        return draw_profile(picture, self._fit.bandwidths(points)[:, 0], ax)
+        return draw_profile(picture, self._fit.bandwidths(points)[:, 0], ax, options)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from .._types import Figure, Panels, Summary
 from ..report import plots
+from ..report.options import PlotOptions
 from .corridor import Corridor
 from .display import Displayed, report
 
@@ -112,12 +114,15 @@ class Comparison(Displayed):
             "Comparison of Two Corridors", facts, [("Grid points with each finding", counts)], notes
         )
 
-    def plot(self, ax: Panels | None = None) -> Figure:
-        """Draw both groups with their corridors, a panel per level, and return the figure."""
+    def plot(self, ax: Panels | None = None, **options: Unpack[PlotOptions]) -> Figure:
+        """Draw both groups with their corridors, a panel per level, and return the figure.
+
+        The options are those of `Corridor.plot`.
+        """
         pictures = [
             replace(corridor._picture, name=name) for name, corridor in self._corridors.items()
         ]
-        return plots.draw_curves(pictures, ax, by_level=True)
+        return plots.draw_curves(pictures, ax, True, options)
 
     def __repr__(self) -> str:
         return (

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array, ArrayLike, Figure, FittedModel, Panels, Summary
 from ..report import plots
+from ..report.options import PlotOptions
 from ..report.picture import Layout, Picture
 from .display import Displayed, report
 
@@ -143,7 +144,9 @@ class Corridor(Displayed):
             "Confidence Corridor", facts, [("Selected grid points", frame.iloc[rows])], notes
         )
 
-    def plot(self, ax: Panels | None = None, *, kind: str | None = None) -> Figure:
+    def plot(
+        self, ax: Panels | None = None, *, kind: str | None = None, **options: Unpack[PlotOptions]
+    ) -> Figure:
         """Draw the corridor, and return the figure.
 
         Parameters
@@ -155,8 +158,24 @@ class Corridor(Displayed):
             fan chart for several levels; ``"panels"`` gives each level its own panel.
             ``"surface"`` draws two variables between two sheets. ``"map"`` colours two
             variables, or one and the level, and marks where the corridor excludes zero.
+        points : bool or "binned", optional
+            Whether to draw the data; by default they are drawn behind a curve of the
+            response. ``"binned"`` draws each bin's own quantile, expectile or mean.
+        logx, logy : bool, default False
+            Use a log axis.
+        sharey : bool, optional
+            Whether the panels share a y axis. Slices, cells and levels do by default.
+        xlabel, ylabel, title : str, optional
+            Your own labels, which may hold matplotlib's maths.
+        legend : bool, default True
+            Whether to draw the legend.
+
+        Raises
+        ------
+        ValueError
+            If the plot cannot honour an option, such as a log axis through zero.
         """
-        return plots.draw(self._picture, ax, kind)
+        return plots.draw(self._picture, ax, kind, options)
 
     @property
     def _picture(self) -> Picture:

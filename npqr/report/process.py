@@ -1,0 +1,162 @@
+"""Plots of single numbers: along the levels if there are several, else side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array, Figure
+from . import canvas
+from .canvas import COLOURS, INNER, MARKERS, OUTER, finish, label_axes, panels, text
+from .edges import closed
+from .options import Options
+from .picture import Picture
+
+_LIMITS = ("lower", "upper", "outer_lower", "outer_upper")
+
+
+def draw_estimates(
+    frame: pd.DataFrame,
+    quantity: str,
+    coverage: float,
+    ax: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> Figure:
+    """A quantile-process plot, or a coefficient plot if there is no more than one level.
+
+    `frame` has the columns term, estimate, lower and upper. It may have q, and outer_lower
+    and outer_upper for a band that is simultaneous over all its rows.
+    """
+    share = canvas.percent(coverage)
+    bands = f"{share} pointwise interval", f"{share} simultaneous band"
+    return _draw({"estimate": frame}, quantity, bands, True, ax, Options.of(options, ax))
+
+
+def draw_levels(pictures: list[Picture], ax: Any, options: Options) -> Figure:
+    """Pictures with no smoothing variable. Several are overlaid, with their corridors only."""
+    first, frames = pictures[0], {}
+    columns = {"estimate": "estimate", "outer_lower": "lower", "outer_upper": "upper"}
+    if len(pictures) == 1:
+        columns |= {"lower": "pointwise_lower", "upper": "pointwise_upper"}
+    known, count = np.flatnonzero(first.cell >= 0), len(first.levels)
+    where = {
+        "term": [first.cell_names[cell] for cell in first.cell[known]] * count,
+        "q": np.repeat(first.levels, len(known)),
+    }
+    for picture in pictures:
+        values = {
+            name: picture.values[own][:, known].ravel()
+            for name, own in columns.items()
+            if own in picture.values
+        }
+        name = ", ".join(filter(None, [picture.name, picture.level_names[0] * (count == 1)]))
+        frames[name or "estimate"] = pd.DataFrame(where | values)
+    share = canvas.percent(first.coverage or 0)
+    bands = f"{share} pointwise interval", f"{share} corridor, {first.scope}"
+    return _draw(frames, first.quantity, bands, first.data is None, ax, options)
+
+
+def _draw(
+    frames: dict[str, pd.DataFrame],
+    quantity: str,
+    bands: tuple[str, str],
+    zero: bool,
+    ax: Any,
+    options: Options,
+) -> Figure:
+    options.refuse("the plot has no covariate to place the data along", "points")
+    first = next(iter(frames.values()))
+    process = "q" in first and first["q"].nunique() > 1
+    if not process:
+        options.refuse("the vertical axis lists the terms", "logy")
+    log = "logy" if process else "logx"
+    values = [f[name] for f in frames.values() for name in ("estimate", *_LIMITS) if name in f]
+    canvas.require_positive(options, log, "an estimate or its interval", values)
+    drawing = _draw_process if process else _draw_coefficients
+    figure, axes, legend = drawing(frames, quantity, bands, ax, options)
+    for panel in dict.fromkeys(axes) if zero and not getattr(options, log) else ():
+        (panel.axhline if process else panel.axvline)(0, color="0.35", linewidth=0.8, zorder=1)
+    return finish(figure, axes, legend, ax is None, options)
+
+
+def _ends(rows: pd.DataFrame, prefix: str) -> list[Array]:
+    estimate = rows["estimate"].to_numpy(float)
+    return [closed(rows[prefix + side].to_numpy(float), estimate) for side in ("lower", "upper")]
+
+
+def _draw_process(
+    frames: dict[str, pd.DataFrame],
+    quantity: str,
+    bands: tuple[str, str],
+    ax: Any,
+    options: Options,
+) -> tuple[Figure, list[Any], dict[str, Any]]:
+    first = next(iter(frames.values()))
+    terms, levels = first["term"].unique(), np.unique(first["q"])
+    figure, axes = panels(ax, len(terms), sharex=True, sharey=bool(options.sharey))
+    overlaid = len(axes) > 1 and axes[0] is axes[-1]
+    several, legend = overlaid or len(frames) > 1, {}
+    layers = [("outer_", OUTER, bands[1]), ("", INNER, bands[0])]
+    layers = [layer for layer in layers if layer[0] + "lower" in first]
+    for place, (panel, term) in enumerate(zip(axes, terms, strict=True)):
+        for which, (name, frame) in enumerate(frames.items()):
+            rows = frame[frame["term"] == term].sort_values("q")
+            number = which + overlaid * place * len(frames)
+            look, marker = canvas.style(number), MARKERS[number % len(MARKERS)]
+            if overlaid:
+                name = f"{name}, {term}" if len(frames) > 1 else str(term)
+            legend[name] = panel.plot(
+                rows["q"],
+                rows["estimate"],
+                marker=marker * (len(rows) < 25),
+                markersize=3.5,
+                **look,
+            )[0]
+            for prefix, opacity, _ in layers:
+                ends = _ends(rows, prefix)
+                panel.fill_between(rows["q"], *ends, color=look["color"], alpha=opacity, lw=0)
+                for end in ends if several else ():
+                    panel.plot(rows["q"], end, linewidth=0.5, **look)
+        label_axes(panel, "level q", quantity, "" if overlaid else str(term), ax is None)
+        if len(levels) <= 5 and np.diff(levels).min() > 0.12 * np.ptp(levels):
+            panel.set_xticks(levels, [f"{q:.3g}" for q in levels])
+    for prefix, _, name in reversed(layers):
+        legend[name] = canvas.shade("0.2" if several else COLOURS[0], inner=not prefix)
+    return figure, axes, legend
+
+
+def _draw_coefficients(
+    frames: dict[str, pd.DataFrame],
+    quantity: str,
+    bands: tuple[str, str],
+    ax: Any,
+    options: Options,
+) -> tuple[Figure, list[Any], dict[str, Any]]:
+    from matplotlib.lines import Line2D
+
+    first = next(iter(frames.values()))
+    figure, axes = panels(ax, 1)
+    if ax is None:
+        figure.set_figheight(min(1.2 + 0.32 * len(first) * len(frames), 40))
+    panel, legend = axes[0], {}
+    layers = [("", 2.4, bands[0]), ("outer_", 0.9, bands[1])]
+    layers = [layer for layer in layers if layer[0] + "lower" in first]
+    for number, (name, frame) in enumerate(frames.items()):
+        place = np.arange(len(frame)) + 0.6 * ((number + 0.5) / len(frames) - 0.5)
+        colour, marker = canvas.style(number)["color"], MARKERS[number % len(MARKERS)]
+        legend[name] = panel.plot(
+            frame["estimate"], place, marker, color=colour, markerfacecolor="white", zorder=3
+        )[0]
+        for prefix, width, _ in layers:
+            panel.hlines(place, *_ends(frame, prefix), color=colour, linewidth=width)
+    for _, width, name in layers:
+        legend[name] = Line2D([], [], color=COLOURS[0] if len(frames) == 1 else "0.2", lw=width)
+    panel.set_yticks(range(len(first)), [text(str(term)) for term in first["term"]])
+    panel.yaxis.set_inverted(True)
+    panel.set_ylim(len(first) - 0.5, -0.5, auto=None)
+    panel.tick_params(axis="y", length=0)
+    label_axes(panel, quantity, "", "", ax is None)
+    return figure, axes, legend
