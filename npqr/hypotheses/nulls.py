@@ -35,8 +35,8 @@ class Null:
     y: Array
     fit: LinearFit  # on the gradient
     residuals: Array
-    curve: Curve | None  # at new rows; may raise ValueError for a column that they lack
-    panel: Design | None = None  # holds its fixed effects
+    curve: Curve | None  # at new rows; a ValueError if they lack a column
+    panel: Design | None = None  # holds its fixed effects; `curve` then lacks their constant
 
     def scores(
         self, dependence: Dependence, groups: Array | None, bootstrap: str = "wild"
@@ -58,12 +58,16 @@ def linear_null(
     return Null(words, y, fit, snap(y - design @ params, _rounding_scale(y)), curve)
 
 
-def within_null(words: str, y: Array, design: Array, loss: Loss, panel: Design) -> Null:
+def within_null(
+    words: str, y: Array, design: Array, loss: Loss, panel: Design, encode: Curve | None = None
+) -> Null:
     """With the panel's effects. Columns that these explain add nothing, and do no harm."""
     within = WithinFit(design - design[0], panel.w, panel.dummies)
-    residuals = snap(within.coefficients(y, loss, 1e-9)[2], _rounding_scale(y))
+    slopes, _, residuals = within.coefficients(y, loss, 1e-9)
+    residuals = snap(residuals, _rounding_scale(y))
+    curve = None if encode is None else lambda frame: encode(frame) @ slopes
     gradient = np.column_stack([np.ones(len(y)), within.basis[:, within.basis.any(axis=0)]])
-    return Null(words, y, LinearFit(gradient, panel.w, loss), residuals, None, panel)
+    return Null(words, y, LinearFit(gradient, panel.w, loss), residuals, curve, panel)
 
 
 def _rounding_scale(y: Array) -> float:
@@ -86,10 +90,10 @@ def formula_null(
             "use the same rows: drop those before fitting."
         )
     require_full_rank(table.linear, table.linear_names)
+    linear = Linear(terms, table.scope, table.frame)
     if panel is not None:
         words = with_effects(formula, panel.effects)
-        return within_null(words, table.y, table.linear, loss, panel)
-    linear = Linear(terms, table.scope, table.frame)
+        return within_null(words, table.y, table.linear, loss, panel, linear.at)
     return linear_null(formula, table.y, table.linear, w, loss, linear.at)
 
 
@@ -141,11 +145,11 @@ def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[s
         _require_effects(moved, panel)
         moved = replace(moved, panel=moved.panel or panel)
     found = refitted_null(moved, loss)
-    if found.panel is not None:
+    if found.panel is not None and not design.effects:  # the smooth curve is not net of them
         return found
     if fitted.formula is not None:
         with suppress(ValueError):
-            again = formula_null(fitted.formula, rows, design.w, loss, caller)
+            again = formula_null(fitted.formula, rows, design.w, loss, caller, found.panel)
             if np.allclose(again.residuals, found.residuals, rtol=0, atol=1e-6 * np.ptp(found.y)):
                 return replace(found, curve=again.curve)
     return replace(found, curve=_polynomial(found, design))
@@ -170,17 +174,28 @@ def require_response(own: Array, other: Array, name: str) -> None:
 
 
 def _polynomial(null: Null, design: Design) -> Curve | None:
-    """A null's curve at new rows, if its fitted values are a cubic in x."""
+    """A null's curve at new rows, if its fitted values are a cubic in x and the controls' part."""
     values = null.y - null.residuals
     middle, size = design.x.mean(axis=0), design.x.std(axis=0)
 
     def powers(x: Array) -> Array:
         return np.column_stack([np.ones(len(x)), *(((x - middle) / size) ** k for k in (1, 2, 3))])
 
-    params = np.linalg.lstsq(powers(design.x), values, rcond=None)[0]
-    if np.abs(powers(design.x) @ params - values).max() > 1e-7 * np.ptp(null.y):
+    terms = np.column_stack([powers(design.x), design.z])
+    if design.effects:
+        params, _, left = WithinFit(terms, design.w, design.dummies).coefficients(values, Mean(0.5))
+    else:
+        params = np.linalg.lstsq(terms, values, rcond=None)[0]
+        left = values - terms @ params
+    if np.abs(left).max() > 1e-7 * np.ptp(null.y):
         return None
-    return lambda frame: powers(design.encode(frame).x) @ params
+
+    def curve(frame: pd.DataFrame) -> Array:
+        points = design.encode(frame)
+        z = np.zeros((len(frame), design.z.shape[1])) if points.z is None else points.z
+        return np.column_stack([powers(points.x), z]) @ params
+
+    return curve
 
 
 def function_null(

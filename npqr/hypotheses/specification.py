@@ -7,28 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..data.design import Design, Points
 from ..estimands.base import Estimand
 from ..estimands.evaluation import OnGrid, grid_of
 from ..inference.supremum import suprema
 from ..inference.units import Units, dependence_of
 from ..smoothing.curve import Curve
 from ..smoothing.scale import PositiveSmoother, noise_scale
+from .averaged import null_on_grid
 from .curves import bandwidth_ladder, leaves_band
 from .finding import Finding, Search, Words
 from .nulls import Null
 
 METHODS = ("sup", "corridor")
-
-
-def _on_grid(null: Null, design: Design, points: Points) -> Array | None:
-    """The null's curve, unless it depends on more than the grid's columns."""
-    if null.curve is None or design.adjusted:
-        return None
-    try:
-        return null.curve(points.frame)[None]
-    except (ValueError, KeyError, AttributeError):
-        return None
 
 
 def parametric(estimand: Estimand, null: Null, method: str, search: Search) -> Finding:
@@ -40,10 +30,10 @@ def parametric(estimand: Estimand, null: Null, method: str, search: Search) -> F
     reach = ladder[0] / estimand.setting.smoother.kernel.relative_width
     spacing = (reach, 2.0) if method == "sup" else (None, 1.0)
     on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid, *spacing))
-    curve = _on_grid(null, estimand.design, on.inside)
+    curve = null_on_grid(null, estimand.design, on.inside)
     if method == "sup":
         found = Finding(words, on, *_smoothed_scores(on, null, ladder, search))
-    elif curve is None:
+    elif curve is None or estimand.design.adjusted:
         raise ValueError(
             "method='corridor' needs a null that is a curve in the grid's own columns, and no "
             "controls or absorb=; use method='sup'."
