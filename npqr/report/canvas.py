@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -43,8 +44,8 @@ def in_days(picture: Picture) -> Picture:
 
 
 def text(label: str) -> str:
-    """Keep a name out of matplotlib's maths mode."""
-    return label.replace("$", r"\$")
+    """Keep a name out of matplotlib's maths mode, and write np.log(y) as log(y)."""
+    return re.sub(r"\b(np|numpy)\.(?=\w+\()", "", label).replace("$", r"\$")
 
 
 def pyplot() -> Any:
@@ -83,6 +84,9 @@ def panels(
 
 
 def label_axes(panel: Any, x: str, y: str, title: str, own: bool) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.ticker import AutoLocator
+
     panel.set(xlabel=text(x), ylabel=text(y))
     panel.spines[["top", "right"]].set_visible(False)
     if title:
@@ -91,9 +95,9 @@ def label_axes(panel: Any, x: str, y: str, title: str, own: bool) -> None:
         panel.set_ylabel("")
     panel.tick_params(labelbottom=True)
     if hasattr(locator := panel.xaxis.get_major_locator(), "viewlim_to_dt"):
-        from matplotlib.dates import ConciseDateFormatter
-
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, locator.tz))
+    elif isinstance(locator, AutoLocator):
+        locator.set_params(steps=[1, 2, 5, 10])  # no ticks at 12.5 years of school
 
 
 def style(number: int) -> dict[str, Any]:
@@ -162,8 +166,8 @@ def plain_log_ticks(axis: Any, limits: Array, few: bool = False) -> None:
     decades = abs(np.diff(np.log10(limits))[0])
     if decades > 7:
         return
-    steps: tuple[int, ...] = (
-        (1, 2, 3, 5, 7) if decades < 1 else (1, 2, 5) if decades < 2.5 else (1,)
+    steps: tuple[float, ...] = (
+        (1, 1.5, 2, 3, 5, 7) if decades < 1 else (1, 2, 5) if decades < 2.5 else (1,)
     )
     if few and 0.6 <= decades < 2.5:
         steps = (1, 2, 5) if decades < 1.3 else (1, 3)

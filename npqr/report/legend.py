@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,12 @@ def place_below(figure: Figure, handles: list[Any], labels: list[str]) -> None:
 
 def place_inside(panel: Any, handles: list[Any], labels: list[str]) -> None:
     """In the freest corner, with the y axis lengthened if the curves reach into it."""
+    from matplotlib.font_manager import FontProperties
+
     style = _STYLE | {"frameon": True, "edgecolor": "none", "ncols": 1 + len(labels) // 8}
+    letter = 0.56 * FontProperties(size="small").get_size_in_points() * panel.figure.dpi / 72
+    fitting = max(int(panel.bbox.width / letter / style["ncols"]) - 9, 16)
+    labels = [textwrap.fill(label, fitting, break_long_words=False) for label in labels]
     if panel.name != "rectilinear" or not panel.lines:  # a map fills every corner alike
         panel.legend(handles, labels, loc="upper left", **style)
         return
@@ -39,7 +45,7 @@ def place_inside(panel: Any, handles: list[Any], labels: list[str]) -> None:
         reach, room = (under, box.y0) if "upper" in corner else (1 - under, 1 - box.y1)
         stretch[corner] = max(reach.max(initial=0) / max(room - 0.02, 0.3), 1.0)
     corner = min(stretch, key=stretch.__getitem__)
-    panel.legend(handles, labels, loc=corner, **style)
+    panel.legend(handles, labels, loc=corner, **style).set_in_layout(False)
     if stretch[corner] > 1 and panel.get_autoscaley_on():
         scale = panel.yaxis.get_transform()
         low, high = scale.transform(np.array(limits))

@@ -54,29 +54,35 @@ def _layout(
 
 def draw_map(picture: Picture, ax: Any, options: Options) -> Figure:
     from matplotlib.lines import Line2D
+    from matplotlib.patheffects import withStroke
 
     options.refuse("a map has no axis for the response", "points")
     for log, name in zip(("logx", "logy"), picture.axes, strict=False):
         require_positive(options, log, name, [picture.grid[name]])
     sharey = options.sharey is not False
     figure, axes, sheets = _layout(picture, ax, "map", sharex=True, sharey=sharey)
-    estimate, signed = picture.values["estimate"], picture.data is None
-    low, high = np.nanmin(estimate), np.nanmax(estimate)
-    size = max(abs(low), abs(high)) or 1.0
-    colours = (
-        {"cmap": "RdBu", "vmin": -size, "vmax": size} if signed else {"vmin": low, "vmax": high}
-    )
+    low, high = (end(picture.values["estimate"]) for end in (np.nanmin, np.nanmax))
+    # Zero is no landmark for a response that has one sign.
+    marked = picture.coverage is not None and (picture.data is None or low <= 0 <= high)
+    legend = {}
     for panel, (title, x, y, values) in zip(axes, sheets, strict=True):
-        mesh = panel.pcolormesh(x, y, values["estimate"], shading="nearest", **colours)
-        if "lower" in values:
+        # Viridis lightens steadily; the two halves of a diverging scale are alike in grey.
+        sheet = values["estimate"]
+        mesh = panel.pcolormesh(
+            x, y, sheet, shading="nearest", cmap="viridis", vmin=low, vmax=high, rasterized=True
+        )
+        if min(sheet.shape) > 4 and (sheet < 0).any() and (sheet > 0).any():
+            zero = panel.contour(x, y, sheet, [0], linewidths=1.2, colors="black")
+            zero.set_path_effects([withStroke(linewidth=2.4, foreground="white")])
+            legend["the estimate is 0"] = Line2D([], [], color="black", linewidth=1.2)
+        if marked:
             up, across = np.nonzero((values["lower"] > 0) | (values["upper"] < 0))
             panel.scatter(x[across], y[up], s=9, color="black", edgecolors="white", linewidths=0.4)
         if len(picture.axes) == 1 and len(y) < 12:
             panel.set_yticks(y)
         label_axes(panel, picture.axes[0], [*picture.axes, "level q"][1], title, ax is None)
     figure.colorbar(mesh, ax=axes, label=text(picture.quantity), shrink=0.85)
-    legend = {}
-    if picture.coverage is not None:
+    if marked and picture.coverage is not None:
         name = f"the {percent(picture.coverage)} corridor excludes 0 ({picture.scope})"
         legend[name] = Line2D([], [], color="black", marker=".", linestyle="")
     return finish(figure, axes, legend, ax is None, options)
@@ -106,6 +112,7 @@ def draw_surface(picture: Picture, ax: Any, options: Options) -> Figure:
             ylabel=text(picture.axes[1]),
             zlabel=text(picture.quantity),
         )
+        panel.zaxis.labelpad = 10
         panel.set_title(text(title), fontsize="medium")
         panel.set_box_aspect(None, zoom=0.9)
     legend = {}

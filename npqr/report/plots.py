@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, Figure
 from . import canvas, points
 from .canvas import COLOURS, DASHES, INNER, MARKERS, OUTER, finish, in_days, label_axes, panels
-from .edges import closed
+from .edges import drawn_limits
 from .maps import draw_map, draw_surface
 from .options import Options
 from .picture import Picture
@@ -108,7 +108,7 @@ def draw_panel(
     from matplotlib.lines import Line2D
 
     canvas.set_scales(panel, options)
-    first, legend = pictures[0], {}
+    first, legend, guides = pictures[0], {}, {}
     several = len(pictures) > 1 or among is not None
     place, title = among or (0, "")
     for which, picture in enumerate(pictures):
@@ -126,11 +126,13 @@ def draw_panel(
             look = {"linewidth": 1.5, "marker": "o" if len(x) == 1 else ""} | look
             panel.plot(x, values["estimate"], **look)
             if "lower" in values:
-                _band(panel, x, values, look, not several and len(levels) == 1, several)
+                reference = values.get("null", 0.0 if picture.data is None else np.nan)
+                limits = drawn_limits(x, values, reference, options.logx, options.logy)
+                _band(panel, x, limits, look, not several and len(levels) == 1, several)
             if "null" in values:
-                legend["null model"] = panel.plot(x, values["null"], **canvas.style(1))[0]
+                guides["null model"] = panel.plot(x, values["null"], **canvas.style(1))[0]
             if holds_mark(picture, k, cut.rows) and picture.mark is not None:
-                legend["largest departure"] = panel.axvline(
+                guides["largest departure"] = panel.axvline(
                     picture.mark[first.axes[0]], color="0.2", linestyle=":", linewidth=1
                 )
             if bins is not None:
@@ -150,7 +152,7 @@ def draw_panel(
         for which, picture in enumerate(pictures):
             colour = canvas.style(which + place * len(pictures))["color"] if several else "0.55"
             points.scatter(panel, picture, cut, levels, colour)
-    return legend
+    return legend | guides
 
 
 def keys(picture: Picture, scope: str, alone: bool, options: Options) -> dict[str, Any]:
@@ -164,9 +166,9 @@ def keys(picture: Picture, scope: str, alone: bool, options: Options) -> dict[st
         )
     if picture.coverage is not None:
         share = canvas.percent(picture.coverage)
+        found[f"{share} corridor, {scope}"] = canvas.shade(colour)
         if alone:
             found[f"{share} pointwise interval"] = canvas.shade(colour, inner=True)
-        found[f"{share} corridor, {scope}"] = canvas.shade(colour)
     return found
 
 
@@ -175,15 +177,15 @@ def _level_style(levels: list[float], shown: list[int], k: int) -> dict[str, Any
     if len(shown) == 1:
         return canvas.style(0)
     centre = int(np.argmin(np.abs(np.array(levels) - 0.5)))
-    colour = canvas.pyplot().get_cmap("viridis")(0.72 * k / (len(levels) - 1))
+    colour = canvas.pyplot().get_cmap("viridis")(0.64 * k / (len(levels) - 1))
     return {"color": colour, "linestyle": DASHES[(k - centre) % len(DASHES)]}
 
 
 def _band(
-    panel: Any, x: Any, values: dict[str, Array], look: dict[str, Any], inner: bool, outline: bool
+    panel: Any, x: Any, limits: dict[str, Array], look: dict[str, Any], inner: bool, outline: bool
 ) -> None:
     for prefix, opacity in (("", OUTER), ("pointwise_", INNER))[: 1 + inner]:
-        ends = [closed(values[prefix + side], values["estimate"]) for side in ("lower", "upper")]
+        ends = [limits[prefix + side] for side in ("lower", "upper")]
         panel.fill_between(x, *ends, color=look["color"], alpha=opacity, linewidth=0)
         for end in ends if outline else ():  # overlapping shades are alike in grey
             panel.plot(x, end, **look | {"linewidth": 0.5, "marker": ""})

@@ -23,9 +23,13 @@ def _rows_of(picture: Picture, cut: Slice, margin: float) -> Array:
     # A transformed variable comes back with rounding errors.
     extra = (ends[1] - ends[0]) * max(margin, 1e-9)
     inside = pd.Series(data.where[name]).between(ends[0] - extra, ends[1] + extra)
+    inside &= data.cell == cut.cell
     if cut.near is not None:
-        inside &= pd.Series(data.where[picture.axes[1]]).between(*cut.near)
-    return np.flatnonzero(inside.to_numpy() & (data.cell == cut.cell))
+        value, reach = cut.near
+        gap = (pd.Series(data.where[picture.axes[1]]) - value).abs()
+        exact = inside & (gap <= 1e-6 * reach)
+        inside = exact if exact.sum() >= 100 else inside & (gap <= reach)
+    return np.flatnonzero(inside)
 
 
 def scatter(panel: Any, picture: Picture, cut: Slice, levels: list[int], colour: Any) -> None:
@@ -34,11 +38,12 @@ def scatter(panel: Any, picture: Picture, cut: Slice, levels: list[int], colour:
     assert data is not None
     if not len(rows):
         return
-    if len(rows) > _PLOTTED_ROWS:
-        rows = np.random.default_rng(0).choice(rows, _PLOTTED_ROWS, replace=False)
+    most = _PLOTTED_ROWS // min(len(panel.figure.axes), 4)  # small panels fill up sooner
+    if len(rows) > most:
+        rows = np.random.default_rng(0).choice(rows, most, replace=False)
     x, y = pd.Series(data.where[picture.axes[0]]).iloc[rows], data.y[levels[len(levels) // 2]][rows]
     before = panel.dataLim.frozen()
-    size, opacity = (11, 0.6) if len(y) < 500 else (6, 0.45) if len(y) < 1500 else (4, 0.3)
+    size, opacity = (11, 0.6) if len(y) < most / 8 else (5, 0.35)
     panel.scatter(x, y, s=size, color=colour, alpha=opacity, linewidths=0, zorder=0)
     panel.dataLim.set_points(before.get_points())
     drawn = np.array([values[levels][:, cut.rows] for values in picture.values.values()])

@@ -18,7 +18,7 @@ class Slice(NamedTuple):
     title: str
     rows: Array  # in order of the first variable
     cell: int
-    near: tuple[Any, Any] | None  # the range of the second variable whose data belong with it
+    near: tuple[Any, Any] | None  # the second variable's value, and how far off its data may lie
 
 
 def distinct_labels(values: list[Any]) -> list[str]:
@@ -70,8 +70,7 @@ def slices(picture: Picture) -> Iterator[Slice]:
         reach = 0.1 * (column.max() - column.min())
         for value, label in zip(values, distinct_labels(values), strict=True):
             title = ", ".join(filter(None, [picture.cell_names[cell], f"{name} = {label}", *held]))
-            near = value - reach, value + reach
-            yield Slice(title, rows[(column == value).to_numpy()], cell, near)
+            yield Slice(title, rows[(column == value).to_numpy()], cell, (value, reach))
 
 
 def with_gaps(x: pd.Series, values: dict[str, Array]) -> tuple[pd.Series, dict[str, Array]]:

@@ -1,5 +1,7 @@
 """Points of a model, described in the data's own terms."""
 
+import re
+
 from ..data.design import Points
 from ..data.formula import label
 from ..data.grid import axes, shown
@@ -23,6 +25,11 @@ def _observed(fit: Estimand | Adaptive) -> Observed | None:
     return Observed(design.memo["shown"], y, design.cell, design.weights, fit.losses[0].name)
 
 
+def _bare(name: str) -> str:
+    """A reader knows "union=1", not the formula's "C(union)=1"."""
+    return re.sub(r"(^|, )C\((\w+)\)(?==|$)", r"\1\2", name)
+
+
 def layout_of(fit: Estimand | Adaptive, points: Points, slope_in: str | None = None) -> Layout:
     design, found = fit.design, axes(fit.design)
     grid = points.frame.reset_index(drop=True)
@@ -36,8 +43,8 @@ def layout_of(fit: Estimand | Adaptive, points: Points, slope_in: str | None = N
         grid=grid,
         axes=[a.name for a in found],
         cell=points.cell,
-        cell_names=design.cell_names,
-        factors=[label(f.code) for f in design.factors],
+        cell_names=[_bare(name) for name in design.cell_names],
+        factors=[_bare(label(f.code)) for f in design.factors],
         levels=[loss.q for loss in fit.losses],
         level_names=names,
         many=fit.many,
