@@ -11,6 +11,7 @@ nav:
   - Additive models: additive.md
   - Survey data and time series: survey.md
   - Panels: panels.md
+  - Figures: figures.md
   - Awkward input: inputs.md
   - Saving: saving.md
   - Speed: speed.md

@@ -53,4 +53,4 @@ for terms in (["age"], ["educ"], ["age", "educ"]):
         f"treated dominate {dominance.pvalue:.3f}; verdict: {dominance.verdict}"
     )
     picture = effect.corridor(**options).plot(kind="panels" if len(terms) == 1 else "map")
-    picture.savefig(f"nsw-{'-'.join(terms)}.png", dpi=80)
+    picture.savefig(f"nsw-{'-'.join(terms)}.png", dpi=100)

@@ -23,9 +23,7 @@ fits = {
 }
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), sharey=True, layout="constrained")
 for ax, (title, results) in zip(axes, fits.items(), strict=True):
-    results.corridor(rng=0).plot(ax=ax)
-    ax.set(title=title, ylim=(1.2, 2.3))
-    ax.get_legend().set_visible(ax is axes[0])
+    results.corridor(rng=0).plot(ax, points="binned", title=title, legend=ax is axes[0])
     low, high = results.predict({"ttl_exp": [1, 12]})
     print(f"{title}: log wages rise by {high - low:.3f} from 1 to 12 years")
 figure.savefig("panel.png", dpi=100)
