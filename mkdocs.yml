@@ -5,6 +5,7 @@ nav:
   - Getting started: index.md
   - Which tool: choosing.md
   - Coverage: coverage.md
+  - Averages and tables: tables.md
   - Testing a model: tests.md
   - Treatment effects: treatment.md
   - Jumps and kinks: adaptive.md

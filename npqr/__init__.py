@@ -15,6 +15,7 @@ from .results.comparison import Comparison, compare
 from .results.corridor import Corridor
 from .results.curves import SpreadResults
 from .results.effect import EffectResults
+from .results.estimates import Estimates
 from .results.linear import LinearExpectileResults
 from .results.local import LocalResults
 from .results.outcome import TestResult
@@ -30,6 +31,7 @@ __all__ = [
     "ComponentResults",
     "Corridor",
     "EffectResults",
+    "Estimates",
     "LinearExpectileReg",
     "LinearExpectileResults",
     "LocalExpectileReg",

@@ -45,6 +45,12 @@ def test_the_other_examples_run(script, tmp_path, monkeypatch, capsys):
     assert any(tmp_path.glob("*.png")) == ("savefig" in script.read_text())
 
 
+def test_getting_started_shows_the_short_example_as_it_is():
+    code = (ROOT / "examples" / "table.py").read_text()
+    assert code.count("\n") < 25
+    assert code.split('"""\n\n', 1)[1] in (ROOT / "docs" / "index.md").read_text()
+
+
 def test_every_measured_table_is_filled_in():
     for page in ROOT.glob("docs/**/*.md"):
         for name, body in re.findall(

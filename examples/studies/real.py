@@ -28,11 +28,11 @@ LARGE = [
 ]
 
 
-def fit(formula: str, data: pd.DataFrame, loss: str, q: float) -> object:
+def fit(formula: str, data: pd.DataFrame, loss: str, q: float, **reading: object) -> object:
     if loss == "mean":
-        return npqr.LocalMeanReg.from_formula(formula, data).fit()
+        return npqr.LocalMeanReg.from_formula(formula, data, **reading).fit()
     model = npqr.LocalQuantReg if loss == "quantile" else npqr.LocalExpectileReg
-    return model.from_formula(formula, data).fit(q)
+    return model.from_formula(formula, data, **reading).fit(q)
 
 
 def holds(lower: np.ndarray, upper: np.ndarray, curve: np.ndarray) -> bool:

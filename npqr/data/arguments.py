@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +18,7 @@ MOST_LEVELS = 99
 MOST_GRID_POINTS = 50_000  # points times levels
 MOST_REPS = 1_000_000
 MOST_CONTROLS = 500
+MOST_DIFFERENCES = 5000
 
 
 def _is_number(value: object) -> bool:
@@ -66,6 +68,14 @@ def levels(q: Any) -> tuple[list[float], bool]:
     if len(set(found)) < len(found):
         raise ValueError(f"q={found} repeats a level; give each one once.")
     return found, True
+
+
+def level_place(q: Any, fitted: Sequence[float], argument: str = "q") -> int:
+    found = np.flatnonzero(np.isclose(fitted, probability(argument, q), rtol=0, atol=1e-9))
+    if not len(found):
+        error = KeyError if argument == "q" else ValueError
+        raise error(f"{argument}={q} was not fitted; the levels are {list(fitted)}.")
+    return int(found[0])
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
@@ -123,23 +133,43 @@ def unused(reason: str, **given: Any) -> None:
             raise ValueError(f"{name} cannot be used {reason}; leave it out.")
 
 
+def _columns_in(name: str) -> set[str]:
+    """The words of a term that are neither called nor have an attribute taken."""
+    quoted = re.findall(r"""Q\(\s*['"](.*?)['"]\s*\)""", name)
+    bare = re.sub(r"""(['"]).*?\1""", "", name)
+    return (
+        {*quoted, *re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*[.(=])", bare)}
+        if "(" in name
+        else set()
+    )
+
+
+def term_place(term: Any, names: Sequence[str], by_column: bool = True) -> int | None:
+    """The variable written so in the formula, or else the only one that uses this column."""
+    if not isinstance(term, str):
+        return None
+    if term in names:
+        return names.index(term)
+    for k, name in enumerate(names):
+        if term.replace(" ", "") in (
+            s.replace(" ", "") for s in (name, f"Q('{name}')", f'Q("{name}")')
+        ):
+            return k
+    using = [k for k, name in enumerate(names) if by_column and term in _columns_in(name)]
+    return using[0] if len(using) == 1 else None
+
+
 def term_number(term: Any, names: Sequence[str], argument: str = "term") -> int:
     """Which smoothing variable `term` names; None will do when there is only one."""
     if not names:
         raise ValueError(f"{argument} needs a numeric covariate, and this model has none.")
-    if term is None and len(names) == 1:
-        return 0
-    spelled = {name.replace(" ", ""): k for k, name in enumerate(names)}
-    for k, name in enumerate(names):
-        spelled |= {f"Q({mark}{name}{mark})".replace(" ", ""): k for mark in "'\""}
-    if term in list(names):
-        return list(names).index(term)
-    if str(term).replace(" ", "") in spelled:
-        return spelled[str(term).replace(" ", "")]
-    raise ValueError(
-        f"{argument}={term!r} must name a smoothing variable, one of {list(names)}."
-        + suggestion(term, names)
-    )
+    place = 0 if term is None and len(names) == 1 else term_place(term, names)
+    if place is None:
+        raise ValueError(
+            f"{argument}={term!r} must name a smoothing variable, one of {list(names)}."
+            + suggestion(term, names)
+        )
+    return place
 
 
 def bandwidth(value: Any, names: Sequence[str], rules: Collection[str]) -> str | Array:

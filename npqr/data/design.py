@@ -223,6 +223,18 @@ class Design:
         ]
         return looked_up(values, keys, [factor.code for factor in self.factors])
 
+    def in_category(self, points: Points, factor: int, category: int) -> Points:
+        """The points with one factor changed, and with it any control that uses its columns."""
+        row = np.flatnonzero(self.cells[self.cell, factor] == category)[:1].repeat(len(points.x))
+        names = self.expressions[len(self.variables) + factor].columns
+        moved = points.frame.assign(**{name: self.frame[name].iloc[row].array for name in names})
+        wanted = self.cells.copy()
+        wanted[:, factor] = category
+        known = {tuple(cell): k for k, cell in enumerate(self.cells)}
+        cell = np.array([known.get(tuple(cell), -1) for cell in wanted])[points.cell]
+        z = self.encode(moved).z if set(names) & set(self.linear.columns) else points.z
+        return replace(points, cell=cell, z=z, frame=moved)
+
     def _misspelt(self, cell: int) -> str:
         """A sentence on a small cell whose category looks like a larger one's, if any does."""
         for factor, codes in zip(self.factors, self.cells.T, strict=True):

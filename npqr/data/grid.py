@@ -11,6 +11,7 @@ import pandas as pd
 from .._types import Array, Region
 from ..smoothing.sample import thin
 from . import arguments, columns
+from .arguments import term_place
 from .design import Design, Points
 from .names import names_in
 
@@ -48,6 +49,10 @@ class Axis:
         order = np.argsort(shown)
         return cls(name, kind, shown[order], term[order])
 
+    def of_term(self, x: Array) -> Array:
+        way = 1 if self.term[-1] > self.term[0] else -1
+        return np.interp(x, self.term[::way], self.shown[::way])
+
     def number(self, value: Any) -> float:
         try:
             if self.kind != "number":
@@ -63,8 +68,7 @@ class Axis:
 
 def shown(axis: Axis, x: Array) -> Any:
     """A smoothing variable's values in its axis's terms."""
-    way = 1 if axis.term[-1] > axis.term[0] else -1
-    return columns.from_numbers(np.interp(x, axis.term[::way], axis.shown[::way]), axis.kind)
+    return columns.from_numbers(axis.of_term(x), axis.kind)
 
 
 def axes(design: Design) -> list[Axis]:
@@ -73,44 +77,69 @@ def axes(design: Design) -> list[Axis]:
     return design.memo["axes"]
 
 
-def _limits(design: Design, found: list[Axis], region: Any, groups: Sequence[Array]) -> Array:
-    """Each axis's ends: from `region`, else where the groups' 5% to 95% ranges overlap."""
+def _region(design: Design, region: Any) -> dict[int, Array]:
+    """The ends that the user gives, by axis. A term's own are in the term's units."""
     if region is not None and not isinstance(region, Mapping):
         raise TypeError(f"region={region!r} must be a dict such as {{'age': (19, 31)}}.")
-    region = dict(region or {})
-    limits = np.empty((len(found), 2))
-    for a, axis in enumerate(found):
-        given = region.pop(axis.name, None)
-        if given is None:
-            ends = np.array([np.quantile(design.x[rows, a], [0.05, 0.95]) for rows in groups])
-            ends = np.array([ends[:, 0].max(), ends[:, 1].min()])
-            if ends[0] > ends[1]:
-                raise ValueError(
-                    f"The groups hardly overlap in {axis.name!r}: they have no common support."
-                )
-            if ends[0] == ends[1]:
-                ends = axis.term[[0, -1]]
-            way = 1 if axis.term[-1] > axis.term[0] else -1
-            limits[a] = np.sort(np.interp(ends, axis.term[::way], axis.shown[::way]))
-            continue
-        pair = isinstance(given, Collection) and not isinstance(given, str) and len(given) == 2
-        limits[a] = [axis.number(end) for end in given] if pair else np.nan
-        if not (np.isfinite(limits[a]).all() and limits[a, 0] <= limits[a, 1]):
-            raise ValueError(
-                f"region[{axis.name!r}]={given!r} must be a pair (low, high) with low <= high."
-            )
-    for name in region:
-        allowed = [axis.name for axis in found]
-        raise ValueError(
-            f"region names {name!r}, but its keys must be among {allowed}."
-            + arguments.suggestion(name, allowed)
+    found, out = axes(design), {}
+    shown_names = [axis.name for axis in found]
+    for name, given in (region or {}).items():
+        a = (
+            shown_names.index(name)
+            if name in shown_names
+            else term_place(name, design.names, False)
         )
-    return limits
+        if a is None or a in out:
+            raise ValueError(
+                f"region names {name!r}, but its keys must be among {shown_names}, once each."
+                + arguments.suggestion(name, shown_names)
+            )
+        axis, variable = found[a], design.variables[a]
+        read = axis if name == axis.name or axis.name == design.names[a] else None
+        read = read or replace(axis, kind=variable.kind)
+        pair = isinstance(given, Collection) and not isinstance(given, str) and len(given) == 2
+        ends = np.array([read.number(end) for end in given] if pair else [np.nan] * 2)
+        if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+            raise ValueError(
+                f"region[{name!r}]={given!r} must be a pair (low, high) with low <= high."
+            )
+        out[a] = ends if read is axis else np.sort(axis.of_term(ends - variable.origin))
+    return out
 
 
-def _counts(grid: Any, found: list[Axis]) -> list[int]:
-    if isinstance(grid, Mapping) and set(grid) == {axis.name for axis in found}:
-        grid = [grid[axis.name] for axis in found]
+def _overlap(design: Design, a: int, groups: Sequence[Any]) -> Array:
+    """Where the groups' 5% to 95% ranges overlap."""
+    axis = axes(design)[a]
+    ends = np.array([np.quantile(design.x[rows, a], [0.05, 0.95]) for rows in groups])
+    ends = np.array([ends[:, 0].max(), ends[:, 1].min()])
+    if ends[0] > ends[1]:
+        raise ValueError(
+            f"The groups hardly overlap in {axis.name!r}: they have no common support."
+        )
+    return np.sort(axis.of_term(axis.term[[0, -1]] if ends[0] == ends[1] else ends))
+
+
+def _limits(design: Design, region: Any, groups: Sequence[Any]) -> Array:
+    given, count = _region(design, region), len(design.variables)
+    return np.array([given[a] if a in given else _overlap(design, a, groups) for a in range(count)])
+
+
+def within_region(design: Design, region: Any, groups: Sequence[Any], default: list[int]) -> Array:
+    """Which rows lie in the region. Only the `default` axes are bounded if it leaves them out."""
+    given, inside = _region(design, region), np.ones(design.n, bool)
+    for a in {*given, *default}:
+        low, high = given[a] if a in given else _overlap(design, a, groups)
+        values = axes(design)[a].of_term(design.x[:, a])
+        inside &= (low <= values) & (values <= high)
+    return inside
+
+
+def _counts(grid: Any, design: Design) -> list[int]:
+    found = axes(design)
+    if isinstance(grid, Mapping):
+        given = {term_place(name, design.names): count for name, count in grid.items()}
+        if len(grid) == len(found) and set(given) == set(range(len(found))):
+            grid = [given[a] for a in range(len(found))]
     counts = list(grid) if isinstance(grid, list | tuple) else [grid] * len(found)
     if len(counts) != len(found) or not found or not all(isinstance(c, Integral) for c in counts):
         raise ValueError(
@@ -210,10 +239,10 @@ def build_grid(
         points = design.encode(frame)
         return replace(points, frame=points.frame.reset_index(drop=True)), True
     found = axes(design)
-    limits = _limits(design, found, region, groups)
+    limits = _limits(design, region, groups)
     copies = levels * len(design.cells)
     if grid is not None:
-        counts = _counts(grid, found)
+        counts = _counts(grid, design)
         require_size(np.prod(counts, dtype=float), copies)
         values = [np.linspace(e[0], e[1], c) for e, c in zip(limits, counts, strict=True)]
         return product(design, found, values), False

@@ -22,8 +22,9 @@ from ..smoothing.dummies import WithinFit
 from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread, weighted_quantiles
-from .base import Estimand
+from .base import Estimand, supported
 from .controls import Controls, fitted_share
+from .mixture import Mixture
 from .surface import Setting, Surface
 
 MOST_AVERAGED = 3  # covariates for which a full-dimensional pilot works
@@ -285,8 +286,27 @@ class Additive(Estimand):
     def controls(self, level: int) -> Controls:
         return self.pilot.controls
 
-    def control_errors(self, level: int) -> Array:
-        """As `Controls.errors`."""
+    def supports(self, points: Points) -> Array:
+        out = points.complete
+        for a, curve in enumerate(self.curves):
+            out[out] = supported(curve, points.x[out, a : a + 1])
+        return out
+
+    @property
+    def _linear_errors(self) -> tuple[Term, Within | None]:
         pilot = self.pilot
-        dense = pilot.errors.mapped(lambda loading: loading[pilot.linear])
-        return pilot.controls.errors(dense, pilot.within, self.dependence)
+        return pilot.errors.mapped(lambda loading: loading[pilot.linear]), pilot.within
+
+    def mean(self, level: int, mixture: Mixture) -> Influence:
+        """Of a slope or a difference, so that only the components that move count."""
+        (first, *others), slope = mixture.sides, mixture.derivative
+        axes = [slope.axis] if slope.order else np.flatnonzero((first.x != others[0].x).any(axis=0))
+        found = self.pilot.controls.mean(mixture, *self._linear_errors)
+        return sum((self.components[a].mean(level, mixture.along(int(a))) for a in axes), found)
+
+    @property
+    def control_names(self) -> list[str]:
+        return self.pilot.controls.names
+
+    def coefficients(self, level: int) -> Influence:
+        return self.pilot.controls.coefficients(*self._linear_errors)

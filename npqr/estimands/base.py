@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,14 +13,17 @@ from .._lazy import cached_property
 from .._threads import run
 from .._types import Array
 from ..data.design import Design, Points
+from ..inference.absorbed import Within
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
-from ..inference.influence import Influence
+from ..inference.influence import Influence, Term
 from ..inference.local import LEVEL, Derivative
 from ..inference.units import dependence_of
 from ..smoothing.curve import Curve
+from ..smoothing.lattice import on_lattice
 from ..smoothing.losses import Loss
 from .controls import Controls
+from .mixture import Mixture
 from .surface import Setting, Surface, scores_by_row
 
 
@@ -68,6 +72,12 @@ class Estimand(ABC):
     def curves(self) -> list[Curve]:
         return [curve for surface in self.surfaces for curve in surface.curves]
 
+    @property
+    def arms_rows(self) -> list[Array | slice]:
+        """The rows of each group that has a fit of its own."""
+        settings = dict.fromkeys(surface.setting for surface in self.surfaces)
+        return [slice(None) if s.rows is None else s.rows for s in settings]
+
     def level(self, k: int) -> Estimand:
         """The same, at one of its levels."""
         return self
@@ -92,6 +102,27 @@ class Estimand(ABC):
         ]
         return Errors(Influence.stack(parts), self.dependence)
 
+    def mean(self, level: int, mixture: Mixture) -> Influence:
+        """That of one number. The rows over which it averages are taken as given."""
+        return mixed(mixture, partial(self.influence, level))
+
+    @property
+    def control_names(self) -> list[str]:
+        return []
+
+    def coefficients(self, level: int) -> Influence:
+        """That of the controls' coefficients, if there are `control_names`."""
+        raise NotImplementedError
+
+    def supports(self, points: Points) -> Array:
+        """Which points lie among the rows of every fit."""
+        out = points.complete
+        for cell, curves in enumerate(zip(*(s.curves for s in self.surfaces), strict=True)):
+            for curve in curves:
+                rows = np.flatnonzero(out & (points.cell == cell))
+                out[rows] = supported(curve, points.x[rows])
+        return out
+
     def thin(self, points: Points) -> Array:
         """Which of some complete points have a window too thin for its level."""
         out = np.zeros(len(points.x), bool)
@@ -99,6 +130,22 @@ class Estimand(ABC):
             rows = np.flatnonzero(points.cell == cell)
             out[rows] = np.any([s.curves[cell].thin(points.x[rows]) for s in self.surfaces], axis=0)
         return out
+
+
+def supported(curve: Curve, x: Array) -> Array:
+    def screen(where: Array) -> Array:
+        return 1.0 * curve.supports(where)[:, None]
+
+    return on_lattice(screen, x, curve.reach / 8)[:, 0] > 0.5 if len(x) else np.zeros(0, bool)
+
+
+def mixed(mixture: Mixture, influence: Callable[[Points, Derivative], Influence]) -> Influence:
+    points, weights = mixture.binned
+    found = influence(points, mixture.derivative)
+    if len(weights) > len(mixture.sides):
+        return weights[None] @ found
+    first, *other = (found.take(np.array([k])) for k in range(len(weights)))  # keeps their steps
+    return first - other[0] if other else first
 
 
 def rearrange(values: Array) -> Array:
@@ -158,10 +205,19 @@ class Fit(Estimand):
     def controls(self, level: int) -> Controls:
         return replace(self.fitted[level].controls, design=self.design)
 
-    def control_errors(self, level: int) -> Array:
-        """As `Controls.errors`."""
+    def _linear_errors(self, level: int) -> tuple[Term, Within | None]:
         surface = self.fitted[level]
+        return surface.coefficients, surface.absorbed.within if self.design.effects else None
+
+    def mean(self, level: int, mixture: Mixture) -> Influence:
+        found = mixed(mixture, self.fitted[level].influence)
         if not self.design.adjusted:
-            return np.zeros((0, 2))
-        within = surface.absorbed.within if self.design.effects else None
-        return surface.controls.errors(surface.coefficients, within, self.dependence)
+            return found
+        return found + self.controls(level).mean(mixture, *self._linear_errors(level))
+
+    @property
+    def control_names(self) -> list[str]:
+        return self.controls(0).names
+
+    def coefficients(self, level: int) -> Influence:
+        return self.controls(level).coefficients(*self._linear_errors(level))

@@ -59,8 +59,8 @@ def informing_clusters(estimand: Estimand) -> list[NpqrWarning]:
     whose = "" if rows == estimand.design.n else f" of a group or cell of {rows:,} rows"
     message = (
         f"In places the fit{whose} rests on about {fewest:.2g} effective cluster"
-        f"{'s' * bool(fewest > 1.05)}. With fewer than {FEWEST_INFORMING}, their shocks cannot be told "
-        "from the curve, and corridors and tests can be far from their level."
+        f"{'s' * bool(fewest > 1.05)}. With fewer than {FEWEST_INFORMING}, their shocks cannot be "
+        "told from the curve, and corridors and tests can be far from their level."
     )
     return [SmallSampleWarning(message)]
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from operator import sub
+
 import numpy as np
 
 from .._types import Array
@@ -10,6 +13,7 @@ from ..inference.influence import Influence
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.losses import Loss
 from .base import Estimand, Fit
+from .mixture import Mixture
 from .surface import Surface
 
 GROUPS = ("treated", "control")
@@ -34,7 +38,28 @@ class Derived(Estimand):
         return self.base.losses
 
 
-class Effect(Derived):
+class Difference(Derived):
+    """One estimand at a level, less another."""
+
+    @abstractmethod
+    def sides(self, level: int) -> list[tuple[Estimand, int]]:
+        """The two, each with its own level."""
+
+    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        return sub(*(side.influence(k, points, derivative) for side, k in self.sides(level)))
+
+    def mean(self, level: int, mixture: Mixture) -> Influence:
+        return sub(*(side.mean(k, mixture) for side, k in self.sides(level)))
+
+    @property
+    def control_names(self) -> list[str]:
+        return self.base.control_names
+
+    def coefficients(self, level: int) -> Influence:
+        return sub(*(side.coefficients(k) for side, k in self.sides(level)))
+
+
+class Effect(Difference):
     """The treated group's fit less the control group's."""
 
     def __init__(self, treated: Fit, control: Fit) -> None:
@@ -56,9 +81,8 @@ class Effect(Derived):
         treated, control = (arm.at(points, derivative, exact) for arm in self.arms)
         return treated - control
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
-        treated, control = (arm.influence(level, points, derivative) for arm in self.arms)
-        return treated - control
+    def sides(self, level: int) -> list[tuple[Estimand, int]]:
+        return [(arm, level) for arm in self.arms]
 
 
 class Centred(Derived):
@@ -77,7 +101,7 @@ class Centred(Derived):
         return found - (np.full((1, count), 1 / count) @ found).take(np.zeros(count, int))
 
 
-class Spread(Derived):
+class Spread(Difference):
     """An estimand at one level, less itself at a lower one."""
 
     def __init__(self, base: Estimand, low: int, high: int) -> None:
@@ -99,6 +123,5 @@ class Spread(Derived):
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
         return np.diff(self.base.at(points, derivative, exact)[[self.low, self.high]], axis=0)
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
-        high, low = (self.base.influence(k, points, derivative) for k in (self.high, self.low))
-        return high - low
+    def sides(self, level: int) -> list[tuple[Estimand, int]]:
+        return [(self.base, self.high), (self.base, self.low)]

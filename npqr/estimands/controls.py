@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,11 +12,10 @@ from ..data.design import Design, Points
 from ..data.effects import nested
 from ..data.table import ways_of
 from ..inference.absorbed import Within
-from ..inference.dependence import Dependence
-from ..inference.errors import Errors
 from ..inference.influence import Influence, Term, sampled_mean
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.losses import Loss
+from .mixture import Mixture
 
 _EFFECTS_AT_ONCE = 500
 
@@ -77,21 +76,35 @@ class Controls:
     def params(self) -> Array:
         return self._merged(self.beta, lambda k: self._own(k)[1:] - self._own(k)[0])
 
-    def errors(self, dense: Term, within: Within | None, dependence: Dependence) -> Array:
-        """The standard errors of `params` and their degrees of freedom, as two columns."""
-
-        def of(influence: Influence) -> Array:
-            errors = Errors(influence, dependence)
-            return np.column_stack([errors.se, errors.degrees_of_freedom])
-
-        def of_set(k: int) -> Array:
+    def coefficients(self, dense: Term, within: Within | None) -> Influence:
+        """That of `params`."""
+        parts = [Influence.of(self.beta, dense)] * bool(len(self.beta))
+        starts, count = {}, len(self.beta)
+        for k in self._reported():
             assert within is not None
             later = np.arange(1, len(self._own(k)))
-            parts = np.array_split(later, -(-len(later) // _EFFECTS_AT_ONCE))
-            return np.vstack([of(within.of_effects({k: part}, True)) for part in parts])
+            pieces = np.array_split(later, -(-len(later) // _EFFECTS_AT_ONCE))
+            parts += [within.of_effects({k: piece}, True) for piece in pieces]
+            starts[k], count = count - 1 + later, count + len(later)
+        order = self._merged(np.arange(len(self.beta)), starts.__getitem__)
+        return replace(Influence.stack(parts).take(order), estimate=self.params)
 
-        found = of(Influence.of(self.beta, dense)) if len(self.beta) else np.zeros((0, 2))
-        return self._merged(found, of_set)
+    def mean(self, mixture: Mixture, dense: Term, within: Within | None) -> Influence:
+        """The linear part of a mixture. Effects that its points give are alike on all rows."""
+        z = mixture.controls(self.design)[None]
+        found = Influence.of(z @ self.beta, dense.mapped(z.__matmul__))
+        if mixture.derivative.order:
+            return found
+        firsts = [side.take(np.zeros(1, int)) for side in mixture.sides]
+        if len(firsts) == 1:
+            return found + self.sampling(firsts[0])
+        levels = {k: np.r_[v, firsts[1].levels[k]] for k, v in firsts[0].levels.items()}
+        if within is None or not levels:
+            return found
+        values = np.concatenate(list(map(self.effects_at, firsts)))
+        return found + np.array([mixture.signs]) @ (
+            within.of_effects(levels) + Influence.of(values)
+        )
 
 
 def fitted_share(design: Design) -> float:

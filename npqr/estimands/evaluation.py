@@ -33,10 +33,8 @@ def grid_of(
 ) -> Points:
     """The user's points, or a grid less the points that the data do not support."""
     reach = np.min([curve.reach for curve in estimand.curves], axis=0) if reach is None else reach
-    settings = dict.fromkeys(surface.setting for surface in estimand.surfaces)
-    groups = [slice(None) if s.rows is None else s.rows for s in settings]
     points, given = build_grid(
-        estimand.design, reach, region, grid, len(estimand.losses), groups, coarse
+        estimand.design, reach, region, grid, len(estimand.losses), estimand.arms_rows, coarse
     )
     if given:
         return points
@@ -150,5 +148,4 @@ def intervals(estimand: Estimand, points: Points, alpha: float, estimate: Array)
         else:
             step = np.min([curve.step() for curve in estimand.curves], axis=0)
             out[:, rows] = on_lattice(partial(in_cell, cell), points.x[rows], step).T
-    se, lower, upper = np.split(out, 3)
-    return [se, np.minimum(lower, estimate), np.maximum(upper, estimate)]
+    return np.split(out, 3)

@@ -81,15 +81,17 @@ class Dependence:
         sums = self._sums(term.source)
         return term.loading @ (sums.T @ sums * self.correction) @ term.loading.T
 
+    def products(self, a: Source, b: Source) -> Any:
+        """The observed covariance of two sources' quantities."""
+        return self._sums(a).T @ self._sums(b)
+
     def draw_scale(self, term: Term) -> Array | float:
         """What brings the draws that `multipliers` give to the size of a term's error."""
         return 1.0
 
     def sandwich(self, a: Term, b: Term) -> Array:
         """The observed covariance of two terms, estimate by estimate."""
-        return np.einsum(
-            "ij,ij->i", a.loading @ (self._sums(a.source).T @ self._sums(b.source)), b.loading
-        )
+        return np.einsum("ij,ij->i", a.loading @ self.products(a.source, b.source), b.loading)
 
     def variance(self, term: Term) -> Variance:
         source, zeros = term.source, np.zeros(len(term.loading))

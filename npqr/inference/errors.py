@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,7 +12,7 @@ from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from .dependence import Dependence, Variance
-from .influence import Influence, Term
+from .influence import Influence, Source, Term
 from .supremum import suprema
 
 _LONGEST = 0.45  # the share by which skewness may lengthen a limit; the expansion fails beyond
@@ -46,6 +46,14 @@ class _Block:
     def sizes(self) -> Array:
         """Each term's standard error."""
         return np.sqrt(np.abs([variance.value for variance in self.variances]))
+
+    @property
+    def loadings(self) -> list[Array]:
+        """Each term's, scaled so that its plain sandwich is its variance."""
+        return [
+            term.loading * (se / np.sqrt(np.where(v.observed > 0, v.observed, np.inf)))[:, None]
+            for term, v, se in zip(self.terms, self.variances, self.sizes, strict=True)
+        ]
 
     def _combined(self, sizes: Array) -> tuple[Array, Array]:
         """The size of the sum of terms of these sizes, and each term's correlation with it."""
@@ -132,6 +140,36 @@ class Errors:
         z = np.sqrt(f * np.log1p(np.sinh(low) ** 2 / f)) * (8 * f + 1) / (8 * f + 3)
         return -np.sign(gap) * z
 
+    def symmetric_se(self) -> Array:
+        """`se`, but across steps one whose 95% interval reaches as far as the limits do."""
+        out, t = np.nan_to_num(self.se), np.full(len(self.se), -ndtri(0.025))
+        for block in (block for block in self._blocks if any(term.steps for term in block.terms)):
+            own = t[block.where]
+            out[block.where] = np.maximum(block.shift(own), -block.shift(-own)) / own
+        return out
+
+    def correlation(self) -> Array:
+        """That of all the estimates, as the draws have it."""
+        count, found = len(self.centre), dict[Source, list[tuple[Array, Array]]]()
+        for block in self._blocks:
+            for term, loading in zip(block.terms, block.loadings, strict=True):
+                found.setdefault(term.source, []).append((block.where, loading))
+        whole = [
+            (source, np.concatenate([p[0] for p in parts]), np.vstack([p[1] for p in parts]))
+            for source, parts in found.items()
+        ]
+        out = np.zeros((count, count))
+        for (a, rows, left), (b, columns, right) in combinations_with_replacement(whole, 2):
+            if not (a.is_apart or b.is_apart):
+                part = left @ self._dependence.products(a, b) @ right.T
+                np.add.at(out, np.ix_(rows, columns), part * (1 + (a is not b)))
+            elif a is b:
+                np.add.at(out, np.ix_(rows, columns), left * a.sd**2 @ right.T)
+        size = np.sqrt(np.where(np.diag(out) > 0, np.diag(out), np.inf))
+        out = np.clip((out + out.T) / 2 / size / size[:, None], -1, 1)
+        np.fill_diagonal(out, 1.0)
+        return out
+
     def suprema(
         self, reps: int, rng: np.random.Generator, sides: int = 2, among: Array | None = None
     ) -> Array:
@@ -140,9 +178,8 @@ class Errors:
         for block in self._blocks:
             kept = slice(None) if among is None else among[block.where]
             total: Array = np.zeros(1)
-            for term, variance, se in zip(block.terms, block.variances, block.sizes, strict=True):
-                ratio = se / np.sqrt(np.where(variance.observed > 0, variance.observed, np.inf))
-                total = total + ratio[kept, None] * (term.loading[kept] @ sketch(term.source))
+            for term, loading in zip(block.terms, block.loadings, strict=True):
+                total = total + loading[kept] @ sketch(term.source)
             rows.append(total)
         factor = np.vstack(rows)
         factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)

@@ -146,6 +146,14 @@ class Influence:
         blocks = [(where, self._terms(address[:, where])) for where in _alike(address[0])]
         return Influence(self.estimate[index], blocks)
 
+    def alone(self) -> Influence:
+        """Estimates that are typical of nothing else, and borrow no other's variance."""
+
+        def own(term: Term) -> Term:
+            return replace(term, typical=term.loading.view) if term.typical else term
+
+        return Influence(self.estimate, [(w, list(map(own, terms))) for w, terms in self.blocks])
+
     def __neg__(self) -> Influence:
         return Influence(-self.estimate, [(w, [-t for t in terms]) for w, terms in self.blocks])
 

@@ -50,7 +50,7 @@ class Levered:
         inside = (members.indices[members.indptr[g] : members.indptr[g + 1]] for g in exact)
         values, vectors = np.linalg.eigh([sd[rows].T * tilt[rows] @ sd[rows] for rows in inside])
         values, own = np.clip(values, 0, 1), np.einsum("gij,gi->gj", vectors, sums[exact])
-        noise = np.sqrt(np.mean(source.scores**2 / tilt))
+        noise = np.sqrt(np.mean(source.scores**2) / np.mean(tilt))
         own = np.where(
             values < _FITTED,
             own / np.sqrt(1 - np.minimum(values, _FITTED)),

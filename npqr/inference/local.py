@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..smoothing.bandwidth import for_inference, narrowest
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
+from ..smoothing.sample import order_statistic
 from .dependence import Dependence
 from .influence import Influence, Source, Steps, Term
 from .noise import Noise, estimate_noise
@@ -21,12 +23,14 @@ class Derivative(NamedTuple):
     """Which derivative of a curve; the default is the curve itself.
 
     With a `window`, it is the top coefficient of a local fit at that bandwidth. That is an
-    average of the derivative nearby, and needs no correction for bias.
+    average of the derivative nearby, and needs no correction for bias. With `averaged`, the
+    values will be summed into one number, which gets a plain standard error.
     """
 
     axis: int = 0
     order: int = 0
     window: Array | None = None
+    averaged: bool = False
 
 
 LEVEL = Derivative()
@@ -39,6 +43,26 @@ def corrected(smoother: Smoother, order: int) -> Smoother:
     """
     degree = max(smoother.degree, order, 1)
     return Smoother(smoother.kernel, min(degree + 1 + (degree - order + 1) % 2, 4))
+
+
+class _Plan(NamedTuple):
+    """One of the fits whose blend is the estimate."""
+
+    share: float
+    smoother: Smoother
+    h: Array  # before any widening
+    column: int
+
+
+def _local_share(curve: Curve, h: Array) -> float:
+    """How much of its peak a central window's kernel has lost at the edge of the data's bulk.
+
+    A window that weights all rows alike holds one polynomial, and has no bias to correct.
+    """
+    kernel, tail = curve.smoother.kernel, _constants.AVERAGE_TAIL
+    ends = np.array([[order_statistic(x, p) for p in (tail, 1 - tail)] for x in curve.sample.x])
+    spans = np.where(ends[:, 1] > ends[:, 0], ends[:, 1] - ends[:, 0], curve.sample.ranges)
+    return float(1 - np.prod(kernel(spans / 2 / h) / kernel.peak))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,22 +104,26 @@ class Linearised:
         step = 0.4 * bins.mean(self.noise.sd)
         return (untied.moved(fitted, step) - untied.moved(fitted, -step)) / (2 * step)
 
-    def _plan(self, derivative: Derivative) -> tuple[Smoother, Array, int]:
-        """The smoother, its bandwidth before any widening, and the column wanted."""
-        working, (axis, order, h) = self.working, derivative
-        own = working.smoother
+    def _plans(self, derivative: Derivative) -> list[_Plan]:
+        working, (axis, order, h, averaged) = self.working, derivative
+        own, d = working.smoother, working.sample.d
         smoother = corrected(own, order) if h is None else Smoother(own.kernel, order)
         if h is None:
-            h = working.h
+            # An average slope errs mostly at its region's ends, and more in a narrow window.
+            h = (self.curve if order and averaged else working).h
             if order and self.chosen:  # on whole years, say, a cubic would all but interpolate
                 spare = narrowest(working.sample, Smoother(own.kernel, smoother.degree + 1))
                 h = np.where(np.arange(len(h)) == axis, np.maximum(h, spare), h)
-        return smoother, h, smoother.column(working.sample.d, axis, order)
+        share = _local_share(working, h) if averaged else 1.0
+        both = (share, smoother), (1 - share, Smoother(own.kernel, max(own.degree, 1)))
+        return [_Plan(part, s, h, s.column(d, axis, order)) for part, s in both if part > 1e-6]
 
-    def _weights(self, points: Array, smoother: Smoother, h: Array, column: int) -> Array:
-        working = self.working
-        h = working.widened(points, smoother, h=h)
-        return smoother.weights(working.bins.sample, points, h, column)
+    def _weights(self, points: Array, plans: list[_Plan]) -> Array:
+        working, total = self.working, np.zeros(1)
+        for share, smoother, h, column in plans:
+            h = working.widened(points, smoother, h=h)
+            total = total + share * smoother.weights(working.bins.sample, points, h, column)
+        return total
 
     def smooth(self, columns: Array, points: Array, derivative: Derivative) -> Array:
         """The same linear smooth of other columns, given for all of the design's rows."""
@@ -103,23 +131,25 @@ class Linearised:
         means = sparse.csr_array(
             (bins.share, (bins.index, rows)), (bins.sample.n, columns.shape[0])
         )
-        return self._weights(points, *self._plan(derivative)) @ (means @ columns)
+        return self._weights(points, self._plans(derivative)) @ (means @ columns)
 
     def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:
         working, untied, order = self.working, self.curve.untied, derivative.order
-        smoother, h, column = self._plan(derivative)
-        typical = partial(self._weights, working.sample.probes, smoother, h, column)
-        sample = self.curve.sample if order else working.sample
+        plans, sample = self._plans(derivative), self.curve.sample if order else working.sample
 
-        def fit(h: Array) -> Array:
-            return smoother.fit(sample, working.loss, points, h)[0][:, column]
+        def fit(narrowed: float) -> Array:
+            total = np.zeros(len(points))
+            for share, smoother, h, column in plans:
+                h = working.widened(points, smoother, h=h * narrowed)
+                total += share * smoother.fit(sample, working.loss, points, h)[0][:, column]
+            return total
 
-        # Half as wide; a derivative's variance rises faster, so its window narrows less.
-        narrow = working.widened(points, smoother, h=h * 0.5 ** (1 / (1 + 2 * order)))
-        h = working.widened(points, smoother, h=h)
-        centre = np.nan_to_num(fit(h))  # what is not identified has no weights either
-        gap = np.nan_to_num(fit(narrow) - centre) if derivative.window is None else None
-        term = Term(self.source, smoother.weights(working.bins.sample, points, h, column), typical)
+        centre, gap = np.nan_to_num(fit(1.0)), None  # what is not identified has no weights either
+        if derivative.window is None and not derivative.averaged:
+            # Half as wide; a derivative's variance rises faster, so its window narrows less.
+            gap = np.nan_to_num(fit(0.5 ** (1 / (1 + 2 * order))) - centre)
+        typical = partial(self._weights, working.sample.probes, plans)
+        term = Term(self.source, self._weights(points, plans), typical)
         if untied is None:
             return Influence.of(centre, replace(term, gap=gap))
         if order:
@@ -133,7 +163,8 @@ class Linearised:
 
     def design_effect(self, dependence: Dependence) -> float:
         """The factor by which dependence between rows inflates the curve's variance."""
-        weights = self._weights(self.curve.sample.probes, self.curve.smoother, self.curve.h, 0)
+        curve = self.curve
+        weights = self._weights(curve.sample.probes, [_Plan(1.0, curve.smoother, curve.h, 0)])
         term = Term(self.source, weights, lambda: weights)
         found, plain = (d.variance(term).value for d in (dependence, Dependence(dependence.n)))
         return max(float(np.mean(found / np.maximum(plain, 1e-300))), 1.0)

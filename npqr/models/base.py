@@ -16,6 +16,7 @@ from ..data.formula import caller_names, sides
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..estimands.base import Fit
+from ..estimands.controls import Controls
 from ..estimands.surface import RULES, Setting, Surface
 from ..smoothing.kernels import KERNELS
 from ..smoothing.local import Smoother
@@ -97,6 +98,16 @@ class Model:
         self._design.require_estimable(0, 1)
         check_controls(self._design, additive=self._additive)
         return self
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._design.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return Controls(self._design, np.zeros(0), np.zeros(0)).names
 
     def __repr__(self) -> str:
         design = self._design

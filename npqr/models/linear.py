@@ -7,6 +7,7 @@ from typing import Self
 from .._warnings import announce
 from ..data import arguments
 from ..data.controls import check_effects
+from ..data.formula import label, sides
 from ..data.order import out_of_order
 from ..data.reading import Formulas, linear_design, read_linear
 from ..data.table import Reading
@@ -55,6 +56,16 @@ class LinearExpectileReg(Model):
         if self._effects:
             check_effects(linear_design(self._formula, self._table, self._effects))
         return self
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return label(sides(self._formula)[0])
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return list(self._table.linear_names)
 
     def __repr__(self) -> str:
         return f"<LinearExpectileReg: {self._formula}, {len(self._table.y)} rows>"

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NoReturn
+from typing import NoReturn, Unpack
 
-import numpy as np
 import pandas as pd
 
 from .._types import Figure, Panels, Rows, Seed, Summary
 from ..data import arguments
 from ..estimands.additive import MOST_AVERAGED, Additive
-from ..report import canvas
+from ..report import plots
+from ..report.options import PlotOptions
 from .base import Prediction, Residuals
 from .curves import POINTWISE_NOTE, CurveResults
-from .display import controls_table, report
+from .display import report
+from .numbers import Coefficients
 
 
 class ComponentResults(CurveResults):
@@ -46,12 +47,12 @@ class ComponentResults(CurveResults):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The component with intervals at its variable's quartiles."""
         estimates = ("Estimates at the quartiles", self._quartile_table(alpha))
-        tables = [("Bandwidth", self._bandwidth_table()), estimates]
+        tables = [estimates, ("Bandwidth", self._bandwidth_table())]
         facts = self._facts() + self._method_facts()
         return report("Additive Component", facts, tables, [POINTWISE_NOTE, *self._all_notes()])
 
 
-class AdditiveResults(Residuals):
+class AdditiveResults(Residuals, Coefficients):
     """A fitted additive model.
 
     References
@@ -85,18 +86,6 @@ class AdditiveResults(Residuals):
     def bandwidth(self) -> pd.Series:
         """Each component's bandwidth."""
         return pd.Series([c.h[0] for c in self._fit.curves], self._design.names, name="bandwidth")
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients of the categorical terms and controls."""
-        controls = self._fit.controls(0)
-        return pd.Series(controls.params, controls.names, copy=True)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
-        with self._running():
-            return pd.Series(self._fit.control_errors(0)[:, 0], self.params.index)
 
     def get_prediction(self, exog: Rows | None = None) -> Prediction:
         """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
@@ -138,13 +127,9 @@ class AdditiveResults(Residuals):
                 "effective local n": sizes,
             }
         )
-        tables = [("Bandwidths", widths), ("Components at their quartiles", estimates)]
-        if len(self.params):
-            tables.append(("Linear terms", controls_table(self._fit, 0, alpha)))
-        notes = [
-            "Components have mean zero. Intervals are pointwise; component(term).corridor() is "
-            "simultaneous."
-        ]
+        tables = [("Components at their quartiles", estimates)]
+        tables += [*self._control_tables("Linear terms", alpha), ("Bandwidths", widths)]
+        notes = ["Components have mean zero.", POINTWISE_NOTE]
         notes += [
             "Past three covariates a full-dimensional pilot fails, so the pilot is an "
             "additive spline."
@@ -153,24 +138,19 @@ class AdditiveResults(Residuals):
             "Additive Quantile Regression Results", facts, tables, notes + self._all_notes()
         )
 
-    def plot(self, ax: Panels | None = None, *, alpha: float = 0.05, rng: Seed = 0) -> Figure:
+    def plot(
+        self,
+        ax: Panels | None = None,
+        *,
+        alpha: float = 0.05,
+        rng: Seed = 0,
+        **options: Unpack[PlotOptions],
+    ) -> Figure:
         """Draw each component with its partial residuals and corridor, and return the figure.
 
         `ax` is one Axes per component. Each corridor is simultaneous over its own variable.
+        The options are those of `Corridor.plot`.
         """
-        names, generator = self._design.names, arguments.generator(rng)
-        if ax is not None and np.size(np.asarray(ax)) != len(names):
-            raise ValueError(f"ax must be {len(names)} matplotlib Axes, one for each component.")
-        figure, axes = canvas.panels(ax, len(names))
-        for name, panel in zip(names, axes, strict=True):
-            self.component(name).corridor(alpha, rng=generator).plot(panel)
-            if ax is None and len(names) > 1:
-                legend = panel.get_legend()
-                legend.remove()
-        if ax is None and len(names) > 1:
-            labels = [text.get_text().split(", simultaneous")[0] for text in legend.get_texts()]
-            labels[1] += ", simultaneous over each panel's variable"
-            canvas.add_legend(
-                figure, axes, dict(zip(labels, legend.legend_handles, strict=True)), True
-            )
-        return figure
+        generator = arguments.generator(rng)
+        bands = [self.component(n).corridor(alpha, rng=generator) for n in self._design.names]
+        return plots.draw_components([band._picture for band in bands], ax, options)

@@ -35,7 +35,10 @@ _ELSEWHERE = {
     "spread": "fit LocalQuantReg or LocalExpectileReg at several levels",
     "component constant": "fit an AdditiveQuantReg",
     "bandwidths critical_values": "fit an AdaptiveQuantReg; one bandwidth is in .bandwidth",
-    "conf_int cov_params": "use get_prediction().conf_int() for the curve, and bse for controls",
+    "conf_int cov_params tvalues pvalues": "use get_margeff(), or get_prediction().conf_int()",
+    "get_margeff contrast": "fit a local or an additive model",
+    "average": "it is for a treatment effect; use get_margeff() or contrast()",
+    "test_equal": "it compares the levels of get_margeff(), contrast() or average()",
 }
 
 
@@ -244,7 +247,10 @@ class Prediction:
         results, alpha = self._results, arguments.probability("alpha", alpha)
         assert isinstance(results._fit, Estimand)
         with results._running():
-            values = self._estimate, *intervals(results._fit, self._points, alpha, self._estimate)
+            se, lower, upper = intervals(results._fit, self._points, alpha, self._estimate)
+            announce(cautions.long_tail(results._fit))
+        mean = self._estimate
+        values = mean, se, np.minimum(lower, mean), np.maximum(upper, mean)
         names = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
         count = len(self._points.x)
         index = self._points.frame.index[np.tile(np.arange(count), len(results._levels))]

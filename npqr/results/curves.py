@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Self, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._types import Figure, Grid, Panels, Region, Rows, Seed, Summary
 from ..data import arguments
@@ -14,43 +15,42 @@ from ..data.grid import quartiles
 from ..estimands import cautions
 from ..estimands.base import Estimand
 from ..estimands.combinations import Spread
-from ..estimands.evaluation import OnGrid, grid_of
+from ..estimands.evaluation import OnGrid, grid_of, intervals
 from ..hypotheses import curves
 from ..hypotheses.finding import Search
 from ..inference.bands import SIDES
 from ..inference.local import LEVEL
 from ..report import plots
-from .base import Prediction, Results
+from ..report.options import PlotOptions
+from .base import Prediction
 from .corridor import Corridor
 from .display import Facts, covariance_fact, report
 from .layout import layout_of
+from .numbers import Averages
 from .outcome import TestResult, result_of
 
 METHODS = ("robust", "asymptotic", "bootstrap")
 REPS = 1000
-POINTWISE_NOTE = "Intervals are pointwise and allow for smoothing bias; corridor() is simultaneous."
+POINTWISE_NOTE = (
+    "The estimate is the fitted curve. Its interval allows for smoothing bias, skew and ties, so "
+    "it has a centre of its own, and the std err is that centre's. Intervals are pointwise; "
+    "corridor() is simultaneous."
+)
 
 
 def search_of(region: Region | None, grid: Grid | None, reps: int, rng: Seed | None) -> Search:
     return Search(region, grid, arguments.replications(reps), arguments.generator(rng))
 
 
-class CurveResults(Results):
+class CurveResults(Averages):
     """Results with intervals and corridors."""
 
     _fit: Estimand
 
-    def _place(self, q: float, argument: str = "q") -> int:
-        level = arguments.probability(argument, q)
-        found = np.flatnonzero(np.isclose(self._levels, level, rtol=0, atol=1e-9))
-        if not len(found):
-            error = KeyError if argument == "q" else ValueError
-            raise error(f"{argument}={q} was not fitted; the levels are {self._levels}.")
-        return int(found[0])
-
     def __getitem__(self, q: float) -> Self:
         """The results at one of the fitted levels."""
-        return type(self)(self.model, self._fit.level(self._place(q)), self._notes, self._workers)
+        fit = self._fit.level(arguments.level_place(q, self._levels))
+        return type(self)(self.model, fit, self._notes, self._workers)
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._levels)
@@ -144,12 +144,14 @@ class CurveResults(Results):
                     f"{what} does not support {name}; the default, method='robust', does."
                 )
 
-    def plot(self, ax: Panels | None = None, *, kind: str | None = None) -> Figure:
+    def plot(
+        self, ax: Panels | None = None, *, kind: str | None = None, **options: Unpack[PlotOptions]
+    ) -> Figure:
         """Draw the estimate, and return the figure. Arguments as in `Corridor.plot`."""
         with self._running():
             points = grid_of(self._fit)
             values = {"estimate": self._fit.at(points)}
-        return plots.draw(layout_of(self._fit, points).showing(values), ax, kind)
+        return plots.draw(layout_of(self._fit, points).showing(values), ax, kind, options)
 
     def test_shape(
         self,
@@ -213,14 +215,20 @@ class CurveResults(Results):
 
     def _quartile_table(self, alpha: float) -> pd.DataFrame:
         points, alpha = quartiles(self._design), arguments.probability("alpha", alpha)
-        frame = Prediction(self, points).summary_frame(alpha).reset_index(drop=True)
-        names = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        frame.columns = pd.Index(["q"] * self._fit.many + names)
-        where = pd.concat([points.frame] * len(self._levels), ignore_index=True)
-        return pd.concat(
-            [frame.iloc[:, : int(self._fit.many)], where, frame.iloc[:, int(self._fit.many) :]],
-            axis=1,
+        estimate = self._fit.at(points)
+        _, lower, upper = intervals(self._fit, points, alpha, estimate)
+        values = (
+            estimate,
+            (lower + upper) / 2,
+            (lower - upper) / (2 * ndtri(alpha / 2)),
+            lower,
+            upper,
         )
+        names = ["estimate", "centre", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        frame = pd.DataFrame({k: v.ravel() for k, v in zip(names, values, strict=True)})
+        where = pd.concat([points.frame] * len(self._levels), ignore_index=True)
+        levels = pd.DataFrame({"q": np.repeat(self._levels, len(points.x))})
+        return pd.concat([levels] * self._fit.many + [where, frame], axis=1)
 
 
 class LevelResults(CurveResults):
@@ -228,7 +236,9 @@ class LevelResults(CurveResults):
 
     def spread(self, low: float, high: float) -> SpreadResults:
         """The curve at the fitted level `high` less that at `low`: inequality along x."""
-        places = self._place(low, "low"), self._place(high, "high")
+        places = [
+            arguments.level_place(q, self._levels, k) for k, q in (("low", low), ("high", high))
+        ]
         if places[0] >= places[1]:
             raise ValueError(f"low={low} must be below high={high}.")
         return SpreadResults(self.model, Spread(self._fit, *places), self._notes, self._workers)
@@ -276,7 +286,8 @@ class SpreadResults(DifferenceResults):
 
     _noun = "spread"
     _instead = {
-        "bandwidth params bse fittedvalues resid test_fit spread": "use the fitted model's results",
+        "bandwidth fittedvalues resid test_fit spread": "use the fitted model's results",
+        "params bse tvalues pvalues conf_int cov_params": "use get_margeff()",
         "test_zero test_dominance": "use corridor().contains(0)",
     }
 

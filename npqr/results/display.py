@@ -4,13 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
 
 from .._types import Array, Summary
 from ..data.effects import Effects
 from ..data.table import ways_of
-from ..estimands.additive import Additive
-from ..estimands.base import Fit
 
 Facts = list[tuple[str, object]]
 
@@ -57,33 +54,3 @@ def effect_facts(sets: list[Effects]) -> Facts:
     alone = np.any([np.bincount(e.level)[e.level] == 1 for e in sets], axis=0)
     facts: Facts = [(f"Effects of {e.name}", len(e.shares)) for e in sets]
     return facts + [("Singletons", int(alone.sum()))] * bool(sets)
-
-
-def coefficient_table(
-    params: pd.Series, errors: pd.Series | Array, alpha: float, freedom: Array | None
-) -> pd.DataFrame:
-    """Coefficients with normal tests, or with t tests on these degrees of freedom."""
-    letter, shown = ("z", {}) if freedom is None else ("t", {"df": np.round(freedom, 1)})
-    freedom = np.array(1e9) if freedom is None else freedom
-    coef, bse = params.to_numpy(), np.asarray(errors)
-    with np.errstate(all="ignore"):
-        ratio = coef / bse
-    half = stdtrit(freedom, 1 - alpha / 2) * bse
-    return pd.DataFrame(
-        {
-            "": list(params.index),
-            "coef": coef,
-            "std err": bse,
-            letter: ratio,
-            f"P>|{letter}|": [f"{p:.3f}" for p in 2 * stdtr(freedom, -np.abs(ratio))],
-            f"[{alpha / 2:g}": coef - half,
-            f"{1 - alpha / 2:g}]": coef + half,
-        }
-        | shown
-    )
-
-
-def controls_table(fit: Fit | Additive, level: int, alpha: float) -> pd.DataFrame:
-    controls, (errors, freedom) = fit.controls(level), fit.control_errors(level).T
-    params = pd.Series(controls.params, controls.names)
-    return coefficient_table(params, errors, alpha, None if fit.design.groups is None else freedom)

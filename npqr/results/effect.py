@@ -9,13 +9,14 @@ import pandas as pd
 from .._types import Grid, Labelled, Region, Seed, Summary
 from .._warnings import announce
 from ..data import arguments
-from ..estimands import cautions
+from ..estimands import averages, cautions
 from ..estimands.combinations import GROUPS, Effect
 from ..estimands.evaluation import grid_of
 from ..hypotheses import curves
 from .comparison import Comparison, compare
 from .curves import POINTWISE_NOTE, DifferenceResults, LevelResults, search_of
 from .display import report
+from .estimates import Estimates
 from .local import LocalResults
 from .outcome import TestResult, result_of
 
@@ -77,6 +78,16 @@ class EffectResults(LevelResults, DifferenceResults):
     def bandwidth(self) -> dict[str, Labelled]:
         """Each group's bandwidths."""
         return {name: self._group(k).bandwidth for k, name in enumerate(GROUPS)}
+
+    def average(self, region: Region | None = None) -> Estimates:
+        """The effect averaged over the rows, at each level.
+
+        It takes all rows, or those in `region`, that have data of both groups near them, and
+        its errors allow for their being a sample. The average of conditional quantiles' effects
+        is not the effect on the outcome's own quantiles.
+        """
+        with self._running():
+            return self._averaged(averages.average(self._fit, region), "Average Effects")
 
     def compare(
         self,
@@ -157,9 +168,9 @@ class EffectResults(LevelResults, DifferenceResults):
             (g.title(), arm.setting.design.n) for g, arm in zip(GROUPS, self._fit.arms, strict=True)
         ]
         with self._running():
-            tables = [("Bandwidths", self._bandwidth_table(GROUPS))] if self._design.names else []
             where = " at the covariates' quartiles" * bool(self._design.names)
-            tables.append((f"Treated less control{where}", self._quartile_table(alpha)))
+            tables = [(f"Treated less control{where}", self._quartile_table(alpha))]
+            tables += [("Bandwidths", self._bandwidth_table(GROUPS))] if self._design.names else []
         notes = [
             POINTWISE_NOTE,
             "The difference is causal if, given the covariates, treatment is as good as random.",

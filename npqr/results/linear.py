@@ -7,16 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .._lazy import cached_property
 from .._types import Fittable, Rows, Summary
 from .._warnings import announce
-from ..data import arguments, columns
+from ..data import columns
 from ..data.formula import label, sides
 from ..estimands.linear import LinearExpectile
+from ..inference.joint import Joint
 from .base import Saved
-from .display import coefficient_table, covariance_fact, effect_facts, report, sample_facts
+from .display import covariance_fact, effect_facts, report, sample_facts
+from .estimates import Estimates, Labels, Tabled
 
 
-class LinearExpectileResults(Saved):
+class LinearExpectileResults(Saved, Tabled):
     """A fitted linear expectile model.
 
     Attributes
@@ -61,13 +64,27 @@ class LinearExpectileResults(Saved):
         """The coefficients' covariance."""
         return pd.DataFrame(self._fit.covariance, self.params.index, self.params.index, copy=True)
 
-    def _coefficients(self, alpha: float) -> pd.DataFrame:
-        alpha = arguments.probability("alpha", alpha)
-        return coefficient_table(self.params, self.bse, alpha, self._fit.degrees_of_freedom)
+    @cached_property
+    def _tabled(self) -> Estimates:
+        fit, names = self._fit, list(self.params.index)
+        joint = Joint.with_covariance(fit.params, fit.covariance, fit.degrees_of_freedom)
+        what = label(sides(fit.formula)[0]), names, [fit.q], [f"{fit.q:g} expectile"], False
+        absorbed = "+".join(effects.name for effects in fit.sets)
+        return Estimates(joint, Labels("Coefficients", *what, self.nobs, [], [], absorbed))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._tabled.tvalues
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided; with clusters, from Student's law."""
+        return self._tabled.pvalues
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients' confidence limits, in columns 0 and 1."""
-        return pd.DataFrame(self._coefficients(alpha).iloc[:, 5:7].to_numpy(), self.params.index)
+        return self._tabled.conf_int(alpha)
 
     def predict(self, exog: Rows | None = None) -> pd.Series:
         """The fitted expectile at new rows; NaN for a gap or an unseen category.
@@ -97,6 +114,6 @@ class LinearExpectileResults(Saved):
         return report(
             "Linear Expectile Regression Results",
             facts,
-            [("Coefficients", self._coefficients(alpha))],
+            [("Coefficients", self._tabled._table(alpha, "coef"))],
             ["The intercept is at the rows' average effect."] * bool(self._fit.sets) + self._notes,
         )

@@ -12,11 +12,12 @@ from ..estimands.base import Fit
 from ..hypotheses import nulls, specification
 from .base import Residuals
 from .curves import POINTWISE_NOTE, REPS, LevelResults, search_of
-from .display import controls_table, report
+from .display import report
+from .numbers import Coefficients
 from .outcome import TestResult, result_of
 
 
-class LocalResults(Residuals, LevelResults):
+class LocalResults(Residuals, LevelResults, Coefficients):
     """A fitted curve or surface, at one level or several.
 
     With several levels, ``results[q]`` is one of them, and `predict` has a column for
@@ -50,30 +51,17 @@ class LocalResults(Residuals, LevelResults):
         index = pd.MultiIndex.from_product(list(keys.values()), names=list(keys))
         return pd.DataFrame(h, index if len(keys) > 1 else index.get_level_values(0), design.names)
 
-    @property
-    def params(self) -> Labelled:
-        """The controls' coefficients."""
-        parts = [surface.controls for surface in self._fit.surfaces]
-        return self._labelled(np.array([part.params for part in parts]), pd.Index(parts[0].names))
-
-    @property
-    def bse(self) -> Labelled:
-        """The standard errors of `params`."""
-        with self._running():
-            errors = [self._fit.control_errors(k)[:, 0] for k in range(len(self._levels))]
-        return self._labelled(np.array(errors), self.params.index)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """The sample, the settings, and estimates with intervals at the covariates' quartiles."""
         fit, design = self._fit, self._design
         with self._running():
-            estimates = ("Estimates at the covariates' quartiles", self._quartile_table(alpha))
-            tables = [("Bandwidths", self._bandwidth_table()), estimates]
+            tables = [
+                ("Estimates at the covariates' quartiles", self._quartile_table(alpha)),
+                *self._control_tables("Controls", alpha),
+                ("Bandwidths", self._bandwidth_table()),
+            ]
             facts = [*self._facts(), self._pseudo_r2(), *self._method_facts()]
             notes = [POINTWISE_NOTE, *self._all_notes()]
-            for k, q in enumerate(self._levels if len(self.params) else ()):
-                title = f"Controls, q={q:g}" if fit.many else "Controls"
-                tables.append((title, controls_table(fit, k, alpha)))
             notes += ["Curves are shown at the controls' means."] * bool(len(self.params))
             notes += ["Curves are shown at the rows' average effect."] * bool(design.effects)
         return report(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ..data import arguments
 from ..hypotheses.finding import Finding
 from ..inference.supremum import upper_quantile
 from ..report import plots
+from ..report.options import PlotOptions
 from ..report.picture import Picture
 from .display import Displayed, report
 from .layout import layout_of
@@ -96,14 +98,15 @@ class TestResult(Displayed):
         notes = [f"Null: {self.null}.", f"Alternative: {self.alternative}.", *self._notes]
         return report(self.method, facts, tables, notes)
 
-    def plot(self, ax: Panels | None = None) -> Figure:
+    def plot(self, ax: Panels | None = None, **options: Unpack[PlotOptions]) -> Figure:
         """Draw where the data depart from the null, and return the figure.
 
-        A test that has no grid draws its statistic against the simulated ones.
+        A test that has no grid draws its statistic against the simulated ones. The options are
+        those of `Corridor.plot`.
         """
         if self._picture is None:
-            return plots.draw_null(self._draws, self.statistic, self.method, ax)
-        return plots.draw(self._picture, ax)
+            return plots.draw_null(self._draws, self.statistic, self.method, ax, options)
+        return plots.draw(self._picture, ax, None, options)
 
     def __repr__(self) -> str:
         verdict = f", verdict={self.verdict!r}" if self.verdict else ""

@@ -1,0 +1,297 @@
+"""A few numbers with a joint covariance, as tables want them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from .._types import Array, Figure, Panels, Seed, Summary
+from ..data import arguments
+from ..inference.joint import Joint
+from ..inference.supremum import upper_quantile
+from ..report.options import PlotOptions
+from ..report.process import draw_estimates
+from .display import Displayed, Facts, report
+from .outcome import TestResult
+
+REPS = 9999
+
+
+class TableNames(NamedTuple):
+    """What statsmodels' tables read from a model."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What some estimates are. They stand level after level."""
+
+    title: str
+    quantity: str
+    terms: list[str]
+    levels: list[float]
+    level_names: list[str]
+    many: bool
+    nobs: int
+    facts: Facts
+    notes: list[str]
+    absorbed: str = ""
+
+    @property
+    def index(self) -> pd.Index:
+        if self.many:
+            return pd.MultiIndex.from_product([self.levels, self.terms], names=["q", "term"])
+        return pd.Index(self.terms)
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        return self.index.to_frame(False, ["q", "term"] if self.many else "term")
+
+    def level(self, k: int) -> Labels:
+        return replace(self, levels=[self.levels[k]], level_names=[self.level_names[k]], many=False)
+
+
+class Tabled:
+    """The interface that the package maketables reads, with no import of it."""
+
+    @property
+    def _tabled(self) -> Estimates:
+        raise NotImplementedError
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        own = self._tabled
+        frame = own.summary_frame().set_axis(own._names.exog_names)
+        names = {"estimate": "b", "std err": "se", "p-value": "p"}
+        return frame.rename(columns=names | {"lower": "ci95l", "upper": "ci95u"}).rename_axis(
+            "Coefficient"
+        )
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._tabled._names.endog_names
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return self._tabled._labels.absorbed or None
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+    def __maketables_stat__(self, key: str) -> int | None:
+        return self._tabled.nobs if key == "N" else None
+
+
+class Estimates(Displayed, Tabled):
+    """A few estimates with a joint covariance, from ``get_margeff``, ``contrast`` or ``average``.
+
+    They are indexed by term or, with several levels, by (q, term); ``estimates[q]`` is one
+    level. Each interval is its estimate plus or minus a multiple of its standard error, and
+    excludes zero just when the p-value is below alpha. With clusters or HAC the law is Student's.
+    statsmodels' ``summary_col`` and the package maketables take them as they are.
+
+    References
+    ----------
+    Chaudhuri, Doksum and Samarov (1997) for average slopes of quantiles.
+
+    Examples
+    --------
+    >>> import npqr, statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = npqr.LocalQuantReg.from_formula("foodexp ~ income", engel).fit(q=[0.1, 0.9])
+    >>> slopes = res.get_margeff()
+    >>> list(slopes.params.index)
+    [(0.1, 'income'), (0.9, 'income')]
+    >>> slopes.test_equal().pvalue < 0.05
+    True
+    """
+
+    def __init__(self, joint: Joint, labels: Labels) -> None:
+        self._joint, self._labels = joint, labels
+
+    @property
+    def _tabled(self) -> Estimates:
+        return self
+
+    @property
+    def _names(self) -> TableNames:
+        labels = self._labels
+        if labels.many:
+            return TableNames(labels.quantity, [f"{term}, q={q:g}" for q, term in labels.index])
+        return TableNames(f"{labels.quantity}, {labels.level_names[0]}", list(labels.terms))
+
+    @property
+    def model(self) -> TableNames:
+        """``endog_names`` and ``exog_names``, for statsmodels' tables."""
+        return self._names
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the fit."""
+        return self._labels.nobs
+
+    @property
+    def q(self) -> float | list[float]:
+        """The level, or the list of levels in increasing order."""
+        return list(self._labels.levels) if self._labels.many else self._labels.levels[0]
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._labels.levels)
+
+    def __getitem__(self, q: float) -> Estimates:
+        """The estimates at one level."""
+        k, count = arguments.level_place(q, self._labels.levels), len(self._labels.terms)
+        return Estimates(self._joint.take(k * count + np.arange(count)), self._labels.level(k))
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._labels.index, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._joint.estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._joint.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._series(self._joint.t)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, each for its own estimate being zero."""
+        return self._series(self._joint.pvalues)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance, across levels too."""
+        return pd.DataFrame(self._joint.covariance, self._labels.index, self._labels.index)
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """The limits, in columns 0 and 1; with `simultaneous`, they hold all at once."""
+        alpha = arguments.probability("alpha", alpha)
+        if arguments.flag("simultaneous", simultaneous) and len(self._joint.se) > 1:
+            reps = arguments.replications(max(REPS, min(int(20 / alpha), 10**6)), alpha)
+            draws = self._joint.suprema(reps, np.random.default_rng(0))
+            alpha = 2 * ndtr(-upper_quantile(draws, alpha))
+        return pd.DataFrame(np.column_stack(self._joint.limits(alpha)), self._labels.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``estimate``, ``std err``, ``t``, ``p-value``, ``lower``, ``upper`` and any ``df``."""
+        joint = self._joint
+        lower, upper = joint.limits(arguments.probability("alpha", alpha))
+        values = {"estimate": joint.estimate, "std err": joint.se, "t": joint.t}
+        values |= {"p-value": joint.pvalues, "lower": lower, "upper": upper}
+        values |= {} if joint.freedom is None else {"df": joint.freedom}
+        return pd.DataFrame(values, self._labels.index, copy=True)
+
+    def _table(self, alpha: float, word: str = "estimate") -> pd.DataFrame:
+        frame, letter = self.summary_frame(alpha), "z" if self._joint.freedom is None else "t"
+        frame["p-value"] = [f"{p:.3f}" for p in frame["p-value"]]
+        names = {"estimate": word, "t": letter, "p-value": f"P>|{letter}|", "term": ""}
+        names |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
+        return self._labels.keys.join(frame.round({"t": 2, "df": 1}).reset_index(drop=True)).rename(
+            columns=names
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The sample, and the estimates with their intervals."""
+        labels = self._labels
+        caption = "By level" if labels.many else labels.level_names[0].capitalize()
+        return report(labels.title, labels.facts, [(caption, self._table(alpha))], labels.notes)
+
+    def _terms(self, term: str | None) -> Array:
+        """The places of one term or of all, as levels by terms."""
+        terms = self._labels.terms
+        places = np.arange(len(self._joint.se)).reshape(-1, len(terms))
+        if term is None:
+            return places
+        if (k := arguments.term_place(term, terms)) is None:
+            raise ValueError(
+                f"term={term!r} must be one of {terms[:20]}." + arguments.suggestion(term, terms)
+            )
+        return places[:, [k]]
+
+    def _test(
+        self, joint: Joint, where: pd.DataFrame, words: tuple[str, str, str], draws: Array
+    ) -> TestResult:
+        k = int(np.argmax(joint.departure))
+        location = where.astype(object).iloc[k].rename(None)
+        return TestResult(float(joint.departure[k]), *words, draws, location)
+
+    def test_zero(
+        self, *, term: str | None = None, reps: int = REPS, rng: Seed | None = 0
+    ) -> TestResult:
+        """Test that all the estimates, or those of one `term`, are zero at every level.
+
+        The statistic is the largest of theirs, so it rejects just when a simultaneous interval
+        excludes zero. The default seed makes the p-value the same in every run.
+        """
+        places = self._terms(term).ravel()
+        joint, where = self._joint.take(places), self._labels.keys.iloc[places]
+        null = f"{'every estimate' if term is None else term} is zero at every level"
+        draws = joint.suprema(arguments.replications(reps), arguments.generator(rng))
+        return self._test(joint, where, (null, "it is not, somewhere", "Test of no effect"), draws)
+
+    def test_equal(
+        self, *, term: str | None = None, reps: int = REPS, rng: Seed | None = 0
+    ) -> TestResult:
+        """Test that each term, or one `term`, has the same value at every level.
+
+        The statistic is the largest standardised difference between two levels.
+        """
+        places, labels = self._terms(term), self._labels
+        if len(places) < 2:
+            raise ValueError(
+                "test_equal compares levels; fit with several, as in q=[0.1, 0.5, 0.9]."
+            )
+        low, high = (places[side].ravel() for side in np.triu_indices(len(places), 1))
+        if len(low) > arguments.MOST_DIFFERENCES:
+            raise ValueError(
+                f"There are {len(low):,} differences, and the limit is "
+                f"{arguments.MOST_DIFFERENCES:,}. Name one term=, or fit fewer levels."
+            )
+        joint, where = self._joint.differences(high, low), labels.keys.iloc[high].copy()
+        where["against q"] = labels.index[low].get_level_values("q")
+        null = f"{'each term' if term is None else term} is the same at every level"
+        draws = joint.suprema(arguments.replications(reps), arguments.generator(rng))
+        return self._test(joint, where, (null, "two levels differ", "Test of equal levels"), draws)
+
+    def plot(
+        self,
+        ax: Panels | None = None,
+        *,
+        term: str | None = None,
+        alpha: float = 0.05,
+        **options: Unpack[PlotOptions],
+    ) -> Figure:
+        """Draw each term, or one `term`, against the level, and return the figure.
+
+        The outer band is simultaneous over all that is drawn. With one level, each term is a
+        point with its intervals. The options are those of `Corridor.plot`.
+        """
+        places, labels = self._terms(term), self._labels
+        shown = replace(labels, terms=[labels.terms[k] for k in places[0]])
+        own = Estimates(self._joint.take(places.ravel()), shown)
+        frame, outer = own.summary_frame(alpha), own.conf_int(alpha, simultaneous=True)
+        if len(frame) > 1:
+            frame["outer_lower"], frame["outer_upper"] = outer[0], outer[1]
+        return draw_estimates(
+            shown.keys.join(frame.reset_index(drop=True)), labels.quantity, 1 - alpha, ax, options
+        )
+
+    def __repr__(self) -> str:
+        labels = self._labels
+        terms = ", ".join(labels.terms[:4]) + ", ..." * (len(labels.terms) > 4)
+        return f"<{type(self).__name__}: {labels.title.lower()} ({terms}), q={self.q}>"
