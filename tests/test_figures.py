@@ -170,6 +170,13 @@ def test_binned_points_summarise_all_rows_at_each_levels_own_controls(kind, leve
         np.testing.assert_allclose(points[:, 1], [summary(y[k], q, rows.w[k]) for k in at], 1e-7)
 
 
+def test_points_of_a_transformed_variable_stand_at_its_column():
+    points = drawn(band("y ~ np.log(x)").plot().axes[0], PathCollection)[0].get_offsets()
+    assert len(points) > 500 and set(map(tuple, points)) <= set(
+        zip(data().x, data().y, strict=True)
+    )
+
+
 def test_limits_follow_the_curves_not_the_outliers():
     frame, ax = real(*ASSETS).summary_frame(), real(*ASSETS).plot().axes[0]
     low, high = ax.get_ylim()

@@ -20,7 +20,7 @@ def _rows_of(picture: Picture, cut: Slice, margin: float) -> Array:
     data, name = picture.data, picture.axes[0]
     assert data is not None
     ends = picture.grid[name].iloc[cut.rows[[0, -1]]].tolist()
-    # A transformed variable comes back with rounding errors.
+    # Rows at the ends may be off by a rounding error.
     extra = (ends[1] - ends[0]) * max(margin, 1e-9)
     inside = pd.Series(data.where[name]).between(ends[0] - extra, ends[1] + extra)
     inside &= data.cell == cut.cell

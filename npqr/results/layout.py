@@ -2,6 +2,7 @@
 
 import re
 
+from ..data import columns
 from ..data.design import Points
 from ..data.formula import label
 from ..data.grid import axes, shown
@@ -18,11 +19,14 @@ def _observed(fit: Estimand | Adaptive) -> Observed | None:
     y = [design.y] * len(fit.losses)
     if isinstance(fit, Fit) and design.adjusted:
         y = [design.y - fit.controls(k).at_rows() for k in range(len(y))]
-    if "shown" not in design.memo:
-        design.memo["shown"] = {
-            axis.name: shown(axis, design.x[:, k]) for k, axis in enumerate(axes(design))
-        }
-    return Observed(design.memo["shown"], y, design.cell, design.weights, fit.losses[0].name)
+    where = {}
+    for k, axis in enumerate(axes(design)):
+        if axis.name == design.expressions[k].name:
+            values = design.x[:, k] + design.variables[k].origin
+        else:  # the column of which the variable is a function
+            values = columns.numbers(design.frame[axis.name], axis.name)
+        where[axis.name] = columns.from_numbers(values, axis.kind)
+    return Observed(where, y, design.cell, design.weights, fit.losses[0].name)
 
 
 def _bare(name: str) -> str:
