@@ -1,7 +1,6 @@
 """The constants of the default fit and corridor that were chosen by simulation.
 
-`examples/studies/constants.py` halves and doubles each (the last, `averages.py`), so they are
-read at the time of use.
+`examples/studies/constants.py` halves and doubles each, so they are read at the time of use.
 """
 
 # The corridor's window holds no more rows than one of this many reference bandwidths.
@@ -20,5 +19,3 @@ BIAS_THRESHOLD = 0.75
 BANDWIDTH_PENALTY = 2.5
 # The like penalty in choosing the window of the local scale.
 SCALE_PENALTY = 3.0
-# An average's correction for bias fades once a window spans all but this share at either end.
-AVERAGE_TAIL = 0.1

@@ -1,7 +1,6 @@
 """Coverage of 95% intervals for average slopes, contrasts and average effects."""
 
 from functools import cache
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,10 @@ from runner import Cell, options, publish, rates, run, store
 from scipy.special import expit, ndtr
 
 import npqr
-from npqr import _constants
 
 CURVED = {"wave": "normal", "bump": "t3", "skewed": "lognormal", "line": "uniform"}
 REAL = ("wages", "assets", "food", "houses", "films", "women")
 KINDS = ["average slope", "contrast", "average effect"]
-TAILS = {"error / linear": 1.0, "constant halved": 0.5, "doubled": 2.0}
 WITHIN = 0.2  # the correlation within clusters, on the normal scale
 
 
@@ -98,12 +95,9 @@ def coverage(
 def line(rng: np.random.Generator, covariate: str, n: int, q: float) -> dict[str, float]:
     x = getattr(rng, covariate)(size=n)
     y = x + rng.standard_normal(n)
-    results = npqr.LocalQuantReg(y, x).fit(q)
-    slopes = {"linear": sm.QuantReg(y, sm.add_constant(x)).fit(q).params[1]}
-    for name, factor in TAILS.items():
-        with patch.object(_constants, "AVERAGE_TAIL", factor * _constants.AVERAGE_TAIL):
-            slopes[name] = results.get_margeff().params.iloc[0]
-    return {name: (slope - 1) ** 2 for name, slope in slopes.items()}
+    ours = npqr.LocalQuantReg(y, x).fit(q).get_margeff().params.iloc[0]
+    linear = sm.QuantReg(y, sm.add_constant(x)).fit(q).params[1]
+    return {"npqr": (ours - 1) ** 2, "linear": (linear - 1) ** 2}
 
 
 def main() -> None:
@@ -129,9 +123,9 @@ def main() -> None:
             for covariate in ("uniform", "normal", "exponential")
             for n, q in ((500, 0.5), (500, 0.9), (10_000, 0.5))
         ]
-        cells = [Cell(line, dict(zip(names, row, strict=True)), 300) for row in plan]
+        cells = [Cell(line, dict(zip(names, row, strict=True)), 200) for row in plan]
         if len(table := rates(run("averages", cells, args), names)):
-            table[list(TAILS)] = table[list(TAILS)].div(table.pop("linear"), axis=0) ** 0.5
+            table.insert(3, "ratio", (table.pop("npqr") / table.pop("linear")) ** 0.5)
             publish("averages-line", table, args, 2)
 
 

@@ -135,7 +135,7 @@ def beyond_cells() -> list[Cell]:
         ("censored", "quantile", "line", "t3", 0.75, 5000),
     ]
     names = ("case", "loss", "design", "noise", "q", "n")
-    return [Cell(beyond, dict(zip(names, row, strict=True)), SAMPLES) for row in plan]
+    return [Cell(beyond, dict(zip(names, row, strict=True)), 200) for row in plan]
 
 
 def overview(batteries: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -176,7 +176,7 @@ def main() -> None:
         store("battery-a", a, args)
         store("battery-b", b, args)
         publish("batteries", overview({"A": a, "B": b}), args)
-    if "paper" in args.part and len(found := run("coverage", paper_cells(theirs, 30), args)):
+    if "paper" in args.part and len(found := run("coverage", paper_cells(theirs, 10), args)):
         keys = ["spread", "s0", "n", "q"]
         for method in ("asymptotic", "bootstrap"):
             found[f"{method}, published"] = [

@@ -160,7 +160,7 @@ def main() -> None:
         ),
         "awkward": (
             awkward,
-            1000,
+            500,
             ["case", "loss", "q"],
             [
                 (case, *level)

@@ -17,6 +17,7 @@ from ..inference.influence import Influence, Term, sampled_mean
 from ..inference.local import Derivative
 from .additive import Additive
 from .base import Estimand
+from .cautions import thin_windows
 from .mixture import Mixture
 
 _AVERAGED = Derivative(averaged=True)
@@ -58,7 +59,9 @@ class Numbers:
             sign * estimand.at(side, derivative)
             for sign, side in zip(mixture.signs, sides, strict=True)
         )
-        kept = np.isfinite(values).all(axis=0) & np.all(list(map(estimand.supports, sides)), axis=0)
+        kept = np.all(list(map(estimand.supports, sides)), axis=0)
+        known = np.isfinite(values)  # a row's own value may be missing where its window is widened
+        kept &= known.all() if rows is None else known.any(axis=1).all()
         if not kept.any():
             raise ValueError(
                 f"{name!r} cannot be estimated: the data have too few rows near the values that "
@@ -71,8 +74,10 @@ class Numbers:
             w, own = np.zeros((2, design.n))
             w[rows[kept]] = mixture.w
             for k, value in enumerate(np.asarray(values)):  # the rows are a sample too
-                own[rows[kept]] = value[kept]
+                own[rows] = np.nan_to_num(value, nan=np.nanmean(value))
                 found[k] += Influence.of(np.zeros(1), Term(sampled_mean(own, w), np.ones((1, 1))))
+        else:
+            self.notes += thin_windows(np.concatenate(list(map(estimand.thin, sides))))
         if kept.mean() < 1 - _MOST_LOST:
             message = (
                 f"{name!r} averages over {kept.sum():,} of {len(kept):,} rows: the others have too "

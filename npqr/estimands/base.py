@@ -133,8 +133,10 @@ class Estimand(ABC):
 
 
 def supported(curve: Curve, x: Array) -> Array:
+    """In the widened windows of inference, so that an average keeps the rows of a sparse tail."""
+
     def screen(where: Array) -> Array:
-        return 1.0 * curve.supports(where)[:, None]
+        return 1.0 * curve.supports(where, curve.widened(where))[:, None]
 
     return on_lattice(screen, x, curve.reach / 8)[:, 0] > 0.5 if len(x) else np.zeros(0, bool)
 

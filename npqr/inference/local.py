@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..smoothing.bandwidth import for_inference, narrowest
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
-from ..smoothing.sample import order_statistic
 from .dependence import Dependence
 from .influence import Influence, Source, Steps, Term
 from .noise import Noise, estimate_noise
@@ -55,14 +53,12 @@ class _Plan(NamedTuple):
 
 
 def _local_share(curve: Curve, h: Array) -> float:
-    """How much of its peak a central window's kernel has lost at the edge of the data's bulk.
+    """How much of its peak the kernel loses from one end of the data to the other.
 
     A window that weights all rows alike holds one polynomial, and has no bias to correct.
     """
-    kernel, tail = curve.smoother.kernel, _constants.AVERAGE_TAIL
-    ends = np.array([[order_statistic(x, p) for p in (tail, 1 - tail)] for x in curve.sample.x])
-    spans = np.where(ends[:, 1] > ends[:, 0], ends[:, 1] - ends[:, 0], curve.sample.ranges)
-    return float(1 - np.prod(kernel(spans / 2 / h) / kernel.peak))
+    kernel = curve.smoother.kernel
+    return float(1 - np.prod(kernel(curve.sample.ranges / h) / kernel.peak))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +105,7 @@ class Linearised:
         own, d = working.smoother, working.sample.d
         smoother = corrected(own, order) if h is None else Smoother(own.kernel, order)
         if h is None:
-            # An average slope errs mostly at its region's ends, and more in a narrow window.
-            h = (self.curve if order and averaged else working).h
+            h = working.h
             if order and self.chosen:  # on whole years, say, a cubic would all but interpolate
                 spare = narrowest(working.sample, Smoother(own.kernel, smoother.degree + 1))
                 h = np.where(np.arange(len(h)) == axis, np.maximum(h, spare), h)

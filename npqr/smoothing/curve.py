@@ -77,16 +77,16 @@ class Curve:
             return at_distinct(evaluate, points)[:, 0]
         return on_lattice(evaluate, points, self.step())[:, 0]
 
-    def supports(self, points: Array) -> Array:
+    def supports(self, points: Array, h: Array | None = None) -> Array:
         """Which points have a window of several rows, and lie among them."""
         linear = Smoother(self.smoother.kernel, min(self.smoother.degree, 1))
-        rows = self.bins.sample
-        leverage = linear.fit(rows, Mean(0.5), points, self.h)[1]
+        rows, h = self.bins.sample, self.h if h is None else h
+        leverage = linear.fit(rows, Mean(0.5), points, h)[1]
         slack = 0.05 * self.reach
         within = (points >= self.sample.x.min(axis=1) - slack) & (
             points <= self.sample.x.max(axis=1) + slack
         )
-        sizes = linear.widen(self.bins, points, self.h, 0.0)[1]
+        sizes = linear.widen(self.bins, points, h, 0.0)[1]
         return (
             within.all(axis=1)
             & (leverage < 0.75)
