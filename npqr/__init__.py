@@ -3,22 +3,26 @@
 from ._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from .models.adaptive import AdaptiveQuantReg
 from .models.additive import AdditiveQuantReg
+from .models.discontinuity import RegressionDiscontinuity
 from .models.lack_of_fit import lack_of_fit
 from .models.linear import LinearExpectileReg
 from .models.loading import load
 from .models.local import LocalExpectileReg, LocalMeanReg, LocalQuantReg
 from .models.treatment import QuantileTreatmentEffect
+from .models.unconditional import UnconditionalQTE
 from .results.adaptive import AdaptiveResults
 from .results.additive import AdditiveResults, ComponentResults
 from .results.base import Prediction
 from .results.comparison import Comparison, compare
 from .results.corridor import Corridor
 from .results.curves import SpreadResults
+from .results.discontinuity import DiscontinuityResults
 from .results.effect import EffectResults
 from .results.estimates import Estimates
 from .results.linear import LinearExpectileResults
 from .results.local import LocalResults
 from .results.outcome import TestResult
+from .results.unconditional import UnconditionalResults
 
 __version__ = "0.2.0"
 
@@ -30,6 +34,7 @@ __all__ = [
     "Comparison",
     "ComponentResults",
     "Corridor",
+    "DiscontinuityResults",
     "EffectResults",
     "Estimates",
     "LinearExpectileReg",
@@ -42,10 +47,13 @@ __all__ = [
     "NpqrWarning",
     "Prediction",
     "QuantileTreatmentEffect",
+    "RegressionDiscontinuity",
     "SmallSampleWarning",
     "SpreadResults",
     "SupportWarning",
     "TestResult",
+    "UnconditionalQTE",
+    "UnconditionalResults",
     "compare",
     "lack_of_fit",
     "load",

@@ -20,6 +20,7 @@ FEWEST_CLUSTERS = 30
 FEWEST_INFORMING = 5  # effective clusters in a window
 FEWEST_PER_EFFECT = 4  # rows beyond the level
 FEWEST_BEYOND = 10  # per smoothing variable, for a corridor
+FEWEST_IN_GROUP = 20
 FEWEST_ROWS = {1: 50, 2: 100, 3: 400, 4: 1000}
 LINEAR_LIMIT = (
     "{} cannot follow that, so the fit and its intervals are approximate. Use a level away from "
@@ -54,15 +55,17 @@ def informing_clusters(estimand: Estimand) -> list[NpqrWarning]:
                 shares = sparse.csr_array((bins.share, (way[sample.rows], bins.index))) @ weights.T
                 count = np.quantile(1 / np.maximum((shares**2).sum(axis=0), 1e-12), 0.1)
                 fewest, rows = min((fewest, rows), (count, sample.n))
-    if fewest >= FEWEST_INFORMING:
-        return []
     whose = "" if rows == estimand.design.n else f" of a group or cell of {rows:,} rows"
+    return uninformed(fewest, f"In places the fit{whose}")
+
+
+def uninformed(clusters: float, what: str) -> list[NpqrWarning]:
     message = (
-        f"In places the fit{whose} rests on about {fewest:.2g} effective cluster"
-        f"{'s' * bool(fewest > 1.05)}. With fewer than {FEWEST_INFORMING}, their shocks cannot be "
-        "told from the curve, and corridors and tests can be far from their level."
+        f"{what} rests on about {clusters:.2g} effective cluster{'s' * bool(clusters > 1.05)}. "
+        f"With fewer than {FEWEST_INFORMING}, their shocks cannot be told from what is estimated, "
+        "and corridors and tests can be far from their level."
     )
-    return [SmallSampleWarning(message)]
+    return [SmallSampleWarning(message)] * bool(clusters < FEWEST_INFORMING)
 
 
 def short_panel(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
@@ -131,22 +134,24 @@ def on_steps(estimand: Estimand, limit: str) -> list[NpqrWarning]:
     return [note for fit in _fits(estimand) for note in mass_points(fit, limit)]
 
 
-def long_tail(estimand: Estimand) -> list[NpqrWarning]:
+def long_tailed(scores: Array, loss: Loss) -> list[NpqrWarning]:
     """By Hill's estimate of the power at which the tail of the errors falls."""
-    for cell in (cell for surface in estimand.surfaces for cell in surface.cells):
-        scores, loss = cell.noise.scores, cell.curve.loss
-        count = int(1.5 * len(scores) ** 0.5)
-        if loss.piecewise_linear or count < 20:
-            continue
-        top = np.partition(np.abs(scores - np.median(scores)), -count - 1)[-count - 1 :]
-        if top[0] > 0 and _LONGEST_TAIL * np.mean(np.log(top[1:] / top[0])) > 1:
-            message = (
-                f"The response has so long a tail that a few rare values set its {loss.name}, and "
-                "a sample that lacks them cannot allow for them: intervals may fall short. Fit a "
-                "quantile, or a logarithm of the response."
-            )
-            return [SmallSampleWarning(message)]
-    return []
+    count = int(1.5 * len(scores) ** 0.5)
+    if loss.piecewise_linear or count < 20:
+        return []
+    top = np.partition(np.abs(scores - np.median(scores)), -count - 1)[-count - 1 :]
+    long = top[0] > 0 and _LONGEST_TAIL * np.mean(np.log(top[1:] / top[0])) > 1
+    message = (
+        f"The response has so long a tail that a few rare values set its {loss.name}, and a "
+        "sample that lacks them cannot allow for them: intervals may fall short. Fit a quantile, "
+        "or a logarithm of the response."
+    )
+    return [SmallSampleWarning(message)] * bool(long)
+
+
+def long_tail(estimand: Estimand) -> list[NpqrWarning]:
+    cells = (cell for surface in estimand.surfaces for cell in surface.cells)
+    return [note for c in cells for note in long_tailed(c.noise.scores, c.curve.loss)][:1]
 
 
 def of_order(design: Design, serial: bool) -> list[NpqrWarning]:

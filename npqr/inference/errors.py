@@ -13,7 +13,7 @@ from .._lazy import cached_property
 from .._types import Array
 from .dependence import Dependence, Variance
 from .influence import Influence, Source, Term
-from .supremum import suprema
+from .supremum import Sampler, suprema
 
 _LONGEST = 0.45  # the share by which skewness may lengthen a limit; the expansion fails beyond
 
@@ -170,10 +170,10 @@ class Errors:
         np.fill_diagonal(out, 1.0)
         return out
 
-    def suprema(
-        self, reps: int, rng: np.random.Generator, sides: int = 2, among: Array | None = None
-    ) -> Array:
-        """Draws of the largest standardised error, in size or in one direction."""
+    def sampler(
+        self, rng: np.random.Generator, among: Array | None = None
+    ) -> tuple[Sampler, float]:
+        """What draws the standardised errors, and its work per draw."""
         sketch, rows = self._dependence.sketcher(rng), []
         for block in self._blocks:
             kept = slice(None) if among is None else among[block.where]
@@ -191,7 +191,14 @@ class Errors:
         def sampler(generator: np.random.Generator, count: int) -> Array:
             return factor @ generator.standard_normal((factor.shape[1], count))
 
-        draws = suprema(sampler, reps, rng, factor.size / 20 + 5 * factor.shape[1])
+        return sampler, factor.size / 20 + 5 * factor.shape[1]
+
+    def suprema(
+        self, reps: int, rng: np.random.Generator, sides: int = 2, among: Array | None = None
+    ) -> Array:
+        """Draws of the largest standardised error, in size or in one direction."""
+        sampler, work = self.sampler(rng, among)
+        draws = suprema(sampler, reps, rng, work)
         # However the draws fall, the largest of several errors exceeds any one.
         single = -ndtri(np.arange(reps, 0, -1) / (reps + 1) / sides)
         return np.maximum(np.sort(draws[:sides].max(axis=0)), single)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._types import Array
-from ..smoothing.ties import Untied
 
 _MOST_SOURCES = 8  # a product with more is written out row by row
 
@@ -51,10 +50,15 @@ class Source:
         return not len(self.rows)
 
 
+class Stepped(Protocol):
+    def moved(self, centre: Array, shift: Array) -> Array:
+        """The change in the response for a change on a scale without ties."""
+
+
 class Steps(NamedTuple):
     """How to take an error back to a response that has ties."""
 
-    untied: Untied
+    untied: Stepped
     centre: Array  # on the untied scale
     gain: Array  # response units per untied unit; negative once the term is subtracted
 

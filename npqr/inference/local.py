@@ -12,9 +12,19 @@ from .._types import Array
 from ..smoothing.bandwidth import for_inference, narrowest
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
+from ..smoothing.sample import Sample
 from .dependence import Dependence
 from .influence import Influence, Source, Steps, Term
 from .noise import Noise, estimate_noise
+
+
+class Plan(NamedTuple):
+    """One of the fits whose blend is an estimate."""
+
+    share: float
+    smoother: Smoother
+    h: Array  # before any widening
+    column: int
 
 
 class Derivative(NamedTuple):
@@ -22,13 +32,15 @@ class Derivative(NamedTuple):
 
     With a `window`, it is the top coefficient of a local fit at that bandwidth. That is an
     average of the derivative nearby, and needs no correction for bias. With `averaged`, the
-    values will be summed into one number, which gets a plain standard error.
+    values will be summed into one number, which gets a plain standard error. With `plans`, the
+    caller says how the curve is to be estimated.
     """
 
     axis: int = 0
     order: int = 0
     window: Array | None = None
     averaged: bool = False
+    plans: tuple[Plan, ...] = ()
 
 
 LEVEL = Derivative()
@@ -41,15 +53,6 @@ def corrected(smoother: Smoother, order: int) -> Smoother:
     """
     degree = max(smoother.degree, order, 1)
     return Smoother(smoother.kernel, min(degree + 1 + (degree - order + 1) % 2, 4))
-
-
-class _Plan(NamedTuple):
-    """One of the fits whose blend is the estimate."""
-
-    share: float
-    smoother: Smoother
-    h: Array  # before any widening
-    column: int
 
 
 def _local_share(curve: Curve, h: Array) -> float:
@@ -100,8 +103,10 @@ class Linearised:
         step = 0.4 * bins.mean(self.noise.sd)
         return (untied.moved(fitted, step) - untied.moved(fitted, -step)) / (2 * step)
 
-    def _plans(self, derivative: Derivative) -> list[_Plan]:
-        working, (axis, order, h, averaged) = self.working, derivative
+    def _plans(self, derivative: Derivative) -> list[Plan]:
+        working, (axis, order, h, averaged, given) = self.working, derivative
+        if given:
+            return list(given)
         own, d = working.smoother, working.sample.d
         smoother = corrected(own, order) if h is None else Smoother(own.kernel, order)
         if h is None:
@@ -111,9 +116,9 @@ class Linearised:
                 h = np.where(np.arange(len(h)) == axis, np.maximum(h, spare), h)
         share = _local_share(working, h) if averaged else 1.0
         both = (share, smoother), (1 - share, Smoother(own.kernel, max(own.degree, 1)))
-        return [_Plan(part, s, h, s.column(d, axis, order)) for part, s in both if part > 1e-6]
+        return [Plan(part, s, h, s.column(d, axis, order)) for part, s in both if part > 1e-6]
 
-    def _weights(self, points: Array, plans: list[_Plan]) -> Array:
+    def weights(self, points: Array, plans: list[Plan]) -> Array:
         working, total = self.working, np.zeros(1)
         for share, smoother, h, column in plans:
             h = working.widened(points, smoother, h=h)
@@ -126,25 +131,32 @@ class Linearised:
         means = sparse.csr_array(
             (bins.share, (bins.index, rows)), (bins.sample.n, columns.shape[0])
         )
-        return self._weights(points, self._plans(derivative)) @ (means @ columns)
+        return self.weights(points, self._plans(derivative)) @ (means @ columns)
+
+    def _fit(self, sample: Sample, points: Array, plans: list[Plan], narrowed: float = 1) -> Array:
+        working, total = self.working, np.zeros(len(points))
+        for share, smoother, h, column in plans:
+            h = working.widened(points, smoother, h=h * narrowed)
+            total += share * smoother.fit(sample, working.loss, points, h)[0][:, column]
+        return total
+
+    def _term(self, points: Array, plans: list[Plan]) -> Term:
+        typical = partial(self.weights, self.working.sample.probes, plans)
+        return Term(self.source, self.weights(points, plans), typical)
+
+    def blend(self, points: Array, plans: list[Plan]) -> Influence:
+        """That of some fits to the working response."""
+        centre = np.nan_to_num(self._fit(self.working.sample, points, plans))
+        return Influence.of(centre, self._term(points, plans))
 
     def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:
-        working, untied, order = self.working, self.curve.untied, derivative.order
-        plans, sample = self._plans(derivative), self.curve.sample if order else working.sample
-
-        def fit(narrowed: float) -> Array:
-            total = np.zeros(len(points))
-            for share, smoother, h, column in plans:
-                h = working.widened(points, smoother, h=h * narrowed)
-                total += share * smoother.fit(sample, working.loss, points, h)[0][:, column]
-            return total
-
-        centre, gap = np.nan_to_num(fit(1.0)), None  # what is not identified has no weights either
-        if derivative.window is None and not derivative.averaged:
+        untied, order, plans = self.curve.untied, derivative.order, self._plans(derivative)
+        fit = partial(self._fit, (self.curve if order else self.working).sample, points, plans)
+        centre, gap = np.nan_to_num(fit()), None  # what is not identified has no weights either
+        if derivative.window is None and not (derivative.averaged or derivative.plans):
             # Half as wide; a derivative's variance rises faster, so its window narrows less.
             gap = np.nan_to_num(fit(0.5 ** (1 / (1 + 2 * order))) - centre)
-        typical = partial(self._weights, working.sample.probes, plans)
-        term = Term(self.source, self._weights(points, plans), typical)
+        term = self._term(points, plans)
         if untied is None:
             return Influence.of(centre, replace(term, gap=gap))
         if order:
@@ -159,7 +171,7 @@ class Linearised:
     def design_effect(self, dependence: Dependence) -> float:
         """The factor by which dependence between rows inflates the curve's variance."""
         curve = self.curve
-        weights = self._weights(curve.sample.probes, [_Plan(1.0, curve.smoother, curve.h, 0)])
+        weights = self.weights(curve.sample.probes, [Plan(1.0, curve.smoother, curve.h, 0)])
         term = Term(self.source, weights, lambda: weights)
         found, plain = (d.variance(term).value for d in (dependence, Dependence(dependence.n)))
         return max(float(np.mean(found / np.maximum(plain, 1e-300))), 1.0)

@@ -130,7 +130,7 @@ def _add_kernels(
 def _shape(u: float, power: int) -> float:
     if power == 0:
         return np.exp(-0.5 * u * u)
-    room = max(1.0 - u * u, 0.0)
+    room = max(1.0 - (abs(u) if power < 0 else u * u), 0.0)
     return room * (room if power > 1 else 1.0) * (room if power > 2 else 1.0)
 
 

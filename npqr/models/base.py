@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._types import Array, ArrayLike, Column, Data, Groups, Names, Rows
+from .._types import Array, ArrayLike, Column, Data, Groups, Levels, Names, Rows
 from ..data import arguments, columns
 from ..data.controls import check_controls
 from ..data.design import Design
@@ -117,6 +117,26 @@ class Model:
         )
 
 
+class DesignModel:
+    """A model whose results hold one effect for each level."""
+
+    _headings: tuple[str, list[str]] | None = None  # those of some results, for their tables
+
+    @property
+    def _response(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._headings[0] if self._headings else self._response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the results' ``params``."""
+        return list(self._headings[1]) if self._headings else ["effect"]
+
+
 def frame_for(formula: str, data: Data) -> pd.DataFrame:
     """The data as a frame. A fault in the formula comes first: the two may have been swapped."""
     sides(formula)
@@ -140,6 +160,12 @@ def loss_at(name: str, q: float | None) -> Loss:
             f"q={q} cannot be used with loss='mean'; leave it out, or use loss='expectile'."
         )
     return LOSSES[name](level)
+
+
+def losses_at(name: str, q: Levels | None) -> tuple[list[Loss], bool]:
+    """That loss at each level, and whether the levels came as a sequence."""
+    levels, many = arguments.levels(0.5 if q is None else q)
+    return [loss_at(name, level) for level in levels], many
 
 
 def one_level(q: float, what: str) -> float:

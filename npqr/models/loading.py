@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeVar
+
 import numpy as np
 
 from .._types import FileName, Names
@@ -9,19 +11,25 @@ from ..data.formula import caller_names
 from ..estimands.adaptive import Adaptive
 from ..estimands.additive import Additive
 from ..estimands.combinations import Effect
+from ..estimands.discontinuity import Discontinuity
 from ..estimands.linear import LinearExpectile
+from ..estimands.unconditional import Unconditional
 from ..results.adaptive import AdaptiveResults
 from ..results.additive import AdditiveResults
+from ..results.discontinuity import DiscontinuityResults
 from ..results.effect import EffectResults
 from ..results.linear import LinearExpectileResults
 from ..results.local import LocalResults
+from ..results.unconditional import UnconditionalResults
 from ..storage import schema
 from .adaptive import AdaptiveQuantReg
 from .additive import AdditiveQuantReg
 from .base import Model
+from .discontinuity import RegressionDiscontinuity
 from .linear import LinearExpectileReg
 from .local import LocalExpectileReg, LocalMeanReg, LocalQuantReg
 from .treatment import QuantileTreatmentEffect
+from .unconditional import UnconditionalQTE
 
 _LOCAL: dict[str, type[Model]] = {
     "quantile": LocalQuantReg,
@@ -30,7 +38,10 @@ _LOCAL: dict[str, type[Model]] = {
 }
 
 
-def _model(kind: type[Model], **read: object) -> Model:
+_Kind = TypeVar("_Kind")
+
+
+def _model(kind: type[_Kind], **read: object) -> _Kind:
     model = object.__new__(kind)
     vars(model).update(read)
     return model
@@ -38,7 +49,15 @@ def _model(kind: type[Model], **read: object) -> Model:
 
 def load(
     path: FileName, *, eval_env: Names = 0
-) -> LocalResults | EffectResults | AdditiveResults | AdaptiveResults | LinearExpectileResults:
+) -> (
+    LocalResults
+    | EffectResults
+    | AdditiveResults
+    | AdaptiveResults
+    | LinearExpectileResults
+    | UnconditionalResults
+    | DiscontinuityResults
+):
     """Open results written by their ``save`` method.
 
     The file holds the formula, which is Python code: load only files that you trust.
@@ -66,6 +85,11 @@ def load(
             LinearExpectileReg, _formula=fit.formula, _table=fit.table, _effects=fit.sets
         )
         return LinearExpectileResults(model, fit, notes)
+    if isinstance(fit, Unconditional):
+        return UnconditionalResults(_model(UnconditionalQTE, _groups=fit.groups), fit, notes)
+    if isinstance(fit, Discontinuity):
+        read = {"_design": fit.design, "_cutoff": fit.cutoff}
+        return DiscontinuityResults(_model(RegressionDiscontinuity, **read), fit, notes)
     if isinstance(fit, Effect):
         treated = np.isin(np.arange(fit.design.n), np.asarray(fit.setting.rows))
         model = _model(QuantileTreatmentEffect, _design=fit.design, _is_treated=treated)

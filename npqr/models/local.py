@@ -54,7 +54,7 @@ class LocalModel(Model):
             (h in the papers).
         degree : {0, 1, 2, 3}
             That of the local polynomial.
-        kernel : {"quartic", "epanechnikov", "triweight", "gaussian"}
+        kernel : {"quartic", "epanechnikov", "triweight", "triangular", "gaussian"}
             Multiplied across variables.
         cov_type : {None, "HAC"}
             ``"HAC"`` allows for serial dependence; the rows must be in time order.

@@ -11,16 +11,17 @@ import numpy as np
 from .._threads import execution
 from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
 from .._warnings import SupportWarning, announce
-from ..data import arguments, columns
+from ..data import arguments
 from ..data.controls import check_controls, one_sided
 from ..data.formula import caller_names
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
+from ..data.treatment import require_treatment, treated_rows
 from ..estimands import cautions
 from ..estimands.base import Fit
 from ..estimands.combinations import GROUPS, Effect, group_rows
 from ..results.effect import EffectResults
-from .base import Model, fit_surfaces, frame_for, loss_at, setting_of, smoother_of
+from .base import Model, fit_surfaces, frame_for, losses_at, setting_of, smoother_of
 
 
 class QuantileTreatmentEffect(Model):
@@ -95,25 +96,9 @@ class QuantileTreatmentEffect(Model):
         return cls.__new__(cls)._read(reading, Formulas(formula, controls, absorb), treated)
 
     def _read(self, reading: Reading, formulas: Formulas, treated: object = None) -> Self:
-        if reading.extras["treatment"] is None:
-            raise ValueError(
-                "treatment must be a column name or an array with two distinct values."
-            )
+        require_treatment(reading)
         self._design, table = read_design(reading, formulas)
-        codes, values = columns.categories(table.extras["treatment"])
-        if len(values) != 2:
-            raise ValueError(
-                f"treatment has {len(values)} distinct value{'s' * (len(values) > 1)}, "
-                f"{values[:5]}; it needs exactly two. Use subset= to compare two groups at a time."
-            )
-        if treated is None and sorted(values, key=str) != [0, 1]:
-            raise ValueError(
-                f"treatment has the values {values}; say which marks the treated with treated=."
-            )
-        treated = 1 if treated is None else columns.category_of(treated, table.extras["treatment"])
-        if treated not in values:
-            raise ValueError(f"treated={treated!r} is not one of the treatment's values, {values}.")
-        self._is_treated = codes == values.index(treated)
+        self._is_treated = treated_rows(table, treated)
         lone, names = one_sided(self._design, self._is_treated)
         if names:
             listed = "; ".join(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)
@@ -158,8 +143,7 @@ class QuantileTreatmentEffect(Model):
 
         The other arguments are those of `LocalQuantReg.fit`.
         """
-        levels, many = arguments.levels(0.5 if q is None else q)
-        losses = [loss_at(loss, level) for level in levels]
+        losses, many = losses_at(loss, q)
         design, workers = self._design, arguments.workers(n_jobs, progress)
         both = isinstance(bandwidth, Mapping) and set(bandwidth) == set(GROUPS)
         widths: Any = bandwidth if both else dict.fromkeys(GROUPS, bandwidth)

@@ -20,7 +20,6 @@ from ..estimands import cautions
 from ..estimands.adaptive import Adaptive
 from ..estimands.base import Estimand
 from ..estimands.evaluation import intervals
-from ..estimands.linear import LinearExpectile
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.linear import LinearFit
 from ..storage import schema
@@ -56,7 +55,7 @@ class Saved(Displayed):
     def __init__(
         self,
         model: Fittable,
-        fit: Estimand | Adaptive | LinearExpectile,
+        fit: Estimand | schema.Saved,
         notes: Sequence[str] = (),
         workers: Workers = (None, None),
     ) -> None:
@@ -67,6 +66,13 @@ class Saved(Displayed):
             if name in names.split():
                 raise AttributeError(f"{type(self).__name__} has no {name}: {advice}.")
         return object.__getattribute__(self, name)
+
+    def _running(
+        self, n_jobs: int | None = None, progress: bool | None = None
+    ) -> AbstractContextManager[None]:
+        n_jobs, progress = arguments.workers(n_jobs, progress)
+        own_jobs, own_progress = self._workers
+        return execution(n_jobs or own_jobs, own_progress if progress is None else progress)
 
     def save(self, path: FileName) -> None:
         """Write the results, with the data that they use, for `npqr.load`.
@@ -88,13 +94,6 @@ class Results(Saved):
     @property
     def _levels(self) -> list[float]:
         return [loss.q for loss in self._fit.losses]
-
-    def _running(
-        self, n_jobs: int | None = None, progress: bool | None = None
-    ) -> AbstractContextManager[None]:
-        n_jobs, progress = arguments.workers(n_jobs, progress)
-        own_jobs, own_progress = self._workers
-        return execution(n_jobs or own_jobs, own_progress if progress is None else progress)
 
     def _labelled(self, values: Array, index: pd.Index, name: str | None = None) -> Labelled:
         if self._fit.many:

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import pandas as pd
-
 from .._types import Grid, Labelled, Region, Seed, Summary
 from .._warnings import announce
 from ..data import arguments
@@ -18,20 +14,7 @@ from .curves import POINTWISE_NOTE, DifferenceResults, LevelResults, search_of
 from .display import report
 from .estimates import Estimates
 from .local import LocalResults
-from .outcome import TestResult, result_of
-
-_VERDICTS = {
-    (False, False): ("none", "no evidence that the distributions differ"),
-    (False, True): (
-        "treated",
-        "evidence for treated: they are higher somewhere, and nowhere clearly lower",
-    ),
-    (True, False): (
-        "control",
-        "evidence for control: they are higher somewhere, and nowhere clearly lower",
-    ),
-    (True, True): ("crossing", "crossing: each group is clearly higher somewhere"),
-}
+from .outcome import TestResult, result_of, with_verdict
 
 
 class EffectResults(LevelResults, DifferenceResults):
@@ -151,16 +134,7 @@ class EffectResults(LevelResults, DifferenceResults):
         asked = GROUPS.index(arguments.choice("dominant", dominant, GROUPS))
         search = search_of(region, grid, reps, rng)
         with self._running(n_jobs, progress):
-            tests = list(map(result_of, curves.dominance(self._fit, search)))
-        verdict, words = _VERDICTS[tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05]
-        rows = [
-            (f"{g} dominates", t.statistic, t.pvalue) for g, t in zip(GROUPS, tests, strict=True)
-        ]
-        both = ("Both directions", pd.DataFrame(rows, columns=["null", "statistic", "p-value"]))
-        notes = [f"Verdict at 5%: {words}.", "Not rejecting a null is no proof of it."]
-        return replace(
-            tests[asked], verdict=verdict, _notes=notes + tests[asked]._notes, _tables=[both]
-        )
+            return with_verdict(list(map(result_of, curves.dominance(self._fit, search))), asked)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The groups, the settings, and effects with intervals at the covariates' quartiles."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from .._lazy import cached_property
 from .._types import Array, Figure, Panels, Seed, Summary
 from ..data import arguments
 from ..inference.joint import Joint
@@ -128,8 +129,8 @@ class Estimates(Displayed, Tabled):
             return TableNames(labels.quantity, [f"{term}, q={q:g}" for q, term in labels.index])
         return TableNames(f"{labels.quantity}, {labels.level_names[0]}", list(labels.terms))
 
-    @property
-    def model(self) -> TableNames:
+    @cached_property
+    def model(self) -> Any:
         """``endog_names`` and ``exog_names``, for statsmodels' tables."""
         return self._names
 

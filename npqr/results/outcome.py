@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from .._types import Array, Figure, Panels, Summary
 from ..data import arguments
+from ..estimands.combinations import GROUPS
 from ..hypotheses.finding import Finding
 from ..inference.supremum import upper_quantile
 from ..report import plots
@@ -18,6 +19,19 @@ from ..report.options import PlotOptions
 from ..report.picture import Picture
 from .display import Displayed, report
 from .layout import layout_of
+
+_VERDICTS = {
+    (False, False): ("none", "no evidence that the distributions differ"),
+    (False, True): (
+        "treated",
+        "evidence for treated: they are {} somewhere, and nowhere clearly {}",
+    ),
+    (True, False): (
+        "control",
+        "evidence for control: they are {} somewhere, and nowhere clearly {}",
+    ),
+    (True, True): ("crossing", "crossing: each group is clearly {} somewhere"),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,3 +141,16 @@ def result_of(found: Finding) -> TestResult:
     picture = replace(layout.showing(values, 0.95 if "lower" in values else None), mark=where)
     statistic = float(departure[level, point])
     return TestResult(statistic, *found.words, found.draws, where, None, picture, on.notes)
+
+
+def with_verdict(
+    tests: list[TestResult], asked: int, ways: tuple[str, str] = ("higher", "lower")
+) -> TestResult:
+    """One of the tests that each group dominates, with what both say."""
+    verdict, words = _VERDICTS[tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05]
+    rows = [(f"{g} dominates", t.statistic, t.pvalue) for g, t in zip(GROUPS, tests, strict=True)]
+    both = ("Both directions", pd.DataFrame(rows, columns=["null", "statistic", "p-value"]))
+    notes = [f"Verdict at 5%: {words.format(*ways)}.", "Not rejecting a null is no proof of it."]
+    return replace(
+        tests[asked], verdict=verdict, _notes=notes + tests[asked]._notes, _tables=[both]
+    )

@@ -11,7 +11,7 @@ from .windows import GAUSSIAN_REACH
 
 @dataclass(frozen=True)
 class Kernel:
-    """A kernel proportional to (1 - u^2)^power, or the Gaussian for power 0."""
+    """A kernel proportional to (1 - u^2)^power, the Gaussian for 0, or the triangle for -1."""
 
     name: str
     power: int
@@ -34,6 +34,8 @@ class Kernel:
         """The kernel's density."""
         if self.power == 0:
             return self.peak * np.exp(-0.5 * u * u)
+        if self.power < 0:
+            return np.maximum(1 - np.abs(u), 0)
         return self.peak * np.maximum(1 - u * u, 0) ** self.power
 
 
@@ -43,6 +45,7 @@ KERNELS = {
         Kernel("quartic", 2, 15 / 16, 5 / 7, 3.0, 1 / 7),
         Kernel("epanechnikov", 1, 3 / 4, 3 / 5, 2.5, 1 / 5),
         Kernel("triweight", 3, 35 / 32, 350 / 429, 3.9, 1 / 9),
+        Kernel("triangular", -1, 1.0, 2 / 3, 3.0, 1 / 6),
         Kernel("gaussian", 0, 1 / sqrt(2 * pi), 0.5 / sqrt(pi), 0.5, 1.0),
     )
 }

@@ -16,7 +16,7 @@ from .sample import Bins, Sample
 from .simplex import scratch
 from .windows import EXPECTILE, QUANTILE, WEIGH, WIDEN, visit_windows
 
-_FACTORIALS = np.array([1.0, 1, 2, 6, 24])
+_FACTORIALS = np.array([1.0, 1, 2, 6, 24, 120, 720])
 _TASK_WORK = 4e6  # row operations per task: a few hundredths of a second
 
 

@@ -40,7 +40,7 @@ def gather(
         column, centre, inverse = x[a][first:], point[a], 1.0 / h[a]
         for i in range(m):
             u = (column[i] - centre) * inverse
-            room, so_far = 1.0 - u * u, weight[i]
+            room, so_far = 1.0 - (abs(u) if power < 0 else u * u), weight[i]
             weight[i] = so_far + u * u if power == 0 else so_far * room * (room > 1e-12)
     if power == 0:
         for i in range(m):

@@ -16,8 +16,10 @@ from ..estimands.adaptive import Adaptive, Tuning
 from ..estimands.additive import Additive, Component, SplinePilot, univariate_design
 from ..estimands.base import Fit
 from ..estimands.combinations import Effect, group_rows
+from ..estimands.discontinuity import Discontinuity, sided
 from ..estimands.linear import LinearExpectile
 from ..estimands.surface import Setting, Surface
+from ..estimands.unconditional import Reweighted, Unconditional
 from ..smoothing.adaptive import AdaptiveCurve
 from ..smoothing.additive import Splines, univariate
 from ..smoothing.curve import Curve
@@ -26,7 +28,9 @@ from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Quantile
 from . import archive
 
-Saved: TypeAlias = Fit | Effect | Additive | Adaptive | LinearExpectile
+Saved: TypeAlias = (
+    Fit | Effect | Additive | Adaptive | LinearExpectile | Unconditional | Discontinuity
+)
 State: TypeAlias = dict[str, Any]
 
 
@@ -156,12 +160,38 @@ def _read_linear(state: State) -> LinearExpectile:
     return LinearExpectile(*(state[key] for key in _LINEAR + _LINEAR_EFFECTS * ("sets" in state)))
 
 
+def _unconditional(fit: Unconditional) -> State:
+    groups = fit.groups
+    state = {"formula": groups.formula, "table": groups.table, "population": groups.population}
+    state |= {"is_treated": groups.is_treated, "many": fit.many, "serial": fit.serial}
+    return state | {"loss": fit.losses[0].name, "levels": [loss.q for loss in fit.losses]}
+
+
+def _read_unconditional(state: State) -> Unconditional:
+    groups = Reweighted(*(state[key] for key in ("formula", "table", "is_treated", "population")))
+    losses = list(map(LOSSES[state["loss"]], state["levels"]))
+    return Unconditional(groups, losses, state["many"], state["serial"])
+
+
+def _discontinuity(fit: Discontinuity) -> State:
+    jump = {"cutoff": fit.cutoff, "bandwidths": fit.bandwidths, "rule": fit.rule}
+    return _local(fit.fit) | jump | {"design": fit.design}
+
+
+def _read_discontinuity(state: State) -> Discontinuity:
+    design, cutoff = state["design"], state["cutoff"]
+    sides = _read_arm(state | {"design": sided(design, cutoff)}, state["arm"])
+    return Discontinuity(design, cutoff, sides, state["bandwidths"], state["rule"])
+
+
 _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]] = {
     "LocalResults": (Fit, _local, lambda state: _read_arm(state, state["arm"])),
     "EffectResults": (Effect, _effect, _read_effect),
     "AdditiveResults": (Additive, _additive, _read_additive),
     "AdaptiveResults": (Adaptive, _adaptive, _read_adaptive),
     "LinearExpectileResults": (LinearExpectile, _linear, _read_linear),
+    "UnconditionalResults": (Unconditional, _unconditional, _read_unconditional),
+    "DiscontinuityResults": (Discontinuity, _discontinuity, _read_discontinuity),
 }
 
 

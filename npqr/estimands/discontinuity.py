@@ -1,0 +1,221 @@
+"""The jump of a curve at a cutoff, from a local polynomial on each side of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import factorial
+
+import numpy as np
+
+from .._lazy import cached_property
+from .._types import Array
+from .._warnings import NpqrWarning, SmallSampleWarning, SupportWarning
+from ..data.design import Design, Factor, Points
+from ..data.table import ways_of
+from ..inference.dependence import Dependence
+from ..inference.errors import Errors
+from ..inference.influence import Influence, Source, Term
+from ..inference.local import Derivative, Linearised, Plan
+from ..smoothing.curve import Curve
+from ..smoothing.local import Smoother
+from ..smoothing.losses import Loss
+from ..smoothing.sample import effective_size, spread
+from . import cautions
+from .base import Fit, rearrange
+from .surface import Surface
+
+SIDES = ("below the cutoff", "from the cutoff up")
+_REGULARISED = 3.0  # variances of an estimated bias that are added to its square
+_FEWEST_VALUES = 10  # distinct ones in a side's window
+
+
+def sided(design: Design, cutoff: float) -> Design:
+    """The design with a cell for each side."""
+    factor, cell = Factor(design.variables[0].code, list(SIDES)), 1 * (design.x[:, 0] >= cutoff)
+    return replace(design, factors=[factor], cell=cell, cells=np.array([[0], [1]]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Edge:
+    """One level's fits at the cutoff. Its surface gives the noise and the controls."""
+
+    surface: Surface
+    cutoff: float
+    dependence: Dependence
+
+    @property
+    def _point(self) -> Array:
+        return np.array([[self.cutoff]])
+
+    def _plan(self, degree: int, order: int, h: float, share: float = 1.0) -> Plan:
+        smoother = Smoother(self.surface.setting.smoother.kernel, degree)
+        return Plan(share, smoother, np.array([h]), order)
+
+    def _bias(self, cell: Linearised, plan: Plan, window: float) -> Plan:
+        """A fit's leading bias: its fit to the next power, times that power's coefficient."""
+        power, x = plan.smoother.degree + 1, cell.working.bins.sample.x[0]
+        fitted = cell.weights(self._point, [plan])[0] @ (x - self.cutoff) ** power
+        return self._plan(power, power, window, fitted / factorial(power))
+
+    def _jump(self, plans: list[Plan]) -> tuple[float, float]:
+        """Its estimate and variance, on the scale of a response without ties."""
+        below, above = (
+            cell.blend(self._point, [plan])
+            for cell, plan in zip(self.surface.cells, plans, strict=True)
+        )
+        errors = Errors(above - below, self.dependence)
+        return errors.centre[0], np.nan_to_num(errors.se[0]) ** 2
+
+    @cached_property
+    def _distances(self) -> list[Array]:
+        return [np.unique(np.abs(c.sample.x[0] - self.cutoff)) for c in self.surface.curves]
+
+    def _limited(self, h: float, degree: int) -> float:
+        """Wide enough on both sides for a fit of this degree, and no wider than the data."""
+        smoother = self._plan(degree, 0, h).smoother
+        width = smoother.kernel.relative_width
+        h = min(h, width * max(d[-1] for d in self._distances))
+        for distances, cell in zip(self._distances, self.surface.cells, strict=True):
+            h = max(h, width * np.append(distances, 2 * distances[-1])[: degree + 3][-1])
+            h = cell.working.widened(self._point, smoother, h=np.array([h]))[0, 0]
+        return h
+
+    def bandwidths(self) -> Array:
+        """That of the jump and that of its bias (Calonico, Cattaneo and Titiunik, 2014).
+
+        Each of three steps minimises a fit's squared error, with a bias from the step before.
+        """
+        setting = self.surface.setting
+        own, x, found = setting.smoother, setting.design.x[:, 0], [np.inf]
+        rate = min(len(np.unique(x)), effective_size(setting.design.w)) ** -0.2
+        pilot = 2.78 * min(spread(x), x.std()) * rate * own.kernel.relative_width
+        for degree in range(own.degree + 2, own.degree - 1, -1):
+            order, window = degree * (degree > own.degree), self._limited(found[-1], degree + 1)
+            if min(map(len, self._distances)) < degree + 2:
+                found.append(self._limited(np.inf, degree))
+                continue
+            plan = self._plan(degree, order, self._limited(pilot, degree))
+            bias, doubt = self._jump([self._bias(c, plan, window) for c in self.surface.cells])
+            squared = bias**2 + _REGULARISED * doubt * (len(found) > 1)
+            ratio = (2 * order + 1) * self._jump([plan] * 2)[1] / (2 * (degree + 1 - order))
+            best = plan.h[0] * (ratio / squared) ** (1 / (2 * degree + 3)) if squared else np.inf
+            found.append(self._limited(best, degree))
+        return np.array([found[-1], max(found[-2:])])
+
+    def influence(self, h: float, window: float | None) -> Influence:
+        """The jump's; less its bias, if that has a `window`."""
+        plan, sides = self._plan(self.surface.setting.smoother.degree, 0, h), []
+        for k, cell in enumerate(self.surface.cells):
+            plans = [plan]
+            if window == h:
+                plans = [self._plan(plan.smoother.degree + 1, 0, h)]
+            elif window is not None:
+                bias = self._bias(cell, plan, window)
+                plans.append(bias._replace(share=-bias.share))
+            points = Points.bare(self._point, k)
+            sides.append(self.surface.influence(points, Derivative(plans=tuple(plans))))
+        return (sides[1] - sides[0]).alone()
+
+
+@dataclass(frozen=True, eq=False)
+class Discontinuity:
+    """The fit from the cutoff up, less that below it."""
+
+    design: Design  # without its sides
+    cutoff: float  # less the running variable's origin
+    fit: Fit  # each side's curve at a bandwidth of its own
+    bandwidths: Array  # a row per level: the jump's, and its bias's
+    rule: str
+
+    @classmethod
+    def of(cls, design: Design, cutoff: float, fit: Fit, given: Array | None) -> Discontinuity:
+        if given is not None:
+            return cls(design, cutoff, fit, np.column_stack([given, given]), "given")
+        found = [_Edge(s, cutoff, fit.dependence).bandwidths() for s in fit.surfaces]
+        return cls(design, cutoff, fit, np.array(found), "auto")
+
+    @property
+    def losses(self) -> list[Loss]:
+        return self.fit.losses
+
+    @property
+    def many(self) -> bool:
+        return self.fit.many
+
+    def level(self, k: int) -> Discontinuity:
+        return replace(self, fit=self.fit.level(k), bandwidths=self.bandwidths[[k]])
+
+    def curves(self, side: int) -> list[Curve]:
+        """Each level's, at the jump's bandwidth."""
+        pairs = zip(self.fit.surfaces, self.bandwidths, strict=True)
+        return [replace(surface.curves[side], h=h[:1]) for surface, h in pairs]
+
+    @cached_property
+    def limits(self) -> Array:
+        """The curves at the cutoff, as sides by levels."""
+        point = np.array([[self.cutoff]])
+        return np.array([[curve.at(point)[0] for curve in self.curves(k)] for k in (0, 1)])
+
+    def along(self, side: int, x: Array) -> Array:
+        return rearrange(np.array([curve.at(x[:, None]) for curve in self.curves(side)]))
+
+    @property
+    def estimate(self) -> Array:
+        return self.limits[1] - self.limits[0]
+
+    def _influence(self, corrected: bool) -> Influence:
+        edges = (_Edge(s, self.cutoff, self.fit.dependence) for s in self.fit.surfaces)
+        pairs = zip(edges, self.bandwidths, strict=True)
+        return Influence.stack([e.influence(h, b if corrected else None) for e, (h, b) in pairs])
+
+    @cached_property
+    def corrected(self) -> Influence:
+        return self._influence(True)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """The estimate's own noise, and its estimated bias as a further error."""
+        bias, count = np.abs(self.estimate - self.corrected.estimate), len(self.losses)
+        found = self._influence(False)
+        found += Influence.of(np.zeros(count), Term(Source.apart(bias), np.eye(count)))
+        return Errors(replace(found, estimate=self.estimate), self.fit.dependence)
+
+    def weights(self, side: int, h: float) -> tuple[Array, Array]:
+        """The rows of a side that have weight at this bandwidth, and their weights."""
+        sample, kernel = self.fit.setting.samples[side], self.fit.setting.smoother.kernel
+        w = kernel((sample.x[0] - self.cutoff) / h) * sample.w
+        inside = w > 1e-6 * kernel.peak * sample.w
+        return sample.rows[inside], w[inside]
+
+    def cautions(self) -> list[NpqrWarning]:
+        design, notes = self.fit.design, list[NpqrWarning]()
+        name, fewest = design.names[0], np.inf
+        for side, words in enumerate(SIDES):
+            for loss, (h, _) in zip(self.losses, self.bandwidths, strict=True):
+                rows, w = self.weights(side, h)
+                fewest = min(fewest, len(np.unique(design.x[rows, 0])))
+                if (size := effective_size(w)) * loss.tail < cautions.FEWEST_BEYOND / 2:
+                    message = (
+                        f"The window {words} holds {size:.0f} effective rows, too few for the "
+                        f"{loss.words}: the estimate and its interval cannot be trusted."
+                    )
+                    notes.append(SmallSampleWarning(message))
+            for way in ways_of(design.groups):
+                count = effective_size(np.bincount(way[rows], w))
+                notes += cautions.uninformed(count, f"The window {words}")
+        if fewest < _FEWEST_VALUES and len(np.unique(design.x[:, 0])) < design.n / 2:
+            message = (
+                f"The running variable {name!r} is coarse: a side's window holds only {fewest} "
+                "distinct values, so the jump rests on extrapolating across a gap, and intervals "
+                "may fall short. Clustering by those values is no cure; use a finer measure."
+            )
+            notes.append(SupportWarning(message))
+        notes += cautions.few_clusters(design.groups) + cautions.short_panel(design, self.losses)
+        if any(surface.controls.any() for surface in self.fit.surfaces):
+            limit = cautions.LINEAR_LIMIT.format("Controls that enter linearly")
+            notes += cautions.on_steps(self.fit, limit)
+        return (
+            notes
+            + cautions.long_tail(self.fit)
+            + cautions.of_order(design, self.fit.setting.serial)
+        )
