@@ -157,7 +157,14 @@ class Discontinuity:
         return np.array([[curve.at(point)[0] for curve in self.curves(k)] for k in (0, 1)])
 
     def along(self, side: int, x: Array) -> Array:
-        return rearrange(np.array([curve.at(x[:, None]) for curve in self.curves(side)]))
+        """The curves, in windows that hold no fewer rows than at the cutoff."""
+        found = []
+        for curve in self.curves(side):
+            smoother, points = curve.smoother, x[:, None]
+            size = smoother.widen(curve.bins, np.array([[self.cutoff]]), curve.h, 0.0)[1][0]
+            h = smoother.widen(curve.bins, points, curve.h, 0.999 * size)[0]
+            found.append(smoother.fit(curve.sample, curve.loss, points, h)[0][:, 0])
+        return rearrange(np.array(found))
 
     @property
     def estimate(self) -> Array:
@@ -169,13 +176,14 @@ class Discontinuity:
         return Influence.stack([e.influence(h, b if corrected else None) for e, (h, b) in pairs])
 
     @cached_property
-    def corrected(self) -> Influence:
-        return self._influence(True)
-
-    @cached_property
     def errors(self) -> Errors:
+        """Those of the estimate less its bias."""
+        return Errors(self._influence(True), self.fit.dependence)
+
+    @property
+    def about_estimate(self) -> Errors:
         """The estimate's own noise, and its estimated bias as a further error."""
-        bias, count = np.abs(self.estimate - self.corrected.estimate), len(self.losses)
+        bias, count = np.abs(self.estimate - self.errors.centre), len(self.losses)
         found = self._influence(False)
         found += Influence.of(np.zeros(count), Term(Source.apart(bias), np.eye(count)))
         return Errors(replace(found, estimate=self.estimate), self.fit.dependence)

@@ -193,6 +193,10 @@ class Unconditional:
     def errors(self) -> Errors:
         return Errors(self.sides[0] - self.sides[1], self.dependence)
 
+    @property
+    def about_estimate(self) -> Errors:
+        return self.errors
+
     def cautions(self) -> list[NpqrWarning]:
         arms, table = self.groups.arms, self.groups.table
         notes = cautions.far_level(min(effective_size(arm.shares) for arm in arms), self.losses)

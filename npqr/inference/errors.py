@@ -141,11 +141,15 @@ class Errors:
         return -np.sign(gap) * z
 
     def symmetric_se(self) -> Array:
-        """`se`, but across steps one whose 95% interval reaches as far as the limits do."""
+        """`se`, but across steps one whose 95% interval has the limits' mean reach.
+
+        As one limit comes to lie on an atom, it takes the other's.
+        """
         out, t = np.nan_to_num(self.se), np.full(len(self.se), -ndtri(0.025))
         for block in (block for block in self._blocks if any(term.steps for term in block.terms)):
             own = t[block.where]
-            out[block.where] = np.maximum(block.shift(own), -block.shift(-own)) / own
+            up, down = block.shift(own), -block.shift(-own)
+            out[block.where] = (up**2 + down**2) / np.maximum(up + down, 1e-300) / own
         return out
 
     def correlation(self) -> Array:

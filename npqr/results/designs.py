@@ -53,7 +53,7 @@ class DesignResults(Saved, Estimates):
         facts = [*facts, ("Loss", fit.losses[0].name)]
         labels = Labels(title, *what, facts, self._notes)
         student = dict(facts)["Covariance Type"] != "robust"
-        Estimates.__init__(self, Joint.of(fit.errors, student), labels)
+        Estimates.__init__(self, Joint.of(fit.about_estimate, student), labels)
         if fit.many or vars(model).get("_headings"):
             self._name_model()
 

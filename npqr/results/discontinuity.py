@@ -19,7 +19,7 @@ from .display import Facts, covariance_fact, effect_facts, report, sample_facts
 
 _NOTES = [
     "Each standard error includes the estimated smoothing bias, which is the estimate less "
-    "'corrected'.",
+    "'corrected'. corridor() and the tests of zero and of dominance are built on 'corrected'.",
     "The design is sharp: every row from the cutoff up is treated, and no other. If some do not "
     "comply (a fuzzy design), this is the effect of crossing the cutoff, not of the treatment.",
 ]
@@ -76,7 +76,7 @@ class DiscontinuityResults(DesignResults):
             windows[name] = [len(fit.weights(side, h)[0]) for h, _ in fit.bandwidths]
         tables = [
             ("Above the cutoff less below", self._table(alpha)),
-            ("At the cutoff", pd.DataFrame(limits | {"corrected": fit.corrected.estimate})),
+            ("At the cutoff", pd.DataFrame(limits | {"corrected": fit.errors.centre})),
             ("Windows", pd.DataFrame(windows)),
         ]
         return report(labels.title, labels.facts, tables, _NOTES + labels.notes)

@@ -106,7 +106,7 @@ class UnconditionalResults(DesignResults):
             null = f"the {group} group has {name} stochastic dominance"
             words = null, "it has not", f"Test of {name} dominance"
             where, size = pd.Series({self._response: places[k]}), float(max(violations[k], 0))
-            tests.append(TestResult(size, *words, draws, where, _notes=self._notes))
+            tests.append(TestResult(size, *words, draws, where if size else None, _notes=self._notes))
         return with_verdict(
             tests, asked, ("higher", "lower") if order == 1 else ("ahead", "behind")
         )
@@ -124,7 +124,7 @@ class UnconditionalResults(DesignResults):
         if len(balance) > _SHOWN_TERMS:
             worst = balance["difference after"].abs().nlargest(_SHOWN_TERMS).index
             balance, caption = balance.loc[worst], f"{caption}: the {_SHOWN_TERMS} worst terms"
-        tables += [(caption, balance.round(3).reset_index())] * bool(len(balance))
+        tables += [(caption, (balance.round(3) + 0.0).reset_index())] * bool(len(balance))
         note = "The difference is causal if, given the confounders, treatment is as good as random."
         return report(labels.title, labels.facts, tables, [note, *labels.notes])
 
