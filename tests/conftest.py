@@ -14,6 +14,7 @@ KERNELS = {
     "quartic": lambda u: 15 / 16 * np.maximum(1 - u**2, 0) ** 2,
     "epanechnikov": lambda u: 3 / 4 * np.maximum(1 - u**2, 0),
     "triweight": lambda u: 35 / 32 * np.maximum(1 - u**2, 0) ** 3,
+    "triangular": lambda u: np.maximum(1 - np.abs(u), 0),
     "gaussian": lambda u: np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi),
 }
 

@@ -43,7 +43,7 @@ def cutoff_in(design: Design, cutoff: object) -> float:
     name, x = design.names[0], design.x[:, 0]
     ends = running_values(design, np.array([x.min(), x.max()]))
     try:
-        if np.ndim(cutoff) or isinstance(cutoff, bool):
+        if pd.api.types.is_list_like(cutoff) or isinstance(cutoff, bool):
             raise TypeError
         given = pd.Series([cutoff])
         if (ends.dtype.kind == "f") != (given.dtype.kind in "fiu"):

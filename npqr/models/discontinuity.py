@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -124,7 +124,7 @@ class RegressionDiscontinuity(DesignModel):
         if isinstance(bandwidth, pd.DataFrame):  # as results report it
             if len(rows := [row for _, row in bandwidth.iterrows()]) != count:
                 raise ValueError(f"A bandwidth frame needs a row per level ({count}).")
-        found = [arguments.bandwidth(row, self._design.names, ["auto"]) for row in rows]
+        found: list[Any] = [arguments.bandwidth(row, self._design.names, ["auto"]) for row in rows]
         if isinstance(found[0], str):
             return None
         self._require_rows(smoother.degree, min(smoother.kernel.reach, 4) * np.min(found))

@@ -24,7 +24,8 @@ def draw_sides(picture: Picture, cutoff: Any, ax: Any, options: Mapping[str, Any
     chosen, picture = Options.of(options, ax), in_days(picture)
     chosen = replace(chosen, points="binned") if chosen.points is None else chosen
     require_drawable([picture], chosen)
-    (figure, axes), levels, legend = panels(ax, 1), list(range(len(picture.levels))), {}
+    (figure, axes), levels = panels(ax, 1), list(range(len(picture.levels)))
+    legend: dict[str, Any] = {}
     for cut in slices(picture):
         legend |= draw_panel(axes[0], [picture], cut, levels, chosen)
     legend |= keys(picture, "", len(levels) == 1, chosen)

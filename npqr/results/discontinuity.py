@@ -70,7 +70,7 @@ class DiscontinuityResults(DesignResults):
         """The jumps, then each side's limit, the bandwidths and the rows within them."""
         fit, labels = self._fit, self._labels
         limits = {"": labels.level_names, "below": fit.limits[0], "above": fit.limits[1]}
-        windows = {"": labels.level_names}
+        windows: dict[str, object] = {"": labels.level_names}
         windows |= dict(zip(("bandwidth", "for the bias"), fit.bandwidths.T, strict=True))
         for side, name in enumerate(("rows below", "rows above")):
             windows[name] = [len(fit.weights(side, h)[0]) for h, _ in fit.bandwidths]

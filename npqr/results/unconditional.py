@@ -106,7 +106,9 @@ class UnconditionalResults(DesignResults):
             null = f"the {group} group has {name} stochastic dominance"
             words = null, "it has not", f"Test of {name} dominance"
             where, size = pd.Series({self._response: places[k]}), float(max(violations[k], 0))
-            tests.append(TestResult(size, *words, draws, where if size else None, _notes=self._notes))
+            tests.append(
+                TestResult(size, *words, draws, where if size else None, _notes=self._notes)
+            )
         return with_verdict(
             tests, asked, ("higher", "lower") if order == 1 else ("ahead", "behind")
         )

@@ -1,0 +1,152 @@
+"""Regression discontinuity, against fits and corrections that are written out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import least_squares, quantile_lp, window
+from statsmodels.iolib.summary2 import summary_col
+
+import npqr
+
+
+def races(n=1500, seed=0):
+    rng = np.random.default_rng(seed)
+    x, (z, e) = rng.uniform(-1, 1, n), rng.standard_normal((2, n))
+    y = np.sin(2 * x) + (x >= 0) * (1 - 2 * x**2) + 0.3 * e
+    return pd.DataFrame({"x": x, "y": y, "z": z, "w": rng.uniform(1, 3, n), "g": np.arange(n) % 40})
+
+
+def model(data, formula="y ~ x", cutoff=0, **options):
+    return npqr.RegressionDiscontinuity.from_formula(formula, data, cutoff=cutoff, **options)
+
+
+def sides(data, h, kernel="triangular", degree=1):
+    for own in (data[data["x"] >= 0], data[data["x"] < 0]):
+        yield own, *window(own["x"].to_numpy(), 0, h, kernel, degree)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "degree"), [("triangular", 1), ("triangular", 2), ("quartic", 0)]
+)
+def test_the_jump_is_that_of_two_one_sided_fits(kernel, degree):
+    data, options = races(), {"bandwidth": 0.4, "kernel": kernel, "degree": degree}
+    data.loc[:4, "x"] = 0.0  # rows at the cutoff are treated
+    limits = np.array(
+        [
+            [
+                least_squares(design, own["y"], k * own["w"].to_numpy())[0],
+                quantile_lp(design, own["y"].to_numpy(), 0.3, k * own["w"].to_numpy())[0],
+            ]
+            for own, k, design in sides(data, 0.4, kernel, degree)
+        ]
+    )
+    built = model(data, weights="w")
+    found = [
+        built.fit(loss="mean", **options).params.item(),
+        built.fit(0.3, **options).params.item(),
+    ]
+    np.testing.assert_allclose(found, limits[0] - limits[1], atol=1e-7)
+
+
+def test_the_correction_and_the_error_are_those_of_the_formula():
+    data = races(4000)
+    found = model(data).fit(loss="mean")
+    (h, b), limits, variance = found._fit.bandwidths[0], [], 0.0
+    for (own, k, line), (_, wide, bend) in zip(
+        sides(data, h), sides(data, b, degree=2), strict=True
+    ):
+        weights = np.linalg.solve(line.T * k @ line, line.T * k)[0]
+        bias = weights @ own["x"] ** 2 * least_squares(bend, own["y"], wide)[2]
+        limits.append([weights @ own["y"], weights @ own["y"] - bias])
+        variance += 0.09 * weights @ weights
+    plain, corrected = np.subtract(*limits)
+    assert h < b and found.bandwidth["x"] == h and found.params.item() == pytest.approx(plain)
+    assert found._fit.errors.centre[0] == pytest.approx(corrected, abs=1e-4)
+    assert found.bse.item() == pytest.approx(np.hypot(variance**0.5, plain - corrected), rel=0.08)
+    band = found.corridor(rng=0).summary_frame()
+    assert band[["lower", "upper"]].mean(axis=1).item() == pytest.approx(corrected, abs=0.004)
+
+
+def test_the_bandwidth_nears_the_best_one():
+    x = np.random.default_rng(1).uniform(-1, 1, 200_000)
+    y = np.sign(x) * x**2 + np.random.default_rng(2).normal(0, 0.3, len(x))
+    best = 3.4375 * (2 * 0.09 / (0.5 * 4**2) / len(x)) ** 0.2  # Imbens and Kalyanaraman (2012)
+    found = npqr.RegressionDiscontinuity(y, x, cutoff=0).fit(loss="mean")
+    assert found.bandwidth.item() == pytest.approx(best, rel=0.15)
+
+
+def test_controls_and_effects_take_noise_out_and_clusters_add_it():
+    data = races()
+    noisy = data.assign(y=data["y"] + 2 * data["z"] + np.sin(data["g"]))
+    plain = model(data).fit(bandwidth=0.3)
+    found = model(noisy, controls="z", absorb="g").fit(bandwidth=0.3)
+    assert abs(found.params.item() - plain.params.item()) < plain.bse.item()
+    assert found.bse.item() < 0.4 * model(noisy).fit(bandwidth=0.3).bse.item()
+    copies = pd.concat([data] * 4).reset_index()
+    once, *more = (
+        model(rows, **given).fit(loss="mean", bandwidth=0.1).bse.item()
+        for rows, given in ((data, {}), (copies, {"groups": "index"}), (copies, {}))
+    )
+    assert more[0] == pytest.approx(once, rel=0.2) and more[1] < 0.8 * once
+
+
+def test_tests_of_the_effect():
+    data = races(4000)
+    shifted = model(data).fit([0.2, 0.8])
+    assert shifted.test_zero().pvalue < 0.001 and shifted.test_constant().pvalue > 0.1
+    assert shifted.test_dominance().verdict == "treated" and shifted.corridor(rng=0).contains(1)
+    wider = model(data.eval("y = x + z * (1 + 2 * (x >= 0))")).fit([0.2, 0.8])
+    assert wider.test_dominance().verdict == "crossing" and wider.test_constant().pvalue < 0.001
+
+
+def test_dates_and_far_origins_give_the_same_jump():
+    data = races().round({"x": 3})
+    plain = model(data).fit().summary_frame()
+    days = data.assign(
+        x=pd.Timestamp("2020-01-01") + pd.to_timedelta((data["x"] * 1000).round(), "D")
+    )
+    for cutoff in ("2020-01-01", pd.Timestamp("2020-01-01")):
+        found = model(days, cutoff=cutoff).fit()
+        np.testing.assert_allclose(found.summary_frame(), plain, rtol=1e-4, atol=1e-9)
+    assert found.plot().axes
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: model(d, cutoff=3), "outside the data"),
+        (lambda d: model(d, cutoff=np.nan), "outside the data"),
+        (lambda d: model(d, cutoff="zero"), "must be one value"),
+        (lambda d: model(d, cutoff=d["x"].nlargest(3).min()), "only 3 rows from the cutoff up"),
+        (lambda d: model(d).fit(bandwidth=0.002), "within the bandwidth"),
+        (lambda d: model(d).fit(bandwidth="cv"), "bandwidth='cv'"),
+        (lambda d: model(d, "y ~ x + z"), "one numeric term"),
+        (lambda d: model(d, controls="I(x >= 0)"), "collinear"),
+        (lambda d: model(d).fit().plot(alpha=0.1), "alpha cannot"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(races())
+
+
+@pytest.mark.parametrize("steps", [3, 8])
+def test_a_coarse_running_variable_warns(steps):
+    data = races()
+    with pytest.warns(npqr.SupportWarning, match="is coarse"):
+        found = model(data.assign(x=np.floor(data["x"] * steps))).fit([0.3, 0.7])
+    assert np.isfinite(found.conf_int()).all(axis=None)
+
+
+def test_the_picture_tables_and_files(tmp_path):
+    built = model(races(), controls="z", groups="g")
+    found = built.fit([0.3, 0.7])
+    curves = [line for line in found[0.7].plot().axes[0].lines if len(line.get_xdata()) > 100]
+    gap = curves[1].get_ydata()[0] - curves[0].get_ydata()[-1]
+    assert gap == pytest.approx(found.params.iloc[1]) and found.plot(kind="effect").axes
+    assert f"{found.bse.iloc[1]:.4f}" in summary_col([found[q] for q in found.q]).as_text()
+    assert built.fit(found.q, bandwidth=found.bandwidth).params.equals(found.params)
+    found.save(tmp_path / "jump.npqr")
+    again = npqr.load(tmp_path / "jump.npqr")
+    assert again.summary().as_text() == found.summary().as_text()
+    assert "fuzzy" in found.summary().as_text() and again.model.fit().nobs == 1500
