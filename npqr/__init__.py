@@ -2,7 +2,7 @@
 
 from ._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from .models.adaptive import AdaptiveQuantReg
-from .models.additive import AdditiveQuantReg
+from .models.additive import AdditiveExpectileReg, AdditiveMeanReg, AdditiveQuantReg
 from .models.discontinuity import RegressionDiscontinuity
 from .models.lack_of_fit import lack_of_fit
 from .models.linear import LinearExpectileReg
@@ -29,6 +29,8 @@ __version__ = "0.2.0"
 __all__ = [
     "AdaptiveQuantReg",
     "AdaptiveResults",
+    "AdditiveExpectileReg",
+    "AdditiveMeanReg",
     "AdditiveQuantReg",
     "AdditiveResults",
     "Comparison",

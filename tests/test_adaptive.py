@@ -62,7 +62,7 @@ def test_the_choice_is_the_last_accepted_rung():
         for w in weights:
             dual = linprog(-y, A_eq=design.T, b_eq=[0, 0], bounds=np.c_[(Q - 1) * w, Q * w])
             r = y + design @ dual.eqlin.marginals
-            losses.append(r * (Q - (r < 0)) / results._fit.curve.scale[row])
+            losses.append(r * (Q - (r < 0)) / results._fit.middle.curve.scale[row])
         k = 0
         while k < 4 and all(
             weights[j] @ (losses[k + 1] - losses[j]) <= critical[j] for j in range(k + 1)
@@ -74,7 +74,7 @@ def test_the_choice_is_the_last_accepted_rung():
 
 
 def test_propagation_holds_on_fresh_samples_and_values_move_as_published(fitted):
-    curve = fitted._fit.curve
+    curve = fitted._fit.middle.curve
     flat = propagation.FlatModel.on(curve.sample, curve.loss, curve.smoother, curve.ladder, "ald")
     fresh = flat.draw(np.random.default_rng(99), 1000)
     assert 0.02 < propagation.false_stop_risks(fresh, fitted.critical_values, 0.5).max() <= 0.25

@@ -1,7 +1,8 @@
-"""A quantile curve with a bandwidth for each point. It has no influence."""
+"""A quantile curve with a bandwidth for each point."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,27 +10,38 @@ import numpy as np
 
 from .._types import Array
 from ..data.design import Design, Points
-from ..inference.local import LEVEL, Derivative
+from ..inference.influence import Influence
+from ..inference.local import LEVEL, Derivative, Plan, corrected
 from ..inference.noise import estimate_noise
 from ..inference.supremum import in_batches
 from ..smoothing import propagation
 from ..smoothing.adaptive import AdaptiveCurve, default_ladder, without_swings
 from ..smoothing.curve import EXACT_POINTS, Curve, too_thin
 from ..smoothing.lattice import at_distinct, on_lattice
-from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
-from ..smoothing.sample import Sample
+from ..smoothing.scale import PositiveSmoother
+from .base import Estimand
+from .controls import Controls
+from .surface import Setting, Surface
 
 
-def narrow_pilot(sample: Sample, loss: Loss, smoother: Smoother) -> Curve:
-    """A fit whose windows keep jumps and fast swings out of the noise's scale."""
-    return Curve(sample, loss, smoother, default_ladder(sample, loss, smoother)[1])
+def narrow_pilot(setting: Setting, loss: Loss, linear: Sequence[Array] = ()) -> Surface:
+    """A fit whose windows keep jumps and fast swings out of the noise's scale.
+
+    `linear` holds any controls' coefficients and any effects.
+    """
+    h = default_ladder(setting.samples[0], loss, setting.smoother)[1:2]
+    return Surface(setting, loss, h, *linear)
 
 
 def laplace_scale(pilot: Curve) -> Array:
-    """At each row, that of asymmetric Laplace noise with the same density at the level."""
-    q = pilot.loss.q
-    return without_swings(pilot.sample, estimate_noise(pilot).sd) * np.sqrt(q * (1 - q))
+    """At each row, that of asymmetric Laplace noise with the same density at the level.
+
+    Unequal weights inflate a window's excess loss by their own weighted mean.
+    """
+    q, sample = pilot.loss.q, pilot.sample
+    scale = without_swings(sample, estimate_noise(pilot).sd) * np.sqrt(q * (1 - q))
+    return scale * PositiveSmoother.on(sample)(sample.w)[0] if np.ptp(sample.w) else scale
 
 
 def simulated_critical_values(
@@ -52,16 +64,33 @@ class Tuning:
     reps: int = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Adaptive:
+@dataclass(eq=False)
+class Adaptive(Estimand):
+    """Its `pilot` holds the linear part, and gives the noise."""
+
     design: Design
+    pilot: Surface
     curve: AdaptiveCurve
     tuning: Tuning | None  # None if the critical values were given
     many = False
+    of_response = True
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        return [self.pilot]
 
     @property
     def losses(self) -> list[Loss]:
         return [self.curve.loss]
+
+    def controls(self, level: int) -> Controls:
+        return self.pilot.controls
+
+    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        """That of a fit one degree higher, in each point's own window."""
+        plan = Plan(1.0, corrected(self.curve.smoother, 0), self.bandwidths(points), 0)
+        found = self.pilot.influence(points, Derivative(plans=(plan,)))
+        return found + self.pilot.controls.sampling(points) if self.design.adjusted else found
 
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
         curve, out, known = self.curve, np.full((1, len(points.x)), np.nan), points.complete
@@ -71,7 +100,7 @@ class Adaptive:
             out[0, known] = on_lattice(evaluate, points.x[known], curve.ladder[0] / 4)[:, 0]
         elif known.any():
             out[0, known] = at_distinct(evaluate, points.x[known])[:, 0]
-        return out
+        return out + self.pilot.controls.at(points, derivative)
 
     def bandwidths(self, points: Points) -> Array:
         out = np.full(points.x.shape, np.nan)

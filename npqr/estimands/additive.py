@@ -23,12 +23,20 @@ from ..smoothing.linear import LinearFit
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread, weighted_quantiles
 from .base import Estimand, supported
-from .controls import Controls, fitted_share
+from .controls import Controls, fitted_share, restoring
+from .levels import Levels
 from .mixture import Mixture
 from .surface import Setting, Surface
 
 MOST_AVERAGED = 3  # covariates for which a full-dimensional pilot works
+_MOST_AVERAGED_ROWS = 5_000  # with more, the spline pilot does as well, and is much faster
 _MOST_SWEEPS = 20
+
+
+def averages_first(design: Design, method: str) -> bool:
+    """Whether the fit starts from the average estimator, and not from the spline pilot."""
+    few = len(design.names) <= MOST_AVERAGED and design.n <= _MOST_AVERAGED_ROWS
+    return few or method == "average"
 
 
 def univariate_design(design: Design, a: int, partial: Array) -> Design:
@@ -101,6 +109,9 @@ class SplinePilot:
         for a, column in enumerate(design.x.T):
             fitted += self.splines.basis(a, column) @ self.params[self.owners == a]
         residuals = design.y - fitted
+        if not loss.piecewise_linear:
+            slopes, rows = loss.curvature(residuals, design.w, np.inf).values, np.arange(design.n)
+            return Scores(rows, design.w, loss.score(residuals), slopes, restoring(design, loss))
         if design.effects:  # a level has too few rows for a density of its own
             density = loss.curvature(residuals, design.w, 30.0, fitted_share(design)).values
             rows = np.arange(design.n)
@@ -153,6 +164,10 @@ class Component(Estimand):
     of_response = True
 
     @property
+    def rises(self) -> bool:
+        return False
+
+    @property
     def surfaces(self) -> list[Surface]:
         return [self.surface]
 
@@ -169,7 +184,10 @@ class Component(Estimand):
     @cached_property
     def _local(self) -> Linearised:
         local, design = self.surface.cells[0], self.pilot.design
-        return replace(local, fitted=fitted_share(design)) if design.effects else local
+        if not design.effects:
+            return local
+        restored = restoring(design, self.pilot.loss)[local.rows]
+        return replace(local, fitted=fitted_share(design), restored=restored)
 
     @cached_property
     def _absorbed(self) -> Absorbed:
@@ -209,7 +227,7 @@ class Additive(Estimand):
     constant: float
     method: str
     many = False
-    of_response = True
+    of_response = additive = True
 
     @classmethod
     def fit(cls, setting: Setting, loss: Loss, given: Array | None, method: str) -> Additive:
@@ -226,7 +244,7 @@ class Additive(Estimand):
             surfaces.append(Surface(own, loss, *found))
         h = np.array([surface.h[0, 0] for surface in surfaces])
         problem = additive.Problem(design.x, y, design.w, loss, setting.smoother, h)
-        if d <= MOST_AVERAGED:
+        if averages_first(design, method):
             curves = additive.average_estimator(problem)
             parts = np.array([additive.at_rows(curve) for curve in curves])
         if method != "average":
@@ -310,3 +328,7 @@ class Additive(Estimand):
 
     def coefficients(self, level: int) -> Influence:
         return self.pilot.controls.coefficients(*self._linear_errors)
+
+
+def components_of(fit: Levels[Additive], axis: int) -> Levels[Component]:
+    return Levels([part.components[axis] for part in fit.parts], fit.many)

@@ -15,7 +15,6 @@ from ..data.formula import label
 from ..data.grid import axes, within_region
 from ..inference.influence import Influence, Term, sampled_mean
 from ..inference.local import Derivative
-from .additive import Additive
 from .base import Estimand
 from .cautions import thin_windows
 from .mixture import Mixture
@@ -115,7 +114,7 @@ def marginal_effects(estimand: Estimand, region: Region | None) -> Numbers:
     every = list(range(len(axes(design))))
     for axis, name in enumerate(design.names):
         # Each component has its own corridor, and so its own region.
-        rows = _rows_in(estimand, region, [axis] if isinstance(estimand, Additive) else every)
+        rows = _rows_in(estimand, region, [axis] if estimand.additive else every)
         numbers.add_mean(name, [_own(design, rows)], rows, Derivative(axis, 1, averaged=True))
     if design.factors:
         rows = _rows_in(estimand, region, every)
@@ -126,7 +125,7 @@ def marginal_effects(estimand: Estimand, region: Region | None) -> Numbers:
 
 def contrasts(estimand: Estimand, a: Rows, b: Rows) -> Numbers:
     numbers = Numbers(estimand)
-    for name, sides, rows in contrasted(estimand.design, a, b, isinstance(estimand, Additive)):
+    for name, sides, rows in contrasted(estimand.design, a, b, estimand.additive):
         numbers.add_mean(name, sides, rows)
     return numbers
 

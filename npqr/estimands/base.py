@@ -32,7 +32,22 @@ class Estimand(ABC):
 
     design: Design  # all the rows, and how to read new points
     many: bool  # whether the levels were given as a sequence
-    of_response = False  # whether it is a curve of the response, and so rises with the level
+    of_response = False  # whether it is a curve that runs through data
+    additive = False
+
+    @property
+    def rises(self) -> bool:
+        """Whether the truth rises with the level."""
+        return self.of_response
+
+    def observed(self, level: int) -> Array:
+        """The data that it runs through, moved to the controls' means."""
+        design = self.design
+        return design.y - self.controls(level).at_rows() if design.adjusted else design.y
+
+    def controls(self, level: int) -> Controls:
+        """Its linear part, if it is `of_response`."""
+        raise NotImplementedError
 
     @property
     @abstractmethod

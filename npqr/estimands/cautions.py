@@ -1,5 +1,7 @@
 """When a fit or a corridor should come with a warning."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy import sparse
 
@@ -12,7 +14,6 @@ from ..inference.local import LEVEL, Derivative
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
 from ..smoothing.sample import heavy_values
-from .adaptive import Adaptive
 from .base import Estimand, Fit
 from .controls import fitted_share
 
@@ -98,7 +99,7 @@ def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) ->
     return [SmallSampleWarning(message)]
 
 
-def mass_points(estimand: Estimand | Adaptive, limit: str) -> list[NpqrWarning]:
+def mass_points(estimand: Estimand, limit: str) -> list[NpqrWarning]:
     """For a curve of the response, if in places its quantile is a value that many rows share."""
     design, levels, values = estimand.design, list[str](), set[float]()
     if not estimand.losses[0].piecewise_linear or not len(heavy_values(design.y)):
@@ -207,7 +208,7 @@ def unsupported(points: Points, values: Array) -> list[NpqrWarning]:
     return points.notes + [SupportWarning(message)] * (count > 0)
 
 
-def refuse_options(design: Design, serial: bool, what: str) -> None:
+def refuse_options(design: Design, serial: bool, what: str, taken: Collection[str] = ()) -> None:
     """Refuse, by name, the data features that `what` does not cover."""
     present = {
         "weights": design.weights is not None,
@@ -218,5 +219,5 @@ def refuse_options(design: Design, serial: bool, what: str) -> None:
         "categorical terms": design.factors,
     }
     for name, found in present.items():
-        if found:
+        if found and name not in taken:
             raise ValueError(f"{what} does not support {name}.")

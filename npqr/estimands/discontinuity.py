@@ -113,7 +113,9 @@ class _Edge:
                 bias = self._bias(cell, plan, window)
                 plans.append(bias._replace(share=-bias.share))
             points = Points.bare(self._point, k)
-            sides.append(self.surface.influence(points, Derivative(plans=tuple(plans))))
+            sides.append(
+                self.surface.influence(points, Derivative(averaged=True, plans=tuple(plans)))
+            )
         return (sides[1] - sides[0]).alone()
 
 

@@ -86,7 +86,7 @@ class OnGrid:
     @cached_property
     def band(self) -> Band:
         errors = self.estimand.errors(self.inside, self.derivative)
-        return Band(self.estimate, errors, self.estimand.of_response and not self.derivative.order)
+        return Band(self.estimate, errors, self.estimand.rises and not self.derivative.order)
 
     def whole(self, values: dict[str, Array]) -> dict[str, Array]:
         """Values at the known points, with NaN at the others."""

@@ -13,10 +13,10 @@ from ..data import arguments, columns
 from ..data.design import Design
 from ..data.formula import Linear, sides
 from ..data.table import Reading, dependent_column, read_table, require_full_rank
-from ..estimands.base import Estimand
 from ..estimands.controls import restoring
 from ..inference.dependence import Dependence
 from ..inference.resampling import NullScores
+from ..smoothing.additive import independent_columns
 from ..smoothing.dummies import WithinFit
 from ..smoothing.linear import LinearFit, snap
 from ..smoothing.losses import Loss, Mean
@@ -37,16 +37,17 @@ class Null:
     residuals: Array
     curve: Curve | None  # at new rows; a ValueError if they lack a column
     panel: Design | None = None  # holds its fixed effects; `curve` then lacks their constant
+    wide: bool = False  # whether it has so many columns that draws are not refitted
 
     def scores(
         self, dependence: Dependence, groups: Array | None, bootstrap: str = "wild"
     ) -> NullScores:
+        found = NullScores(self.fit, self.residuals, dependence, bootstrap, wide=self.wide)
         if self.panel is None:
-            return NullScores(self.fit, self.residuals, dependence, bootstrap)
+            return found
         # Whatever the loss, the draws lose their effects' means as a mean's residuals do.
         restored = restoring(replace(self.panel, groups=groups), Mean(0.5))
-        dummies = self.panel.dummies
-        return NullScores(self.fit, self.residuals, dependence, bootstrap, dummies, restored)
+        return replace(found, dummies=self.panel.dummies, restored=restored)
 
 
 def linear_null(
@@ -105,9 +106,55 @@ def refitted_null(fitted: Fitted, loss: Loss) -> Null:
     return linear_null(fitted.words, fitted.y, fitted.design, fitted.w, loss)
 
 
-def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[str, Any]) -> Null:
-    """A null of any make, on the rows of a smooth model."""
-    design, loss = estimand.design, estimand.losses[0]
+def by_level(null: object, count: int) -> list[object]:
+    """A formula or a function serves every level; fitted results, one each."""
+    if isinstance(null, list | tuple):
+        if len(null) != count:
+            raise ValueError(f"null lists {len(null)} models for {count} levels; give one each.")
+        return list(null)
+    if count > 1 and hasattr(null, "params"):
+        raise ValueError(
+            f"A fitted null has one level, and this test has {count}. Pass its formula, or a list "
+            "of fitted results in the levels' order."
+        )
+    return [null] * count
+
+
+def claim_of(nulls: list[Null]) -> str:
+    losses, models = [null.fit.loss for null in nulls], dict.fromkeys(null.words for null in nulls)
+    if len(nulls) == 1:
+        return f"the conditional {losses[0].words} follows {nulls[0].words}"
+    levels = ", ".join(f"{loss.q:g}" for loss in losses)
+    return f"the conditional {losses[0].name}s at {levels} follow {'; '.join(models)}"
+
+
+def widened(null: Null, columns: Array) -> Null:
+    """The null with more linear terms. Its draws are then too slow to refit."""
+    design, loss = np.hstack([null.fit.basis.T, columns]), null.fit.loss
+    design = design[:, independent_columns(design)]
+    if null.panel is not None:
+        found = within_null(null.words, null.y, design, loss, null.panel)
+    else:
+        found = linear_null(null.words, null.residuals, design, null.fit.w, loss)
+    return replace(found, y=null.y, wide=True)
+
+
+def read_nulls(
+    null: object,
+    start: object,
+    design: Design,
+    losses: list[Loss],
+    serial: bool,
+    caller: Mapping[str, Any],
+) -> list[Null]:
+    """A null of any make at each level, on the rows of a smooth model."""
+    pairs = zip(by_level(null, len(losses)), losses, strict=True)
+    return [_read_null(own, start, design, loss, serial, caller) for own, loss in pairs]
+
+
+def _read_null(
+    null: object, start: object, design: Design, loss: Loss, serial: bool, caller: Mapping[str, Any]
+) -> Null:
     rows = design.whole_rows
     if design.source is not None:  # variables that came from the caller, not the frame
         rows = rows.assign(**{c: design.frame[c].array for c in design.frame if c not in rows})
@@ -137,7 +184,7 @@ def read_null(null: object, start: object, estimand: Estimand, caller: Mapping[s
         raise ValueError(
             "The null and the smooth model have different weights; pass the null as a formula."
         )
-    fitted.errors.take(order).require_covered(design.groups, estimand.setting.serial)
+    fitted.errors.take(order).require_covered(design.groups, serial)
     moved = replace(fitted, y=fitted.y[order], design=fitted.design[order], w=design.w)
     if fitted.panel is not None:
         moved = replace(moved, panel=fitted.panel.take(order))

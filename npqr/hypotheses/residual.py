@@ -1,6 +1,6 @@
 """Tests of a parametric model from its residuals alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from ..inference.resampling import NullScores
 from ..inference.supremum import in_batches
 from ..inference.units import Units, block_length, dependence_of
 from .finding import Words
-from .nulls import covariate_matrix
+from .levels import coupled
+from .nulls import claim_of, covariate_matrix
 from .tested import Tested
 
 NAMES = {
@@ -39,41 +40,51 @@ class Options:
     rng: np.random.Generator
 
 
-def run(tested: Tested, serial: bool, options: Options) -> tuple[Words, Array, list[str]]:
-    """The hypotheses, the statistic followed by its draws, and notes."""
+def words_of(levels: list[Tested], options: Options) -> Words:
+    return Words(
+        claim_of([tested.null for tested in levels]),
+        f"some other function of {', '.join(levels[0].covariates.columns)}",
+        f"{NAMES[options.method]}, "
+        + (f"{options.bootstrap} bootstrap" if options.reps else "normal limit"),
+    )
+
+
+def run(levels: list[Tested], serial: bool, options: Options) -> list[tuple[Array, list[str]]]:
+    """At each level, the statistic followed by its draws, and notes."""
+    dependence, doubts = _dependence(levels, serial)
+    losses = [tested.null.fit.loss for tested in levels]
+    notes = announce(cautions.far_level(dependence.n, losses) + doubts)
+    pairs = zip(levels, coupled(options.rng, len(levels)), strict=True)
+    found = (_one(tested, dependence, replace(options, rng=rng)) for tested, rng in pairs)
+    return [(values, own + notes) for values, own in found]
+
+
+def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Array, list[str]]:
     null, method, reps = tested.null, options.method, options.reps
-    dependence, doubts = _dependence(tested, serial)
     scores = null.scores(dependence, tested.groups, options.bootstrap)
     _require_supported(method, options.bootstrap, scores, reps)
     z, names = covariate_matrix(tested.covariates)
     z = _standardised(z, centre=True)
-    notes = announce(cautions.far_level(len(z), [null.fit.loss]) + doubts)
     if method in ("mlp", "zheng"):
         values, note = _smoothing_test(z, names, scores, options)
-        notes = [note, *notes]
-    else:
-        strict = method == "he_zhu"
-        drawn = in_batches(lambda g, k: scores.draw(g, k, strict).T, reps, options.rng, scores.work)
-        statistic = statistics.he_zhu_statistic if strict else statistics.csg_statistic
-        both = np.column_stack([scores.scores(null.residuals, strict), drawn])
-        values = statistic(z, _standardised(null.fit.design), both)
-    words = Words(
-        f"the conditional {null.fit.loss.words} follows {null.words}",
-        f"some other function of {', '.join(tested.covariates.columns)}",
-        f"{NAMES[method]}, {f'{options.bootstrap} bootstrap' if reps else 'normal limit'}",
-    )
-    return words, values, notes
+        return values, [note]
+    # The rows on the fit lie far out: counted on the level's rarer side, they swamp the others.
+    strict = method == "he_zhu" or null.fit.loss.q <= 0.5
+    drawn = in_batches(lambda g, k: scores.draw(g, k, strict).T, reps, options.rng, scores.work)
+    statistic = statistics.he_zhu_statistic if method == "he_zhu" else statistics.csg_statistic
+    both = np.column_stack([scores.scores(null.residuals, strict), drawn])
+    return statistic(z, _standardised(null.fit.design), both), []
 
 
-def _dependence(tested: Tested, serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
-    null, n = tested.null, len(tested.null.y)
+def _dependence(levels: list[Tested], serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
+    tested, n = levels[0], len(levels[0].null.y)
     if not serial:
         return dependence_of(n, tested.groups, None), cautions.few_clusters(tested.groups)
     periods = np.arange(n) if tested.periods is None else tested.periods
     # Rows of one period share their multiplier, as in Driscoll and Kraay's errors.
-    sums = np.bincount(periods, null.fit.loss.score(null.residuals))
-    dependence = Units.drifting(periods, block_length(sums))
-    if len(sums) < n:
+    sums = [np.bincount(periods, t.null.fit.loss.score(t.null.residuals)) for t in levels]
+    dependence = Units.drifting(periods, max(map(block_length, sums)))
+    if len(sums[0]) < n:
         return dependence, cautions.few_clusters(periods)
     return dependence, out_of_order(tested.covariates, tested.index)
 
@@ -98,7 +109,7 @@ def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: in
             raise ValueError(f"method={method!r} does not support {what}; use 'mlp' or 'zheng'.")
     if bootstrap != "wild" and scores.dummies is not None:
         raise ValueError(f"bootstrap={bootstrap!r} does not support absorb=; use 'wild'.")
-    if bootstrap != "wild" and not scores.refits:
+    if bootstrap != "wild" and not scores.can_refit:
         raise ValueError(
             f"bootstrap={bootstrap!r} does not support weights, groups or cov_type='HAC'; "
             "use 'wild'."

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._types import Array, Column, Data, Groups
@@ -39,6 +40,21 @@ class Tested:
     index: pd.Index
     groups: Array | None
     periods: Array | None = None
+
+
+def require_alike(levels: list[Tested]) -> None:
+    """Tests at several levels share their draws, row by row."""
+    first = levels[0]
+    for other in levels[1:]:
+        pairs = [(t.null.y, t.null.fit.w, t.groups, t.periods) for t in (first, other)]
+        same = all(
+            np.array_equal(np.asarray(a), np.asarray(b)) for a, b in zip(*pairs, strict=True)
+        )
+        if not same or first.null.fit.basis.shape != other.null.fit.basis.shape:
+            raise ValueError(
+                "The nulls of the levels must have the same response, rows, weights, clusters and "
+                "number of terms."
+            )
 
 
 def fitted_here(null: Any, start: object, loss: Loss, request: Request) -> Tested:

@@ -153,7 +153,7 @@ class Linearised:
         untied, order, plans = self.curve.untied, derivative.order, self._plans(derivative)
         fit = partial(self._fit, (self.curve if order else self.working).sample, points, plans)
         centre, gap = np.nan_to_num(fit()), None  # what is not identified has no weights either
-        if derivative.window is None and not (derivative.averaged or derivative.plans):
+        if derivative.window is None and not derivative.averaged:
             # Half as wide; a derivative's variance rises faster, so its window narrows less.
             gap = np.nan_to_num(fit(0.5 ** (1 / (1 + 2 * order))) - centre)
         term = self._term(points, plans)

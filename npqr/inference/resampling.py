@@ -13,11 +13,12 @@ from ..smoothing.losses import Expectile
 from ..smoothing.sample import spread
 from ..smoothing.ties import evenly
 from .dependence import Dependence
-from .influence import Term, explicit
+from .influence import Influence, Source, Term, explicit
 from .units import TwoWay, Units
 
 BOOTSTRAPS = ("wild", "residual", "uniform")
 _CELLS_AT_ONCE = 4_000_000
+_MOST_REFITTED = 5_000  # rows; with more, a refit is as its linear approximation
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class NullScores:
     bootstrap: str = "wild"
     dummies: Dummies | None = None  # the null's fixed effects, of which the gradient is net
     restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
+    wide: bool = False  # whether the null has too many columns to be refitted in each draw
 
     @cached_property
     def _alike(self) -> bool:
@@ -37,12 +39,18 @@ class NullScores:
         return not isinstance(self.dependence, Units) and not np.ptp(self.fit.w) > 0
 
     @property
-    def refits(self) -> bool:
+    def can_refit(self) -> bool:
         return self._alike and self.dummies is None
 
     @property
+    def refits(self) -> bool:
+        slow = self.wide or (len(self.residuals) > _MOST_REFITTED and self.bootstrap == "wild")
+        return self.can_refit and not slow
+
+    @property
     def work(self) -> float:
-        return 12.0 * self.fit.basis.size
+        """Per draw. Tests whose draws go together must agree on it, so it ignores a wide null."""
+        return 12.0 * len(self.residuals) * (4 if self.wide else len(self.fit.basis))
 
     def scores(self, residuals: Array, strict: bool = False) -> Array:
         """Weighted scores. If `strict`, a residual of zero counts as above the fit."""
@@ -62,14 +70,19 @@ class NullScores:
     def observed(self) -> Array:
         """The data's own scores."""
         scores = self.scores(self.residuals)
-        if self.dummies is None or self.tied or not self.fit.loss.piecewise_linear:
+        if self.tied or not self.fit.loss.piecewise_linear:
             return scores
-        # A quantile passes through a row per effect: too many to count them all as below it.
-        return self._less_effects(np.where(self.residuals == 0, 0.0, scores)[None])[0]
+        # A quantile passes through a row per effect or column: too many to count all as below it.
+        on, basis = self.residuals == 0, self.fit.basis
+        if self.dummies is not None:
+            return self._less_effects(np.where(on, 0.0, scores)[None])[0]
+        if self.wide:  # their rank scores, with which the fit's equations hold exactly
+            scores[on] -= np.linalg.lstsq(basis[:, on], basis @ scores, rcond=None)[0]
+        return scores
 
     def _pool(self, strict: bool = False) -> Array:
         """The scores from which draws are made."""
-        if self.dummies is None or self.tied:
+        if self.tied or (self.dummies is None and not self.wide):
             return self.scores(self.untied, strict)
         return self.observed * self.restored
 
@@ -133,6 +146,17 @@ class NullScores:
             out.append(self.dependence.draw_scale(term))
         return np.concatenate(out)
 
+    def influence(self, weights: Array, means: Any) -> Influence:
+        """That of ``weights @ means @ observed``. Each row has one entry in `means`, or none."""
+        entries, pool = means.tocoo(), self._pool()
+        own = Term(Source(entries.col, entries.data, pool[entries.col], entries.row), weights)
+        fitted = Term(self._fitted, -weights @ (means @ self._absorbed[0].T))
+        return Influence.of(weights @ (means @ self.observed), own, fitted)
+
+    @cached_property
+    def _fitted(self) -> Source:
+        return explicit((self.fit.basis * self._pool()).T)
+
     def resample(self, sizes: Array, rng: np.random.Generator, reps: int) -> Array:
         """Scores drawn from all rows and rescaled to each row's size, so they keep their skew."""
         pool = self._pool() / sizes
@@ -147,6 +171,8 @@ class NullScores:
         n, loss = len(self.residuals), self.fit.loss
         if self.dummies is not None and self._alike and loss.piecewise_linear:
             return self.resample(np.ones(n), rng, reps)  # signs would lose a far level's skew
+        if self.can_refit and not self.refits and loss.piecewise_linear:
+            return self._net(loss.q - (rng.random((reps, n), dtype=np.float32) < loss.q))
         if not self.refits:
             return self._net(self.dependence.multipliers(rng, reps) * self._pool(strict))
         if self.bootstrap == "wild":

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._threads import execution
-from .._types import Array, ArrayLike, Bandwidth, Seed
+from .._types import Array, ArrayLike, Bandwidth, Levels, Seed
 from .._warnings import announce
 from ..data import arguments
+from ..data.controls import check_controls
 from ..data.reading import Formulas
 from ..data.table import Reading
-from ..estimands import cautions
+from ..estimands import cautions, levels
 from ..estimands.adaptive import (
     Adaptive,
     Tuning,
@@ -26,10 +28,10 @@ from ..estimands.surface import Setting
 from ..results.adaptive import AdaptiveResults
 from ..smoothing import propagation
 from ..smoothing.adaptive import AdaptiveCurve, default_ladder
-from ..smoothing.losses import Quantile
-from .base import Model, is_serial, one_level, smoother_of
+from .base import Model, is_serial, losses_at, smoother_of
 
 _MOST_RUNGS = 40
+_TAKEN = ("weights", "controls", "absorb")
 
 
 class AdaptiveQuantReg(Model):
@@ -37,7 +39,7 @@ class AdaptiveQuantReg(Model):
 
     At each point the window grows until a likelihood-ratio test finds that its fit no
     longer suits the smaller windows (Spokoiny, Wang and Härdle). The parameters are those
-    of `LocalQuantReg`; weights, groups, controls and categorical terms are refused.
+    of `LocalQuantReg`; groups and categorical terms are refused.
 
     References
     ----------
@@ -55,12 +57,12 @@ class AdaptiveQuantReg(Model):
 
     def _read(self, reading: Reading, formulas: Formulas) -> Self:
         super()._read(reading, formulas)
-        cautions.refuse_options(self._design, False, "AdaptiveQuantReg")
+        cautions.refuse_options(self._design, False, "AdaptiveQuantReg", _TAKEN)
         return self
 
     def fit(
         self,
-        q: float = 0.5,
+        q: Levels = 0.5,
         *,
         degree: int = 1,
         bandwidths: Sequence[Bandwidth] | Array | pd.DataFrame | None = None,
@@ -80,8 +82,8 @@ class AdaptiveQuantReg(Model):
 
         Parameters
         ----------
-        q : float
-            One level.
+        q : float or sequence of float
+            The level or levels. They share one ladder.
         degree : {0, 1, 2}
         bandwidths : array, optional
             The increasing ladder: a number per rung, or a row per rung and a column per
@@ -96,7 +98,7 @@ class AdaptiveQuantReg(Model):
         noise : {"ald", "normal", "t"}
             The simulated noise: asymmetric Laplace, normal or t(3).
         critical_values : array, optional
-            Those of an earlier fit with the same ladder, level and degree. Nothing is
+            Those of an earlier fit with the same ladder, levels and degree. Nothing is
             then simulated, so `alpha`, `power`, `noise` and `reps` must be left alone.
         reps : int
             Simulated samples.
@@ -105,9 +107,9 @@ class AdaptiveQuantReg(Model):
         cov_type : None
             Serial dependence is refused: the tests assume independent rows.
         """
-        design, loss = self._design, Quantile(one_level(q, "AdaptiveQuantReg"))
+        design, (losses, many) = self._design, losses_at("quantile", q)
         smoother, workers = smoother_of(degree, kernel, 2), arguments.workers(n_jobs, progress)
-        cautions.refuse_options(design, is_serial(cov_type, None), "AdaptiveQuantReg")
+        cautions.refuse_options(design, is_serial(cov_type, None), "AdaptiveQuantReg", _TAKEN)
         tuning = Tuning(
             arguments.probability("alpha", alpha),
             arguments.positive("power", power),
@@ -116,25 +118,34 @@ class AdaptiveQuantReg(Model):
         )
         smooth, generator = arguments.flag("smooth", smooth), arguments.generator(rng)
         design.require_estimable(degree, smoother.coefficients(len(design.names)))
-        sample = Setting(design, smoother, False, "given").samples[0]
+        setting, parts = Setting(design, smoother, False, "given"), []
+        ladder = default_ladder(setting.samples[0], min(losses, key=lambda own: own.tail), smoother)
+        ladder = ladder if bandwidths is None else _ladder(bandwidths, design.names)
+        given = None
+        if critical_values is not None:
+            changed = {k: v for k, v in vars(tuning).items() if v != getattr(Tuning, k)}
+            arguments.unused("with critical_values=, which replaces the simulation", **changed)
+            given = _given_values(critical_values, len(losses), len(ladder) - 1)
         with execution(*workers):
-            pilot = narrow_pilot(sample, loss, smoother)
-            ladder = default_ladder(sample, loss, smoother)
-            ladder = ladder if bandwidths is None else _ladder(bandwidths, design.names)
-            if critical_values is None:
-                critical = simulated_critical_values(pilot, ladder, tuning, generator)
-            else:
-                changed = {k: v for k, v in vars(tuning).items() if v != getattr(Tuning, k)}
-                arguments.unused("with critical_values=, which replaces the simulation", **changed)
-                critical = _given_values(critical_values, len(ladder) - 1)
-            curve = AdaptiveCurve(
-                sample, loss, smoother, ladder, critical, laplace_scale(pilot), smooth
-            )
-            fit = Adaptive(design, curve, tuning if critical_values is None else None)
+            for k, loss in enumerate(losses):
+                linear = (
+                    replace(setting, rule="auto").fit(loss, None)[1:] if design.adjusted else ()
+                )
+                surface = narrow_pilot(setting, loss, linear)
+                pilot, own = surface.curves[0], tuning if given is None else None
+                if given is None:
+                    critical = simulated_critical_values(pilot, ladder, tuning, generator)
+                else:
+                    critical = given[k]
+                windows = ladder, critical, laplace_scale(pilot), smooth
+                curve = AdaptiveCurve(pilot.sample, loss, smoother, *windows)
+                parts.append(Adaptive(design, surface, curve, own))
+            fit = levels.Levels(parts, many)
             limit = (
                 "The windows are then chosen from too little noise; LocalQuantReg allows for it."
             )
-            notes = cautions.far_level(design.n, [loss]) + cautions.mass_points(fit, limit)
+            notes = cautions.far_level(setting.samples[0].size, losses) + check_controls(design)
+            notes += cautions.mass_points(fit, limit) + cautions.short_panel(design, losses)
         return AdaptiveResults(self, fit, announce(notes), workers)
 
 
@@ -156,14 +167,15 @@ def _ladder(bandwidths: Any, names: list[str]) -> Array:
     return ladder
 
 
-def _given_values(values: ArrayLike, count: int) -> Array:
+def _given_values(values: ArrayLike, rows: int, count: int) -> Array:
     try:
-        critical = np.array(values, float)
+        critical = np.array(values, float, ndmin=2)
     except (TypeError, ValueError):
         critical = np.array(np.nan)
-    if critical.shape != (count,) or not (critical >= 0).all():
+    if critical.shape != (rows, count) or not (critical >= 0).all():
         raise ValueError(
             f"critical_values must be {count} non-negative numbers, one fewer than the ladder's "
-            "rungs. Pass the earlier fit's ladder too, as bandwidths=results.bandwidth."
+            "rungs, for each level. Pass the earlier fit's ladder too, as "
+            "bandwidths=results.bandwidth."
         )
     return critical

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -168,12 +168,6 @@ def losses_at(name: str, q: Levels | None) -> tuple[list[Loss], bool]:
     return [loss_at(name, level) for level in levels], many
 
 
-def one_level(q: float, what: str) -> float:
-    if np.ndim(q):
-        raise ValueError(f"{what} fits one level at a time, not q={q!r}; call fit for each.")
-    return arguments.probability("q", q)
-
-
 def smoother_of(degree: int, kernel: str, highest: int = 3) -> Smoother:
     name = arguments.choice("kernel", kernel, KERNELS)
     return Smoother(KERNELS[name], arguments.integer("degree", degree, 0, highest))
@@ -192,22 +186,31 @@ def setting_of(
     return Setting(design, smoother, serial, rule)
 
 
+def bandwidth_by_level(
+    bandwidth: object, names: list[str], count: int, rules: Collection[str]
+) -> list[Array | None]:
+    """A row of bandwidths for each level and cell, or None where a rule is to choose it."""
+    rows = [bandwidth] * count
+    if isinstance(bandwidth, pd.DataFrame):  # as results report it
+        if bandwidth.shape != (count, len(names)):
+            raise ValueError(
+                f"A bandwidth frame needs a row per level and cell ({count}) and the columns "
+                f"{names}."
+            )
+        rows = [row for _, row in bandwidth.iterrows()]
+    found = (arguments.bandwidth(row, names, rules) for row in rows)
+    return [None if isinstance(h, str) else h for h in found]
+
+
 def fit_surfaces(
     setting: Setting, losses: list[Loss], bandwidth: object, whose: str = ""
 ) -> list[Surface]:
     """One surface per level."""
     design, smoother = setting.design, setting.smoother
-    shape = (len(losses), len(design.cells), len(design.names))
-    if isinstance(bandwidth, pd.DataFrame):  # as results report it
-        if bandwidth.shape != (shape[0] * shape[1], shape[2]):
-            raise ValueError(
-                f"A bandwidth frame needs a row per level and cell ({shape[0] * shape[1]}) and "
-                f"the columns {design.names}."
-            )
-        rows = [arguments.bandwidth(row, design.names, RULES) for _, row in bandwidth.iterrows()]
-        chosen: Any = np.array(rows).reshape(shape)
-    else:
-        h = arguments.bandwidth(bandwidth, design.names, RULES)
-        chosen = [None] * len(losses) if isinstance(h, str) else np.broadcast_to(h, shape).copy()
+    cells = len(design.cells)
+    rows = bandwidth_by_level(bandwidth, design.names, len(losses) * cells, RULES)
+    chosen: Any = (
+        rows[::cells] if rows[0] is None else np.array(rows).reshape(len(losses), cells, -1)
+    )
     design.require_estimable(smoother.degree, smoother.coefficients(len(design.names) or 1), whose)
     return Fit.surfaces_of(setting, losses, chosen)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from .._threads import execution
 from .._types import Array, ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
@@ -20,7 +19,15 @@ from ..estimands.base import Fit
 from ..estimands.discontinuity import SIDES, Discontinuity, sided
 from ..results.discontinuity import DiscontinuityResults
 from ..smoothing.local import Smoother
-from .base import DesignModel, fit_surfaces, frame_for, losses_at, setting_of, smoother_of
+from .base import (
+    DesignModel,
+    bandwidth_by_level,
+    fit_surfaces,
+    frame_for,
+    losses_at,
+    setting_of,
+    smoother_of,
+)
 
 
 class RegressionDiscontinuity(DesignModel):
@@ -120,12 +127,8 @@ class RegressionDiscontinuity(DesignModel):
 
     def _given(self, bandwidth: Bandwidth, count: int, smoother: Smoother) -> Array | None:
         """A bandwidth per level, unless a rule is to choose them."""
-        rows: list[object] = [bandwidth] * count
-        if isinstance(bandwidth, pd.DataFrame):  # as results report it
-            if len(rows := [row for _, row in bandwidth.iterrows()]) != count:
-                raise ValueError(f"A bandwidth frame needs a row per level ({count}).")
-        found: list[Any] = [arguments.bandwidth(row, self._design.names, ["auto"]) for row in rows]
-        if isinstance(found[0], str):
+        found: Any = bandwidth_by_level(bandwidth, self._design.names, count, ["auto"])
+        if found[0] is None:
             return None
         self._require_rows(smoother.degree, min(smoother.kernel.reach, 4) * np.min(found))
         return np.ravel(found)

@@ -1,23 +1,25 @@
 """Tests of a parametric model that need no nonparametric fit."""
 
+from collections.abc import Sequence
+
 from .._threads import execution
-from .._types import ArrayLike, Column, Data, Groups, Names, NullModel, Seed
+from .._types import ArrayLike, Column, Data, Groups, Levels, Names, NullModel, Seed
 from ..data import arguments
 from ..data.formula import caller_names
 from ..hypotheses import nulls, residual, tested
 from ..hypotheses.readers import read_fitted
-from ..hypotheses.tested import Request
+from ..hypotheses.tested import Request, Tested
 from ..inference.resampling import BOOTSTRAPS
-from ..results.outcome import TestResult
+from ..results.outcome import TestResult, together
 from ..smoothing.losses import LOSSES
 from .base import is_serial, loss_at
 
 
 def lack_of_fit(
-    null: NullModel,
+    null: NullModel | Sequence[NullModel],
     data: Data | None = None,
     *,
-    q: float | None = None,
+    q: Levels | None = None,
     method: str = "mlp",
     loss: str | None = None,
     smooth: str | None = None,
@@ -44,8 +46,9 @@ def lack_of_fit(
         pass a `LinearExpectileReg` fitted with ``absorb``.
     data : DataFrame, optional
         Beside a fitted null, it supplies `variables` and `groups`, and may hold more rows.
-    q : float, optional
-        The level: 0.5 by default, or a fitted null's own.
+    q : float or sequence of float, optional
+        The level: 0.5 by default, or a fitted null's own. With several, or with a list of fitted
+        nulls, one p-value covers them all, and the result's ``location`` is the worst.
     method : {"mlp", "zheng", "he_zhu", "csg"}
         ``"mlp"`` smooths one covariate and ``"zheng"`` all of them. The two
         cumulative-sum tests are for quantiles, on at most 20,000 and 1,000 rows.
@@ -100,18 +103,42 @@ def lack_of_fit(
     )
     generator, workers = arguments.generator(rng), arguments.workers(n_jobs, progress)
     request = Request(data, variables, weights, groups, missing, caller_names(eval_env))
-    if nulls.is_function(null, start) or isinstance(null, str):
-        sample = tested.fitted_here(null, start, loss_at(loss or "quantile", q), request)
-    else:
-        arguments.unused("with a fitted null, which has its own", weights=weights)
-        fitted = read_fitted(null, request.caller)
-        if loss is not None or q is not None:
-            kind = LOSSES[arguments.choice("loss", loss, LOSSES)] if loss else type(fitted.loss)
-            fitted.require_loss(kind(fitted.loss.q if q is None else arguments.probability("q", q)))
-        sample = tested.fitted_before(fitted, cov_type, request)
-    inherited = cov_type is None and sample.periods is not None
-    serial = is_serial("HAC" if inherited else cov_type, sample.groups)
+    levels: Sequence[float | None] = [None] * (len(null) if isinstance(null, list | tuple) else 1)
+    levels, many = (levels, isinstance(null, list | tuple)) if q is None else arguments.levels(q)
+    if not levels or (count == 0 and len(levels) > 1):
+        raise ValueError(
+            "A test at several levels needs a null for each, and a bootstrap other than "
+            "'asymptotic'."
+        )
+    samples = [
+        _tested(own, level, loss, start, cov_type, request)
+        for own, level in zip(nulls.by_level(null, len(levels)), levels, strict=True)
+    ]
+    tested.require_alike(samples)
+    inherited = cov_type is None and samples[0].periods is not None
+    serial = is_serial("HAC" if inherited else cov_type, samples[0].groups)
     options = residual.Options(method, bootstrap, smooth, h, count, generator)
     with execution(*workers):
-        words, values, notes = residual.run(sample, serial, options)
-    return TestResult(float(values[0]), *words, values[1:], _notes=notes)
+        found, words = residual.run(samples, serial, options), residual.words_of(samples, options)
+    tests = [TestResult(float(values[0]), *words, values[1:], _notes=own) for values, own in found]
+    if not (many and count):
+        return tests[0]
+    return together(tests, "q", [sample.null.fit.loss.q for sample in samples], words)
+
+
+def _tested(
+    null: object,
+    q: float | None,
+    loss: str | None,
+    start: ArrayLike | None,
+    cov_type: str | None,
+    request: Request,
+) -> Tested:
+    if nulls.is_function(null, start) or isinstance(null, str):
+        return tested.fitted_here(null, start, loss_at(loss or "quantile", q), request)
+    arguments.unused("with a fitted null, which has its own", weights=request.weights)
+    fitted = read_fitted(null, request.caller)
+    if loss is not None or q is not None:
+        kind = LOSSES[arguments.choice("loss", loss, LOSSES)] if loss else type(fitted.loss)
+        fitted.require_loss(kind(fitted.loss.q if q is None else q))
+    return tested.fitted_before(fitted, cov_type, request)

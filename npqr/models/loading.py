@@ -8,10 +8,9 @@ import numpy as np
 
 from .._types import FileName, Names
 from ..data.formula import caller_names
-from ..estimands.adaptive import Adaptive
-from ..estimands.additive import Additive
 from ..estimands.combinations import Effect
 from ..estimands.discontinuity import Discontinuity
+from ..estimands.levels import Levels
 from ..estimands.linear import LinearExpectile
 from ..estimands.unconditional import Unconditional
 from ..results.adaptive import AdaptiveResults
@@ -23,7 +22,7 @@ from ..results.local import LocalResults
 from ..results.unconditional import UnconditionalResults
 from ..storage import schema
 from .adaptive import AdaptiveQuantReg
-from .additive import AdditiveQuantReg
+from .additive import AdditiveExpectileReg, AdditiveMeanReg, AdditiveQuantReg
 from .base import Model
 from .discontinuity import RegressionDiscontinuity
 from .linear import LinearExpectileReg
@@ -35,6 +34,11 @@ _LOCAL: dict[str, type[Model]] = {
     "quantile": LocalQuantReg,
     "expectile": LocalExpectileReg,
     "mean": LocalMeanReg,
+}
+_ADDITIVE: dict[str, type[Model]] = {
+    "quantile": AdditiveQuantReg,
+    "expectile": AdditiveExpectileReg,
+    "mean": AdditiveMeanReg,
 }
 
 
@@ -92,10 +96,11 @@ def load(
         return DiscontinuityResults(_model(RegressionDiscontinuity, **read), fit, notes)
     if isinstance(fit, Effect):
         treated = np.isin(np.arange(fit.design.n), np.asarray(fit.setting.rows))
-        model = _model(QuantileTreatmentEffect, _design=fit.design, _is_treated=treated)
-        return EffectResults(model, fit, notes)
-    if isinstance(fit, Additive):
-        return AdditiveResults(_model(AdditiveQuantReg, _design=fit.design), fit, notes)
-    if isinstance(fit, Adaptive):
-        return AdaptiveResults(_model(AdaptiveQuantReg, _design=fit.design), fit, notes)
-    return LocalResults(_model(_LOCAL[fit.losses[0].name], _design=fit.design), fit, notes)
+        read = {"_design": fit.design, "_is_treated": treated}
+        return EffectResults(_model(QuantileTreatmentEffect, **read), fit, notes)
+    name = fit.losses[0].name
+    if not isinstance(fit, Levels):
+        return LocalResults(_model(_LOCAL[name], _design=fit.design), fit, notes)
+    if fit.additive:
+        return AdditiveResults(_model(_ADDITIVE[name], _design=fit.design), fit, notes)
+    return AdaptiveResults(_model(AdaptiveQuantReg, _design=fit.design), fit, notes)

@@ -77,11 +77,14 @@ def draw_components(
         chosen.refuse("each panel has its own variable; label the figure's axes", "xlabel")
     figure, axes = panels(ax, len(pictures), sharey=bool(chosen.sharey))
     legend: dict[str, Any] = {}
+    levels = list(range(len(pictures[0].levels)))
     for panel, picture in zip(axes, pictures, strict=True):
-        legend |= draw_panel(panel, [picture], next(slices(picture)), [0], chosen)
+        legend |= draw_panel(panel, [picture], next(slices(picture)), levels, chosen)
         label_axes(panel, picture.axes[0], picture.quantity, "", False)
     scope = "simultaneous over each panel's variable" if len(axes) > 1 else pictures[0].scope
-    return finish(figure, axes, legend | keys(pictures[0], scope, True, chosen), ax is None, chosen)
+    scope += " and q" * (len(axes) > 1 and len(levels) > 1)
+    legend |= keys(pictures[0], scope, len(levels) == 1, chosen)
+    return finish(figure, axes, legend, ax is None, chosen)
 
 
 def require_drawable(pictures: list[Picture], options: Options) -> None:
@@ -115,7 +118,7 @@ def draw_panel(
         number = which + place * len(pictures)
         bins = points.binned(picture, cut, levels) if options.points == "binned" else None
         for j, k in enumerate(levels):
-            look = canvas.style(number) if several else _level_style(picture.levels, levels, k)
+            look = canvas.style(number) if several else level_style(picture.levels, levels, k)
             if several and len(levels) > 1:
                 look["linestyle"] = DASHES[j % len(DASHES)]
                 look["linewidth"] = (1.8, 0.9, 2.7)[number % 3]
@@ -172,7 +175,7 @@ def keys(picture: Picture, scope: str, alone: bool, options: Options) -> dict[st
     return found
 
 
-def _level_style(levels: list[float], shown: list[int], k: int) -> dict[str, Any]:
+def level_style(levels: list[float], shown: list[int], k: int) -> dict[str, Any]:
     """Higher levels are lighter, and the most central is solid."""
     if len(shown) == 1:
         return canvas.style(0)

@@ -12,7 +12,7 @@ from .._types import Array, Figure
 from .canvas import COLOURS, finish, in_days, label_axes, plain_log_ticks, pyplot
 from .options import Options
 from .picture import Picture
-from .plots import draw, draw_panel, keys, require_drawable
+from .plots import draw, draw_panel, keys, level_style, require_drawable
 from .slices import slices
 
 
@@ -32,9 +32,12 @@ def draw_profile(
         raise ValueError("ax must be one matplotlib Axes, or two: the profile's, then the curve's.")
     below = given[-1]
     above = given[0] if len(given) == 2 else below.inset_axes((0, 1.03, 1, 0.22), sharex=below)
-    legend = draw_panel(below, [picture], next(slices(picture)), [0], chosen)
+    levels = list(range(len(picture.levels)))
+    legend = draw_panel(below, [picture], next(slices(picture)), levels, chosen)
     label_axes(below, picture.axes[0], picture.quantity, "", False)
-    above.semilogy(picture.grid[picture.axes[0]], bandwidths, color=COLOURS[1])
+    for k, row in enumerate(bandwidths):
+        look = level_style(picture.levels, levels, k) if len(levels) > 1 else {"color": COLOURS[1]}
+        above.semilogy(picture.grid[picture.axes[0]], row, **look)
     if chosen.logx:
         above.set_xscale("log")
     plain_log_ticks(above.yaxis, np.array(above.get_ylim()), few=True)
@@ -42,5 +45,5 @@ def draw_profile(
     above.tick_params(which="both", labelbottom=False)
     if chosen.title:
         above.set_title(chosen.title)
-    legend |= keys(picture, "", True, chosen)
+    legend |= keys(picture, "", len(levels) == 1, chosen)
     return finish(below.figure, [below], legend, own, replace(chosen, title=None))

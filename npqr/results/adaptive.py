@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from typing import NoReturn, Unpack
 
+import numpy as np
 import pandas as pd
 
 from .._types import Array, Figure, Labelled, Panels, Rows, Summary
+from ..data.design import Points
 from ..data.grid import build_grid, quartiles
 from ..estimands.adaptive import Adaptive
+from ..estimands.levels import Levels
 from ..report.options import PlotOptions
 from ..report.profile import draw_profile
 from .base import Residuals
-from .display import report
+from .display import listed, report
 from .layout import layout_of
 
 
@@ -32,27 +35,38 @@ class AdaptiveResults(Residuals):
     True
     """
 
-    _fit: Adaptive
-    _instead = {"params bse conf_int cov_params test_constant": "use LocalQuantReg"}
+    _fit: Levels[Adaptive]
+    _instead = {"bse conf_int cov_params test_constant spread": "use LocalQuantReg"}
+
+    @property
+    def params(self) -> Labelled:
+        """The controls' coefficients; with several levels, a column for each."""
+        values = [part.controls(0).params for part in self._fit.parts]
+        return self._labelled(np.array(values), pd.Index(self._fit.controls(0).names))
 
     @property
     def critical_values(self) -> Array:
-        """The tests' thresholds, one for each rung but the last (z in the paper)."""
-        return self._fit.curve.critical.copy()
+        """The tests' thresholds, one for each rung but the last (z in the paper).
+
+        With several levels there is a row for each.
+        """
+        found = np.array([part.curve.critical for part in self._fit.parts])
+        return found if self._fit.many else found[0]
 
     @property
     def bandwidth(self) -> pd.DataFrame:
         """The ladder: a row per rung and a column per variable."""
-        return pd.DataFrame(self._fit.curve.ladder, columns=self._design.names, copy=True)
+        return pd.DataFrame(self._fit.middle.curve.ladder, columns=self._design.names, copy=True)
 
     def bandwidths(self, exog: Rows | None = None) -> Labelled:
-        """The bandwidth chosen at each row: a Series, or a DataFrame for several variables."""
-        points = self._design.encode(exog)
+        """The bandwidth chosen at each row, with columns for several levels or variables."""
+        points, names = self._design.encode(exog), self._design.names
         with self._running():
-            found = pd.DataFrame(
-                self._fit.bandwidths(points), points.frame.index, self._design.names
-            )
-        return found.iloc[:, 0] if found.shape[1] == 1 else found
+            h = np.hstack([part.bandwidths(points) for part in self._fit.parts])
+        if len(names) == 1:
+            return self._labelled(h.T, points.frame.index, names[0])
+        both = pd.MultiIndex.from_product([self._levels, names], names=["q", "term"])
+        return pd.DataFrame(h, points.frame.index, both if self._fit.many else names)
 
     def corridor(self, *args: object, **options: object) -> NoReturn:
         """Not offered: raises an error that says why."""
@@ -64,33 +78,36 @@ class AdaptiveResults(Residuals):
 
     get_prediction = test_fit = test_shape = corridor
 
+    def _at_quartiles(self, part: Adaptive, points: Points, estimate: Array) -> pd.DataFrame:
+        h, curve = part.bandwidths(points), part.curve
+        sizes = curve.smoother.widen(curve.sample.bins(4096), points.x, h, 0.0)[1]
+        found = {"estimate": estimate, "effective local n": sizes.round().astype(int)}
+        found |= {f"bandwidth, {n}": v for n, v in zip(self._design.names, h.T, strict=True)}
+        level = [pd.DataFrame({"q": [curve.loss.q] * len(h)})] * self._fit.many
+        return pd.concat([*level, points.frame.reset_index(drop=True), pd.DataFrame(found)], axis=1)
+
     def summary(self) -> Summary:
         """The sample, the settings, and estimates with their bandwidths at the quartiles."""
-        curve, names, points = self._fit.curve, self._design.names, quartiles(self._design)
+        fit, points = self._fit, quartiles(self._design)
+        curve, tuning = fit.middle.curve, fit.middle.tuning
         with self._running():
             facts = [*self._facts(), self._pseudo_r2()]
-            h = self._fit.bandwidths(points)
-            sizes = curve.smoother.widen(curve.sample.bins(4096), points.x, h, 0.0)[1]
-            found = {
-                "estimate": self._fit.at(points)[0],
-                "effective local n": sizes.round().astype(int),
-            }
-        found |= {f"bandwidth, {name}": column for name, column in zip(names, h.T, strict=True)}
+            pairs = zip(fit.parts, fit.at(points), strict=True)
+            estimates = pd.concat([self._at_quartiles(p, points, values) for p, values in pairs])
         facts += [
-            ("Level (q)", curve.loss.q),
+            ("Level (q)", listed(self._levels)),
             ("Kernel", curve.smoother.kernel.name),
             ("Degree", curve.smoother.degree),
             ("Smoothed bandwidths", "yes" if curve.smooth else "no"),
-            *(vars(self._fit.tuning) if self._fit.tuning else {"Critical values": "given"}).items(),
+            *(vars(tuning) if tuning else {"Critical values": "given"}).items(),
         ]
-        ladder = pd.concat(
-            [self.bandwidth, pd.Series([*curve.critical, ""], name="critical value")], axis=1
-        )
-        estimates = pd.concat([points.frame.reset_index(drop=True), pd.DataFrame(found)], axis=1)
-        tables = [
-            ("Estimates at the covariates' quartiles", estimates),
-            ("Ladder of bandwidths", ladder),
-        ]
+        critical = pd.Series([*curve.critical, ""], name="critical value")
+        tables = [("Estimates at the covariates' quartiles", estimates)]
+        if len(params := pd.DataFrame(self.params)):
+            names = [f"q={q:g}" for q in self._levels] if fit.many else ["coef"]
+            tables.append(("Controls", params.set_axis(names, axis=1).reset_index(names="")))
+        ladder = "Ladder of bandwidths" + f", at q={curve.loss.q:g}" * fit.many
+        tables.append((ladder, pd.concat([self.bandwidth, critical], axis=1)))
         notes = [
             "An adaptive fit has no intervals or corridor; LocalQuantReg has.",
             *self._all_notes(),
@@ -103,9 +120,9 @@ class AdaptiveResults(Residuals):
         `ax` is one Axes, which is split, or two. Several variables are drawn as slices,
         without the profile. The options are those of `Corridor.plot`.
         """
-        design, curve = self._design, self._fit.curve
+        design, curve = self._design, self._fit.middle.curve
         points = build_grid(design, curve.ladder[0] * (5 if curve.sample.d == 1 else 3))[0]
         with self._running():
             values = {"estimate": self._fit.at(points)}
-        picture = layout_of(self._fit, points).showing(values)
-        return draw_profile(picture, self._fit.bandwidths(points)[:, 0], ax, options)
+            widths = np.array([part.bandwidths(points)[:, 0] for part in self._fit.parts])
+        return draw_profile(layout_of(self._fit, points).showing(values), widths, ax, options)

@@ -2,22 +2,55 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NoReturn, Unpack
 
+import numpy as np
 import pandas as pd
 
-from .._types import Figure, Panels, Rows, Seed, Summary
+from .._types import (
+    ArrayLike,
+    Figure,
+    Grid,
+    Labelled,
+    Names,
+    NullModel,
+    Panels,
+    Region,
+    Seed,
+    Summary,
+)
 from ..data import arguments
-from ..estimands.additive import MOST_AVERAGED, Additive
+from ..data.formula import caller_names
+from ..estimands.additive import Additive, Component, averages_first, components_of
+from ..estimands.base import Estimand
+from ..estimands.levels import Levels
+from ..hypotheses import nulls, specification
 from ..report import plots
 from ..report.options import PlotOptions
-from .base import Prediction, Residuals
-from .curves import POINTWISE_NOTE, CurveResults
+from .base import Residuals
+from .curves import POINTWISE_NOTE, LevelResults, search_of
 from .display import report
 from .numbers import Coefficients
+from .outcome import TestResult, result_of, together
 
 
-class ComponentResults(CurveResults):
+def _bandwidths(fit: Estimand) -> Labelled:
+    names = fit.design.names
+    h = np.reshape([curve.h[0] for curve in fit.curves], (-1, len(names)))
+    if fit.many:
+        return pd.DataFrame(h, pd.Index(fit.levels, name="q"), names)
+    return pd.Series(h[0], names, name="bandwidth")
+
+
+def _by_term(frames: list[pd.DataFrame], names: list[str], word: str, many: bool) -> pd.DataFrame:
+    """The components' tables as one. Each has its variable's column first, after any level's."""
+    columns = [*frames[0].columns[: 1 * many], word, *frames[0].columns[1 + many :]]
+    parts = [frame.set_axis(columns, axis=1).astype(object) for frame in frames]
+    return pd.concat(parts, keys=names, names=["term", None]).reset_index("term")
+
+
+class ComponentResults(LevelResults):
     """One centred component, with ``predict``, ``get_prediction``, ``corridor`` and ``plot``.
 
     References
@@ -34,15 +67,40 @@ class ComponentResults(CurveResults):
     ['age']
     """
 
+    _fit: Levels[Component]
     _instead = {
         "params bse fittedvalues resid constant component": "use the additive results",
-        "test_fit test_constant": "use corridor().contains, or npqr.lack_of_fit",
+        "test_constant": "use test_fit with a null that leaves this variable out",
     }
 
     @property
-    def bandwidth(self) -> pd.Series:
-        """The component's bandwidth, by term."""
-        return pd.Series(self._fit.curves[0].h, self._design.names, name="bandwidth", copy=True)
+    def bandwidth(self) -> Labelled:
+        """The component's bandwidth, by term; with several levels, a row for each."""
+        return _bandwidths(self._fit)
+
+    def test_fit(
+        self,
+        null: NullModel | Sequence[NullModel],
+        *,
+        start: ArrayLike | None = None,
+        region: Region | None = None,
+        grid: Grid | None = None,
+        reps: int = 999,
+        rng: Seed | None = None,
+        eval_env: Names = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that a parametric model has this variable right, whatever the others' shapes are.
+
+        The null is a model of the whole response. The arguments are those of
+        `LocalResults.test_fit`.
+        """
+        caller, search = caller_names(eval_env), search_of(region, grid, reps, rng)
+        fit, whole = self._fit, self._fit.middle.pilot.design
+        with self._running(n_jobs, progress):
+            read = nulls.read_nulls(null, start, whole, fit.losses, fit.setting.serial, caller)
+            return result_of(specification.of_component(fit, read, search))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The component with intervals at its variable's quartiles."""
@@ -69,74 +127,82 @@ class AdditiveResults(Residuals, Coefficients):
     ['age', 'educ']
     """
 
-    _fit: Additive
-    _instead = {"test_constant": "use component(term).corridor().contains(0)"}
+    _fit: Levels[Additive]
+    _instead = {
+        "test_constant": "use component(term).corridor().contains(0)",
+        "spread": "use component(term).spread(low, high)",
+    }
 
     @property
-    def constant(self) -> float:
-        """The fitted quantile with every component at zero and the linear terms at their means."""
-        return self._fit.constant
+    def constant(self) -> float | pd.Series:
+        """The fit with every component at zero and the linear terms at their means, by level."""
+        values = [part.constant for part in self._fit.parts]
+        return pd.Series(values, pd.Index(self._levels, name="q")) if self._fit.many else values[0]
 
     def component(self, term: str) -> ComponentResults:
         """One component, with mean zero over the rows: a curve with its own corridor."""
-        fit = self._fit.components[arguments.term_number(term, self._design.names)]
+        fit = components_of(self._fit, arguments.term_number(term, self._design.names))
         return ComponentResults(self.model, fit, (), self._workers)
 
     @property
-    def bandwidth(self) -> pd.Series:
-        """Each component's bandwidth."""
-        return pd.Series([c.h[0] for c in self._fit.curves], self._design.names, name="bandwidth")
+    def bandwidth(self) -> Labelled:
+        """Each component's bandwidth; with several levels, a row for each."""
+        return _bandwidths(self._fit)
 
-    def get_prediction(self, exog: Rows | None = None) -> Prediction:
-        """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
-        return Prediction.at(self, exog)
+    def test_fit(
+        self,
+        null: NullModel | Sequence[NullModel],
+        *,
+        start: ArrayLike | None = None,
+        reps: int = 999,
+        rng: Seed | None = None,
+        eval_env: Names = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test a parametric model in every component and at every level, with one p-value.
+
+        The result's ``location`` names the worst term, and its summary gives each term's own
+        p-value, as ``component(term).test_fit`` does. Interactions that the null lacks are not
+        looked for. The arguments are those of `LocalResults.test_fit`.
+        """
+        caller, search = caller_names(eval_env), search_of(None, None, reps, rng)
+        fit, names = self._fit, self._design.names
+        with self._running(n_jobs, progress):
+            read = nulls.read_nulls(null, start, fit.design, fit.losses, fit.setting.serial, caller)
+            words, found = specification.of_components(fit, read, search)
+        return together(list(map(result_of, found)), "term", names, words)
 
     def corridor(self, *args: object, **options: object) -> NoReturn:
         """Not offered for the whole model: use ``component(term).corridor()``."""
         raise ValueError(
             "An additive model has a corridor per component, as in "
-            f"component({self._design.names[0]!r}).corridor(). To test a parametric model, use "
-            "npqr.lack_of_fit; for a shape, a component's test_shape."
+            f"component({self._design.names[0]!r}).corridor(), and likewise test_shape."
         )
 
-    test_fit = test_shape = corridor
+    test_shape = corridor
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The settings, each component at its variable's quartiles, and the linear terms."""
         alpha, design = arguments.probability("alpha", alpha), self._design
         parts = [self.component(name) for name in design.names]
-        pilot = "average estimator" if len(parts) <= MOST_AVERAGED else "additive spline"
+        fit, method = self._fit, self._fit.middle.method
         with self._running():
             facts = [*self._facts(), self._pseudo_r2()]
-            sizes = [part._bandwidth_table().iloc[0, -1] for part in parts]
             frames = [part._quartile_table(alpha) for part in parts]
-        facts += [
-            ("Constant", self.constant),
-            ("Method", self._fit.method),
-            *parts[0]._method_facts()[1:],
-        ]
-        facts += [("Pilot", pilot)] * (self._fit.method != "average")
-        estimates = pd.concat(
-            [f.set_axis(["at", *f.columns[1:]], axis=1).astype(object) for f in frames]
-        )
-        estimates.insert(0, "term", [f.columns[0] for f in frames for _ in range(len(f))])
-        widths = pd.DataFrame(
-            {
-                "term": design.names,
-                "bandwidth": self.bandwidth.to_numpy(),
-                "effective local n": sizes,
-            }
-        )
-        tables = [("Components at their quartiles", estimates)]
-        tables += [*self._control_tables("Linear terms", alpha), ("Bandwidths", widths)]
-        notes = ["Components have mean zero.", POINTWISE_NOTE]
-        notes += [
-            "Past three covariates a full-dimensional pilot fails, so the pilot is an "
-            "additive spline."
-        ] * (len(parts) > MOST_AVERAGED)
-        return report(
-            "Additive Quantile Regression Results", facts, tables, notes + self._all_notes()
-        )
+            windows = [part._bandwidth_table().drop(columns="rows") for part in parts]
+        facts += [] if fit.many else [("Constant", self.constant)]
+        facts += [("Method", method), *parts[0]._method_facts()[1:]]
+        pilot = "average estimator" if averages_first(design, method) else "additive spline"
+        facts += [("Pilot", pilot)] * (method != "average")
+        tables = [("Components at their quartiles", _by_term(frames, design.names, "at", fit.many))]
+        if fit.many:
+            tables.append(("Constants", pd.DataFrame({"constant": self.constant}).reset_index()))
+        tables += self._control_tables("Linear terms", alpha)
+        tables.append(("Bandwidths", _by_term(windows, design.names, "bandwidth", fit.many)))
+        notes = ["Components have mean zero.", POINTWISE_NOTE, *self._all_notes()]
+        title = f"Additive {fit.losses[0].name.title()} Regression Results"
+        return report(title, facts, tables, notes)
 
     def plot(
         self,
@@ -148,7 +214,7 @@ class AdditiveResults(Residuals, Coefficients):
     ) -> Figure:
         """Draw each component with its partial residuals and corridor, and return the figure.
 
-        `ax` is one Axes per component. Each corridor is simultaneous over its own variable.
+        `ax` is one Axes per component. A corridor is simultaneous over its variable and the levels.
         The options are those of `Corridor.plot`.
         """
         generator = arguments.generator(rng)

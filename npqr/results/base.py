@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from ..data import arguments
 from ..data.design import Design, Points
 from ..data.grid import quartiles
 from ..estimands import cautions
-from ..estimands.adaptive import Adaptive
 from ..estimands.base import Estimand
 from ..estimands.evaluation import intervals
 from ..inference.local import LEVEL, Derivative
@@ -31,7 +30,7 @@ Workers = tuple[int | None, bool | None]
 _ELSEWHERE = {
     "test_zero test_dominance compare treated control": "fit a QuantileTreatmentEffect",
     "test_constant": "it tests an effect or a spread(low, high); for one curve, use test_fit",
-    "spread": "fit LocalQuantReg or LocalExpectileReg at several levels",
+    "spread": "fit a local quantile or expectile model at several levels",
     "component constant": "fit an AdditiveQuantReg",
     "bandwidths critical_values": "fit an AdaptiveQuantReg; one bandwidth is in .bandwidth",
     "conf_int cov_params tvalues pvalues": "use get_margeff(), or get_prediction().conf_int()",
@@ -85,7 +84,7 @@ class Saved(Displayed):
 class Results(Saved):
     """Results that can be evaluated at new rows."""
 
-    _fit: Estimand | Adaptive
+    _fit: Estimand
 
     @property
     def _design(self) -> Design:
@@ -124,7 +123,7 @@ class Results(Saved):
 
     def _slope(self, term: str | None, argument: str = "term") -> Derivative:
         fit, axis = self._fit, arguments.term_number(term, self._design.names, argument)
-        if (fit.curve if isinstance(fit, Adaptive) else fit.setting).smoother.degree == 0:
+        if fit.setting.smoother.degree == 0:
             raise ValueError("A local constant fit has no derivative; fit with degree=1 or more.")
         return Derivative(axis, 1)
 
@@ -142,6 +141,18 @@ class Results(Saved):
     def q(self) -> float | list[float]:
         """The level, or the list of levels in increasing order."""
         return list(self._levels) if self._fit.many else self._levels[0]
+
+    def __getitem__(self, q: float) -> Self:
+        """The results at one of the fitted levels."""
+        fit = self._fit.level(arguments.level_place(q, self._levels))
+        return type(self)(self.model, fit, self._notes, self._workers)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._levels)
+
+    def get_prediction(self, exog: Rows | None = None) -> Prediction:
+        """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
+        return Prediction.at(self, exog)
 
     def predict(self, exog: Rows | None = None, *, exact: bool = False) -> Labelled:
         """The estimate at new rows.
@@ -244,7 +255,6 @@ class Prediction:
         With several levels there is a block of rows for each, and a ``q`` column.
         """
         results, alpha = self._results, arguments.probability("alpha", alpha)
-        assert isinstance(results._fit, Estimand)
         with results._running():
             se, lower, upper = intervals(results._fit, self._points, alpha, self._estimate)
             announce(cautions.long_tail(results._fit))

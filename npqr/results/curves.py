@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import ClassVar, Self, Unpack
+from collections.abc import Sequence
+from typing import ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._types import Figure, Grid, Panels, Region, Rows, Seed, Summary
+from .._types import Figure, Grid, Panels, Region, Seed, Summary
 from ..data import arguments
 from ..data.grid import quartiles
 from ..estimands import cautions
@@ -22,9 +22,8 @@ from ..inference.bands import SIDES
 from ..inference.local import LEVEL
 from ..report import plots
 from ..report.options import PlotOptions
-from .base import Prediction
 from .corridor import Corridor
-from .display import Facts, covariance_fact, report
+from .display import Facts, covariance_fact, listed, report
 from .layout import layout_of
 from .numbers import Averages
 from .outcome import TestResult, result_of
@@ -46,18 +45,6 @@ class CurveResults(Averages):
     """Results with intervals and corridors."""
 
     _fit: Estimand
-
-    def __getitem__(self, q: float) -> Self:
-        """The results at one of the fitted levels."""
-        fit = self._fit.level(arguments.level_place(q, self._levels))
-        return type(self)(self.model, fit, self._notes, self._workers)
-
-    def __iter__(self) -> Iterator[float]:
-        return iter(self._levels)
-
-    def get_prediction(self, exog: Rows | None = None) -> Prediction:
-        """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
-        return Prediction.at(self, exog)
 
     def corridor(
         self,
@@ -190,9 +177,7 @@ class CurveResults(Averages):
         setting, loss, levels = self._fit.setting, self._fit.losses[0].name, self._levels
         facts: Facts = [("Loss", loss)]
         if loss != "mean":
-            listed = ", ".join(f"{q:g}" for q in levels)
-            short = f"{levels[0]:g}, ..., {levels[-1]:g}"
-            facts.append(("Level (q)", listed if len(listed) < 24 else short))
+            facts.append(("Level (q)", listed(levels)))
         if self._design.names:
             kernel, degree = setting.smoother.kernel.name, setting.smoother.degree
             facts += [("Kernel", kernel), ("Degree", degree), ("Bandwidth", setting.rule)]

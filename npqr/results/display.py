@@ -33,6 +33,11 @@ def report(
     return Report(title, facts, tables, notes)
 
 
+def listed(levels: list[float]) -> str:
+    whole = ", ".join(f"{q:g}" for q in levels)
+    return whole if len(whole) < 24 else f"{levels[0]:g}, ..., {levels[-1]:g}"
+
+
 def covariance_fact(groups: Array | None, serial: bool) -> tuple[str, object]:
     return "Covariance Type", "HAC" if serial else "robust" if groups is None else "cluster"
 

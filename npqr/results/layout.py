@@ -6,19 +6,14 @@ from ..data import columns
 from ..data.design import Points
 from ..data.formula import label
 from ..data.grid import axes, shown
-from ..estimands.adaptive import Adaptive
-from ..estimands.base import Estimand, Fit
+from ..estimands.base import Estimand
 from ..report.picture import Layout, Observed
 
 
-def _observed(fit: Estimand | Adaptive) -> Observed | None:
-    """The data that the curves run through, moved to the controls' means."""
-    if isinstance(fit, Estimand) and not fit.of_response:
+def _observed(fit: Estimand) -> Observed | None:
+    if not fit.of_response:
         return None
-    design = fit.design
-    y = [design.y] * len(fit.losses)
-    if isinstance(fit, Fit) and design.adjusted:
-        y = [design.y - fit.controls(k).at_rows() for k in range(len(y))]
+    design, y = fit.design, [fit.observed(k) for k in range(len(fit.losses))]
     where = {}
     for k, axis in enumerate(axes(design)):
         if axis.name == design.expressions[k].name:
@@ -34,15 +29,13 @@ def _bare(name: str) -> str:
     return re.sub(r"(^|, )C\((\w+)\)(?==|$)", r"\1\2", name)
 
 
-def layout_of(fit: Estimand | Adaptive, points: Points, slope_in: str | None = None) -> Layout:
+def layout_of(fit: Estimand, points: Points, slope_in: str | None = None) -> Layout:
     design, found = fit.design, axes(fit.design)
     grid = points.frame.reset_index(drop=True)
     for k, axis in enumerate(found):
         if axis.name not in grid or grid[axis.name].dtype == object:
             grid[axis.name] = shown(axis, points.x[:, k])
-    names, quantity = [fit.losses[0].words], design.response
-    if isinstance(fit, Estimand):
-        names, quantity = fit.level_names, fit.quantity
+    names, quantity = fit.level_names, fit.quantity
     return Layout(
         grid=grid,
         axes=[a.name for a in found],

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -70,7 +72,7 @@ class LocalResults(Residuals, LevelResults, Coefficients):
 
     def test_fit(
         self,
-        null: NullModel,
+        null: NullModel | Sequence[NullModel],
         *,
         method: str = "sup",
         start: ArrayLike | None = None,
@@ -84,12 +86,14 @@ class LocalResults(Residuals, LevelResults, Coefficients):
     ) -> TestResult:
         """Test a parametric model against the smooth one, and find where it fails most.
 
+        With several levels, the null is fitted at each, and one p-value covers them all.
+
         Parameters
         ----------
         null : str, fitted linear model or callable
             A formula; fitted statsmodels ``QuantReg`` or ``OLS`` results or
             `LinearExpectileReg` results, on the same rows and level; or a function
-            ``g(data, params)``.
+            ``g(data, params)``. Fitted results for several levels come as a list.
         method : {"sup", "corridor"}
             ``"sup"`` smooths the null's residuals and refits it in a wild bootstrap.
             ``"corridor"`` rejects when the null's curve leaves ``corridor()`` with the
@@ -108,12 +112,8 @@ class LocalResults(Residuals, LevelResults, Coefficients):
         """
         caller = caller_names(eval_env)
         arguments.choice("method", method, specification.METHODS)
-        if len(self._levels) > 1:
-            raise ValueError(
-                "test_fit takes one level at a time, as in "
-                f"results[{self._levels[0]:g}].test_fit(...)."
-            )
         search = search_of(region, grid, REPS - (method == "sup") if reps is None else reps, rng)
         with self._running(n_jobs, progress):
-            read = nulls.read_null(null, start, self._fit, caller)
-            return result_of(specification.parametric(self._fit, read, method, search))
+            fit = self._fit
+            read = nulls.read_nulls(null, start, fit.design, fit.losses, fit.setting.serial, caller)
+            return result_of(specification.parametric(fit, read, method, search))

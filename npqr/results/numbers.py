@@ -9,9 +9,8 @@ from .._lazy import cached_property
 from .._types import Labelled, Region, Rows
 from .._warnings import announce
 from ..estimands import averages, cautions
-from ..estimands.additive import Additive
 from ..estimands.averages import Numbers
-from ..estimands.base import Estimand, Fit
+from ..estimands.base import Estimand
 from ..inference.errors import Errors
 from ..inference.joint import Joint
 from ..inference.local import LEVEL, Derivative
@@ -89,8 +88,6 @@ class Averages(Results):
 
 class Coefficients(Averages, Tabled):
     """Results with controls, whose coefficients go into tables as a linear model's do."""
-
-    _fit: Fit | Additive
 
     @cached_property
     def _controls(self) -> Estimates:

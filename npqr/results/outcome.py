@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Unpack
 
@@ -12,7 +13,8 @@ from scipy.special import ndtr, ndtri
 from .._types import Array, Figure, Panels, Summary
 from ..data import arguments
 from ..estimands.combinations import GROUPS
-from ..hypotheses.finding import Finding
+from ..hypotheses.finding import Finding, Words
+from ..hypotheses.levels import balanced, pvalue
 from ..inference.supremum import upper_quantile
 from ..report import plots
 from ..report.options import PlotOptions
@@ -48,7 +50,7 @@ class TestResult(Displayed):
     reps : int
         The number of simulated draws.
     location : Series or None
-        For a test over a grid, the point of the largest departure.
+        For a test over a grid, levels or terms, where the departure is largest.
     verdict : str or None
         For ``test_dominance``: "treated", "control", "crossing" or "none", at the 5% level.
 
@@ -90,8 +92,7 @@ class TestResult(Displayed):
     def pvalue(self) -> float:
         if not self.reps:
             return float(ndtr(-self.statistic))
-        ties = 1e-10 * abs(self.statistic)  # a draw can repeat the sample's signs exactly
-        return float((1 + np.sum(self._draws >= self.statistic - ties)) / (1 + self.reps))
+        return pvalue(self.statistic, self._draws)
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """The value that the statistic must exceed to reject at level `alpha`."""
@@ -141,6 +142,22 @@ def result_of(found: Finding) -> TestResult:
     picture = replace(layout.showing(values, 0.95 if "lower" in values else None), mark=where)
     statistic = float(departure[level, point])
     return TestResult(statistic, *found.words, found.draws, where, None, picture, on.notes)
+
+
+def together(
+    tests: list[TestResult], key: str, labels: Sequence[object], words: Words
+) -> TestResult:
+    """The largest of some tests whose draws go together, with a table of them all."""
+    found, draws = balanced([np.array(t.statistic) for t in tests], [t._draws for t in tests])
+    k = int(np.argmax(found))
+    table = {key: labels, "statistic": [t.statistic for t in tests]}
+    table |= {"p-value alone": [t.pvalue for t in tests]}
+    table |= {"p-value, allowing for the others": [pvalue(float(v), draws) for v in found]}
+    own = tests[k].location
+    where = pd.Series({key: labels[k]} | ({} if own is None else own.to_dict()), dtype=object)
+    notes = list(dict.fromkeys(note for test in tests for note in test._notes))
+    tables = [(f"By {'level' if key == 'q' else key}", pd.DataFrame(table))]
+    return TestResult(float(found[k]), *words, draws, where, None, tests[k]._picture, notes, tables)
 
 
 def with_verdict(

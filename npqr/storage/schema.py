@@ -6,17 +6,19 @@ clusters. An additive model no longer stores its pilot's covariance.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._types import Array, FileName
 from ..data.design import Design
-from ..estimands.adaptive import Adaptive, Tuning
+from ..estimands.adaptive import Adaptive, Tuning, narrow_pilot
 from ..estimands.additive import Additive, Component, SplinePilot, univariate_design
-from ..estimands.base import Fit
+from ..estimands.base import Estimand, Fit
 from ..estimands.combinations import Effect, group_rows
 from ..estimands.discontinuity import Discontinuity, sided
+from ..estimands.levels import Levels
 from ..estimands.linear import LinearExpectile
 from ..estimands.surface import Setting, Surface
 from ..estimands.unconditional import Reweighted, Unconditional
@@ -28,9 +30,7 @@ from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Quantile
 from . import archive
 
-Saved: TypeAlias = (
-    Fit | Effect | Additive | Adaptive | LinearExpectile | Unconditional | Discontinuity
-)
+Saved: TypeAlias = Fit | Effect | Levels[Any] | LinearExpectile | Unconditional | Discontinuity
 State: TypeAlias = dict[str, Any]
 
 
@@ -129,6 +129,8 @@ def _adaptive(fit: Adaptive) -> State:
         "critical": curve.critical,
         "scale": curve.scale[np.argsort(curve.sample.rows)],
         "smooth": curve.smooth,
+        "controls": fit.pilot.beta,
+        "effects": fit.pilot.effects,
         "tuning": {"alpha": t.alpha, "power": t.power, "noise": t.noise, "reps": t.reps}
         if t
         else {},
@@ -137,11 +139,27 @@ def _adaptive(fit: Adaptive) -> State:
 
 def _read_adaptive(state: State) -> Adaptive:
     smoother, t = Smoother(KERNELS[state["kernel"]], state["degree"]), state["tuning"]
-    sample = Setting(state["design"], smoother, False, "given").samples[0]
+    design, loss = state["design"], Quantile(state["q"])
+    linear = (state["controls"], state["effects"]) if design.adjusted else ()
+    pilot = narrow_pilot(Setting(design, smoother, False, "given"), loss, linear)
+    sample = pilot.curves[0].sample
     windows = state["ladder"], state["critical"], state["scale"][sample.rows], state["smooth"]
-    curve = AdaptiveCurve(sample, Quantile(state["q"]), smoother, *windows)
+    curve = AdaptiveCurve(sample, loss, smoother, *windows)
     tuning = Tuning(t["alpha"], t["power"], t["noise"], t["reps"]) if t else None
-    return Adaptive(state["design"], curve, tuning)
+    return Adaptive(design, pilot, curve, tuning)
+
+
+def _levels(write: Callable[[Any], State], fit: Levels[Any]) -> State:
+    """A single level's state, or the design and a list of such states without it."""
+    states = list(map(write, fit.parts))
+    if not fit.many:
+        return states[0]
+    return {"design": fit.design, "levels": [state | {"design": None} for state in states]}
+
+
+def _read_levels(read: Callable[[State], Estimand], state: State) -> Levels[Any]:
+    states = [own | {"design": state["design"]} for own in state.get("levels", [state])]
+    return Levels(list(map(read, states)), "levels" in state)
 
 
 _LINEAR = ("formula", "table", "q", "params", "covariance", "serial")
@@ -187,8 +205,16 @@ def _read_discontinuity(state: State) -> Discontinuity:
 _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]] = {
     "LocalResults": (Fit, _local, lambda state: _read_arm(state, state["arm"])),
     "EffectResults": (Effect, _effect, _read_effect),
-    "AdditiveResults": (Additive, _additive, _read_additive),
-    "AdaptiveResults": (Adaptive, _adaptive, _read_adaptive),
+    "AdditiveResults": (
+        Additive,
+        partial(_levels, _additive),
+        partial(_read_levels, _read_additive),
+    ),
+    "AdaptiveResults": (
+        Adaptive,
+        partial(_levels, _adaptive),
+        partial(_read_levels, _read_adaptive),
+    ),
     "LinearExpectileResults": (LinearExpectile, _linear, _read_linear),
     "UnconditionalResults": (Unconditional, _unconditional, _read_unconditional),
     "DiscontinuityResults": (Discontinuity, _discontinuity, _read_discontinuity),
@@ -197,7 +223,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]]
 
 def save(path: FileName, fit: object, notes: list[str]) -> None:
     for name, (kind, write, _) in _KINDS.items():
-        if type(fit) is kind:
+        if type(fit.middle if isinstance(fit, Levels) else fit) is kind:
             return archive.write(path, name, write(fit) | {"notes": notes})
     raise ValueError(
         "A component or a spread is saved with its model: save the results that it came from."
