@@ -93,6 +93,7 @@ def test_he_zhu_statistic():
 
 def test_csg_statistic():
     design, residuals = null_fit(SMALL, ["w", "x"], Q)
+    design[:, 1:] /= np.ptp(design[:, 1:], axis=0)
     u, points, total = scores(residuals, Q)[0], Z @ [1, 1j], np.zeros((3, 3))
     for i, j in product(range(30), repeat=2):
         # Twice the share of directions along which both points lie at or below point r.

@@ -68,12 +68,16 @@ def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Arra
     if method in ("mlp", "zheng"):
         values, note = _smoothing_test(z, names, scores, options)
         return values, [note]
-    # The rows on the fit lie far out: counted on the level's rarer side, they swamp the others.
-    strict = method == "he_zhu" or null.fit.loss.q <= 0.5
+    gradient, strict = _standardised(null.fit.design), True
+    if method == "csg":
+        # Few rows lie beyond a far level, so those on the fit join them, and outlying rows'
+        # slopes must not outweigh the constant.
+        gradient /= np.where(spans := np.ptp(gradient, axis=0), spans, 1.0)
+        strict = null.fit.loss.q > 0.5
     drawn = in_batches(lambda g, k: scores.draw(g, k, strict).T, reps, options.rng, scores.work)
     statistic = statistics.he_zhu_statistic if method == "he_zhu" else statistics.csg_statistic
     both = np.column_stack([scores.scores(null.residuals, strict), drawn])
-    return statistic(z, _standardised(null.fit.design), both), []
+    return statistic(z, gradient, both), []
 
 
 def _dependence(levels: list[Tested], serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
