@@ -1,0 +1,148 @@
+"""Everyday jobs with default arguments: beside version 0.1.0, on two cores, and as rows grow.
+
+Each measurement is a fresh process, after a small run that loads the compiled code.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+from runner import options, publish, released
+
+import npqr
+
+
+def data(n: int) -> pd.DataFrame:
+    rng = np.random.default_rng(n)
+    (x, z, v), kind = rng.random((3, n)), rng.integers(50, size=n)
+    y = np.sin(6 * x) + rng.standard_normal(n) / 2
+    columns = {"x": x, "z": z, "v": v, "kind": kind, "y": y, "arm": rng.random(n) < 0.3 + z / 3}
+    return pd.DataFrame(columns | {"shifted": y + np.sin(kind), "sum": y + np.cos(4 * z) + v**2})
+
+
+def local(rows: pd.DataFrame, formula: str = "y ~ x", **reading: str) -> npqr.LocalQuantReg:
+    return npqr.LocalQuantReg.from_formula(formula, rows, **reading)
+
+
+def confounded(rows: pd.DataFrame) -> object:
+    others = np.random.default_rng(0).standard_normal((len(rows), 17))
+    exog = np.column_stack([rows[["x", "z", "v"]], others])
+    return npqr.UnconditionalQTE(rows["y"], exog, treatment=rows["arm"])
+
+
+NINE = np.arange(1, 10) / 10
+JOBS = {
+    "fit and corridor": lambda d: local(d).fit().corridor(rng=0),
+    "nine levels and their corridor": lambda d: local(d).fit(NINE).corridor(rng=0),
+    "50 categories as controls": lambda d: (
+        local(d, "shifted ~ x", controls="C(kind)").fit().corridor(rng=0)
+    ),
+    "fit and test_fit": lambda d: local(d).fit().test_fit("y ~ x", rng=0),
+    "three additive terms and a corridor": lambda d: (
+        npqr.AdditiveQuantReg.from_formula("sum ~ x + z + v", d).fit().component("x").corridor(rng=0)
+    ),
+    "adaptive fit and its values": lambda d: (
+        npqr.AdaptiveQuantReg.from_formula("y ~ x", d).fit(rng=0).predict(d.head(200))
+    ),
+    "two variables": lambda d: local(d, "sum ~ x + z").fit().corridor(rng=0),
+    "mean": lambda d: npqr.LocalMeanReg.from_formula("y ~ x", d).fit().corridor(rng=0),
+    "expectile": lambda d: npqr.LocalExpectileReg.from_formula("y ~ x", d).fit(0.8).corridor(rng=0),
+    "linear expectile": lambda d: npqr.LinearExpectileReg.from_formula("y ~ x + z", d).fit(0.8),
+    "conditional effect": lambda d: (
+        npqr.QuantileTreatmentEffect.from_formula("y ~ x", d, treatment="arm").fit().corridor(rng=0)
+    ),
+    "unconditional effect, 20 confounders": lambda d: confounded(d).fit(NINE).corridor(rng=0),
+    "discontinuity": lambda d: (
+        npqr.RegressionDiscontinuity.from_formula("y ~ x", d, cutoff=0.5).fit().corridor(rng=0)
+    ),
+}
+RELEASED = dict(zip(JOBS, (10**6, 10**5, 10**5, 10**5, 10**5, 5000), strict=False))
+
+
+def timed(name: str, n: int, workers: int) -> list[float]:
+    """The shortest of a few runs, each on new rows, and the peak memory in MB."""
+    JOBS[name](data(300 if "adaptive" in name else 1000))
+    seconds: list[float] = []
+    with joblib.parallel_config(n_jobs=workers or None):
+        while len(seconds) < 3 and sum(seconds) < 4:
+            rows = data(n + len(seconds))
+            start = time.perf_counter()
+            JOBS[name](rows)
+            seconds.append(time.perf_counter() - start)
+            del rows
+    return [min(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
+
+
+def measure(name: str, n: int, workers: int = 0, baseline: bool = False) -> list[float]:
+    env = os.environ | ({"PYTHONPATH": released()} if baseline else {})
+    command = [sys.executable, __file__, "measure", name, str(n), str(workers)]
+    return json.loads(subprocess.check_output(command, env=env, text=True).splitlines()[-1])
+
+
+def release_table(scale: int) -> pd.DataFrame:
+    rows = []
+    for name, size in RELEASED.items():
+        old, new = (measure(name, size // scale, baseline=b)[0] for b in (True, False))
+        rows.append([name, f"{size // scale:,}", old, new, old / new])
+    return pd.DataFrame(rows, columns=["job", "rows", "0.1.0, s", "now, s", "gain"])
+
+
+def growth_table(scale: int) -> pd.DataFrame:
+    rows, plain = [], next(iter(JOBS))
+    for name, n in [*((name, 10**5) for name in JOBS), (plain, 10**6)]:
+        (small, _), (large, peak) = (measure(name, size // scale) for size in (n, 10 * n))
+        rows.append([name, f"{n // scale:,}", small, large, large / small, round(peak)])
+    names = ["job", "rows", "seconds", "with ten times the rows", "growth", "peak MB"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def cores_table(scale: int) -> pd.DataFrame:
+    rows = []
+    for name in ("fit and corridor", "nine levels and their corridor", "two variables"):
+        one, every = (measure(name, 10**6 // scale, workers)[0] for workers in (1, 0))
+        rows.append([name, one, every, one / every])
+    return pd.DataFrame(rows, columns=["job", "one core, s", "all cores, s", "gain"])
+
+
+def dask_table(scale: int) -> pd.DataFrame:
+    """Bytes are all that crossed the machine's loopback, to the scheduler and from it."""
+    import psutil
+    from distributed import Client
+
+    def traffic() -> float:
+        return psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6
+
+    rows, frame = [], data(10**6 // scale)
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+        for name in ("fit and corridor", "nine levels and their corridor"):
+            with joblib.parallel_config(backend="dask"):
+                JOBS[name](data(1000))
+                start, before = time.perf_counter(), traffic()
+                JOBS[name](frame)
+                seconds, sent = time.perf_counter() - start, traffic() - before
+            one = measure(name, len(frame), 1)[0]
+            rows.append([name, round(16 * len(frame) / 1e6), round(sent), seconds, one / seconds])
+    return pd.DataFrame(rows, columns=["job", "data, MB", "sent, MB", "seconds", "gain on one core"])
+
+
+def main() -> None:
+    tables = {"release": release_table, "growth": growth_table, "cores": cores_table}
+    tables["dask"] = dask_table
+    args = options(__doc__, tuple(tables))
+    for part in args.part:
+        publish(f"jobs-{part}", tables[part](20 if args.quick else 1), args, 2)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["measure"]:
+        print(json.dumps(timed(sys.argv[2], *map(int, sys.argv[3:]))))
+    else:
+        main()
