@@ -4,7 +4,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from functools import partial
@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from ._dask import on_dask
 from ._lazy import cached_property
 
 Result = TypeVar("Result")
@@ -19,6 +20,7 @@ Result = TypeVar("Result")
 _SETTINGS: ContextVar[tuple[int | None, bool | None]] = ContextVar(
     "npqr_execution", default=(None, None)
 )
+_STOPPED: ContextVar[threading.Event | None] = ContextVar("npqr_stopped", default=None)
 _QUIET_SECONDS = 2.0
 _WORTH_THREADS = 3e6  # row operations; below this, dispatch costs more than it saves
 
@@ -64,9 +66,22 @@ def workers_in_force() -> tuple[int | None, bool | None]:
     return _SETTINGS.get()
 
 
+def _check_stopped() -> None:
+    """A task's own steps end it early, once its caller has been interrupted."""
+    if (stopped := _STOPPED.get()) and stopped.is_set():
+        raise CancelledError
+
+
 def _alone(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    _check_stopped()
     with execution(1, False):
         return function(*arguments)
+
+
+def _awaited(future: Future[Result]) -> Result:
+    while wait([future], 0.1).not_done:  # short waits let an interrupt through on every system
+        _check_stopped()
+    return future.result()
 
 
 def _interactive() -> bool:
@@ -94,9 +109,10 @@ def _workers(work: float) -> tuple[Any, int]:
 def _on_threads(calls: list[Callable[[], Result]], count: int) -> Iterator[Iterable[Result]]:
     """joblib's pool polls every 10 ms, and the standard one closes when the main thread ends."""
     futures: list[Future[Result]] = [Future() for _ in calls]
-    waiting = deque(zip(calls, futures, strict=True))
+    waiting, stopped = deque(zip(calls, futures, strict=True)), threading.Event()
 
     def serve() -> None:
+        _STOPPED.set(stopped)
         with suppress(IndexError):  # none is left
             while True:
                 call, future = waiting.popleft()
@@ -112,9 +128,10 @@ def _on_threads(calls: list[Callable[[], Result]], count: int) -> Iterator[Itera
             thread = threading.Thread(target=copy_context().run, args=(serve,), name="npqr")
             thread.start()
             threads.append(thread)
-        yield (future.result() for future in futures)
+        yield map(_awaited, futures)
     finally:
         waiting.clear()
+        stopped.set()
         for thread in threads:
             thread.join()
 
@@ -142,6 +159,8 @@ def _dispatch(
         return nullcontext(call() for call in calls)
     if backend is None:
         return _on_threads(calls, count)
+    if type(backend).__name__ == "DaskDistributedBackend" and not backend.nesting_level:
+        return on_dask(backend.client, calls)
     import joblib
 
     stream = getattr(backend, "supports_return_generator", False)
@@ -167,3 +186,26 @@ def run(
             delay = 0 if progress else _QUIET_SECONDS
             results = tqdm(results, desc=label, total=len(tasks), delay=delay, leave=False)
         return list(results)
+
+
+def side_by_side(calls: Sequence[Callable[[], Result]], work: float) -> list[Result]:
+    """The calls' results. They fill their objects' caches, so they stay in this process."""
+    backend, count = _workers(work) if len(calls) > 1 else (None, 1)
+    if backend is not None or count == 1:
+        return [call() for call in calls]
+    with _on_threads([partial(_alone, call, ()) for call in calls], count) as results:
+        return list(results)
+
+
+def interruptible(call: Callable[[], object]) -> None:
+    """Wait for a long compiled call, which an interrupt leaves to end by itself."""
+    done: Future[object] = Future()
+
+    def serve() -> None:
+        try:
+            done.set_result(call())
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=serve, name="npqr", daemon=True).start()
+    _awaited(done)

@@ -12,6 +12,7 @@ import npqr
 
 LINEAR, EFFECT = "LinearExpectileReg", "QuantileTreatmentEffect"
 ADAPTIVE, ADDITIVE = "AdaptiveQuantReg", "AdditiveQuantReg"
+DESIGNS = ["UnconditionalQTE", "RegressionDiscontinuity"]
 LOCAL = ["LocalQuantReg", "LocalExpectileReg", "LocalMeanReg"]
 BANDED = [*LOCAL, EFFECT, ADDITIVE]
 SMOOTH = [*BANDED, ADAPTIVE]
@@ -44,7 +45,8 @@ def sample(n=120, seed=0):
 
 
 def build(kind, formula, data, **options):
-    options = {"eval_env": {}} | ({"treatment": "t"} if kind == EFFECT else {}) | options
+    own = {EFFECT: {"treatment": "t"}, DESIGNS[0]: {"treatment": "t"}, DESIGNS[1]: {"cutoff": 5}}
+    options = {"eval_env": {}} | own.get(kind, {}) | options
     return getattr(npqr, kind).from_formula(formula, data, **options)
 
 

@@ -178,8 +178,6 @@ def test_treatments():
 def test_what_a_class_cannot_support_is_refused_by_name():
     data = sample()
     for name, value in {"weights": "w", "groups": "c", "controls": "z"}.items():
-        with pytest.raises(ValueError, match=f"{ADAPTIVE} does not support {name}"):
-            build(ADAPTIVE, "y ~ x", data, **{name: value})
         with pytest.raises(ValueError, match=f"method='bootstrap' does not support {name}"):
             corridor(fit("LocalMeanReg", "y ~ x", data, **{name: value}), method="bootstrap")
     with pytest.raises(ValueError, match="does not support categorical terms"):
@@ -188,9 +186,8 @@ def test_what_a_class_cannot_support_is_refused_by_name():
         run(ADAPTIVE, build(ADAPTIVE, "y ~ x", data), cov_type="HAC")
     with pytest.raises(ValueError, match="cov_type='HAC'.*cannot be combined with groups"):
         run(LINEAR, build(LINEAR, "y ~ x", data, groups="c"), cov_type="HAC")
-    for kind in (ADAPTIVE, ADDITIVE):
-        with pytest.raises(ValueError, match=kind):
-            run(kind, build(kind, "y ~ x", data), q=[0.25, 0.75])
+    with pytest.raises(ValueError, match=f"{ADAPTIVE} does not support groups"):
+        build(ADAPTIVE, "y ~ x", data, groups="c")
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -87,6 +88,41 @@ def test_dask_workers_do_the_work_and_give_the_same_results(expected):
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(executed.values()) >= 4
     assert_same(found, expected)
+
+
+def test_dask_gets_each_large_array_once_and_again_if_it_changes(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "dashboard_address": None}
+    values, sent = np.ones(100_000), []
+    with distributed.Client(n_workers=2, **options) as client, joblib.parallel_config("dask"):
+        scatter = client.scatter
+        monkeypatch.setattr(client, "scatter", lambda v, **k: sent.append(1) or scatter(v, **k))
+        for total, count in ((1e5, 1), (1e5, 1), (2e5, 2)):
+            values[:] = total / 1e5
+            assert parallel.run(np.sum, [(values,)] * 6, 1e9, "") == [total] * 6
+            assert len(sent) == count
+
+
+def test_an_interrupt_reaches_nested_tasks_and_a_long_compiled_call():
+    steps, release = [], threading.Event()
+
+    def step(k):
+        steps.append(k)
+        if len(steps) == 5:
+            _thread.interrupt_main()
+        time.sleep(0.002)
+
+    def task():
+        return parallel.run(step, [(k,) for k in range(5000)], 1e9, "")
+
+    with pytest.raises(KeyboardInterrupt), parallel.execution(2, False):
+        parallel.run(task, [(), ()], 1e9, "")
+    assert len(steps) < 2500
+    with pytest.raises(KeyboardInterrupt):
+        parallel.interruptible(lambda: (_thread.interrupt_main(), release.wait(60)))
+    (left,) = [thread for thread in threading.enumerate() if thread.name == "npqr"]
+    release.set()
+    left.join()
 
 
 def threads_used(count, n_jobs=None, work=1e9):
@@ -225,8 +261,9 @@ def test_an_installation_with_nowhere_to_cache_still_fits(tmp_path):
         "print(npqr.LocalMeanReg(x, x).fit(bandwidth=9).predict([20.5]).item())"
     )
     environment = os.environ | dict.fromkeys(names, nowhere) | {"PYTHONPATH": str(tmp_path)}
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
-    assert float(found) == pytest.approx(20.5)
+    command = [sys.executable, "-c", script]
+    found = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert float(found.stdout) == pytest.approx(20.5) and found.stderr.count("compiling") == 1
     assert not list(tmp_path.rglob("*.nbi"))
 
 

@@ -9,7 +9,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from every_model import ADAPTIVE, BANDED, FULL, LINEAR, LOCAL, MODELS, corridor, fit
+from every_model import (
+    ADAPTIVE,
+    ADDITIVE,
+    BANDED,
+    DESIGNS,
+    FULL,
+    LINEAR,
+    LOCAL,
+    MODELS,
+    build,
+    corridor,
+    fit,
+)
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
@@ -129,7 +141,7 @@ def test_any_frame_gives_a_valid_fit_or_our_own_error(kind, choices):
     @quick
     @given(frames(), formulas, choices)
     def check(data, formula, extras):
-        before, extras = data.copy(), {} if kind == ADAPTIVE else extras
+        before, extras = data.copy(), {} if kind == ADAPTIVE and "groups" in extras else extras
         results = attempt(lambda: fit(kind, formula, data, None, **extras))
         pd.testing.assert_frame_equal(data, before)
         if results is None:
@@ -148,8 +160,10 @@ def test_any_frame_gives_a_valid_fit_or_our_own_error(kind, choices):
             names = ["lower", "pointwise_lower", "estimate", "pointwise_upper", "upper"]
             limits = band.summary_frame().dropna(subset="estimate")[names].to_numpy()
             assert len(limits) and np.isfinite(limits).all() and (np.diff(limits) >= 0).all()
-        if kind in LOCAL:
-            assert_valid(attempt(lambda: results.test_fit("y ~ x", grid=4, reps=19, rng=0)))
+        if kind in BANDED and (slopes := attempt(results.get_margeff)) is not None:
+            assert np.isfinite(slopes.summary_frame()[["estimate", "std err"]]).all(axis=None)
+        if kind in [*LOCAL, ADDITIVE]:
+            assert_valid(attempt(lambda: results.test_fit("y ~ x", reps=19, rng=0)))
 
     check()
     assert len(fitted) >= 2
@@ -159,3 +173,30 @@ def test_any_frame_gives_a_valid_fit_or_our_own_error(kind, choices):
 @given(frames(), formulas, st.sampled_from(["mlp", "zheng", "he_zhu", "csg"]))
 def test_any_frame_gives_a_valid_test_or_our_own_error(data, formula, method):
     assert_valid(attempt(lambda: npqr.lack_of_fit(formula, data, method=method, reps=19, rng=0)))
+
+
+@pytest.mark.parametrize("kind", DESIGNS)
+def test_any_frame_gives_a_valid_effect_or_our_own_error(kind):
+    fitted = []
+
+    @settings(quick, max_examples=60)
+    @given(frames(), formulas, options, st.sampled_from(["quantile", "expectile"]))
+    def check(data, formula, extras, loss):
+        extras = {k: v for k, v in extras.items() if kind != DESIGNS[0] or k != "controls"}
+        if kind == DESIGNS[1]:
+            formula, extras = (
+                "y ~ x",
+                extras | {"cutoff": data["x"].dropna().sort_values().head(len(data) // 2).max()},
+            )
+        model = attempt(lambda: build(kind, formula, data, **extras))
+        if (results := model and attempt(lambda: model.fit([0.3, 0.6], loss=loss))) is None:
+            return
+        fitted.append(formula)
+        assert np.isfinite(results.conf_int()).all(axis=None) and attempt(results.summary)
+        band = attempt(lambda: results.corridor(reps=99, rng=0)).summary_frame()
+        assert (np.diff(band[["lower", "estimate", "upper"]]) >= 0).all()
+        assert_valid(attempt(lambda: results.test_dominance(reps=19)))
+        assert_valid(attempt(lambda: results.test_zero(reps=19)))
+
+    check()
+    assert len(fitted) >= 2

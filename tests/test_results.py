@@ -4,7 +4,7 @@ import inspect
 from functools import cache
 
 import pytest
-from every_model import ADDITIVE, EFFECT, MODELS, build, corridor, on, plain, run, sample
+from every_model import ADDITIVE, DESIGNS, EFFECT, MODELS, build, corridor, on, plain, run, sample
 
 import npqr
 
@@ -14,6 +14,7 @@ def every_kind():
     found = [plain(kind) for kind in MODELS]
     levels = run("LocalQuantReg", build("LocalQuantReg", "y ~ x", sample()), q=[0.25, 0.75])
     found += [plain(ADDITIVE).component("x"), levels.spread(0.25, 0.75)]
+    found += [build(kind, "y ~ x", sample()).fit() for kind in DESIGNS]
     return {type(results).__name__: results for results in found}
 
 

@@ -292,3 +292,15 @@ def test_files_of_version_1_still_load(kind):
     found = results.predict(stored["exog"])
     np.testing.assert_allclose(found, stored["predictions"][name], rtol=1e-7, equal_nan=False)
     assert results.predict().index[-1] == "id119"
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("*.v2.npqr")))
+def test_files_of_version_2_still_load(name):
+    stored, results = (
+        json.loads((SAVED / "predictions.v2.json").read_text()),
+        npqr.load(SAVED / name),
+    )
+    found = (
+        results.params if isinstance(results, npqr.Estimates) else results.predict(stored["exog"])
+    )
+    np.testing.assert_allclose(found, stored["predictions"][name], rtol=1e-7, equal_nan=False)

@@ -1,4 +1,4 @@
-"""The adaptive estimator's error, beside one cross-validated bandwidth."""
+"""The adaptive estimator's error, beside the best single bandwidth, and its intervals."""
 
 from functools import cache
 
@@ -7,6 +7,7 @@ import pandas as pd
 from runner import Cell, options, publish, rates, run
 
 import npqr
+from npqr.results.curves import CurveResults
 from npqr.smoothing import propagation
 from npqr.smoothing.kernels import QUARTIC
 from npqr.smoothing.local import Smoother
@@ -16,6 +17,7 @@ from npqr.smoothing.sample import Sample
 N, Q = 1000, 0.75
 X = (np.arange(N) + 0.5) / N
 DOPPLER = np.sqrt(X * (1 - X)) * np.sin(2.1 * np.pi / (X + 0.05))
+SINGLE = np.geomspace(0.005, 0.64, 15).round(4)
 CURVES = {
     "f1": np.select([X <= 1 / 3, X <= 2 / 3], [0.0, 8.0], -1.0),
     "f2": 2 * X * (1 + X),
@@ -42,11 +44,36 @@ def critical_values(**tuning: float) -> np.ndarray:
 def error(rng: np.random.Generator, curve: str, law: str) -> dict[str, float]:
     truth = CURVES[curve]
     y = truth + noise(rng, law)
-    fits = {
-        "adaptive": npqr.AdaptiveQuantReg(y, X).fit(Q, critical_values=critical_values()),
-        "cross-validated": npqr.LocalQuantReg(y, X).fit(Q, bandwidth="cv"),
-    }
-    return {name: np.abs(fit.fittedvalues - truth).mean() for name, fit in fits.items()}
+    results = npqr.AdaptiveQuantReg(y, X).fit(Q, critical_values=critical_values())
+    out = {"adaptive": np.abs(results.fittedvalues - truth).mean()}
+    for h in SINGLE:
+        out[f"h={h}"] = np.abs(
+            npqr.LocalQuantReg(y, X).fit(Q, bandwidth=h).fittedvalues - truth
+        ).mean()
+    return out | coverage(results, truth, rng)
+
+
+def coverage(results: object, truth: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
+    """The intervals', and that of a corridor which leaves out the narrowest third of the ladder."""
+    rows = np.arange(N // 20, N - N // 20, 9)
+    lower, upper = results.get_prediction(X[rows]).conf_int().T
+    out = {"pointwise coverage": np.mean((lower <= truth[rows]) & (truth[rows] <= upper))}
+    ladder = results.bandwidth["x1"]
+    rows = rows[results.bandwidths(X[rows]) > ladder[len(ladder) // 3]]
+    band = CurveResults(results.model, results._fit).corridor(grid=X[rows], reps=199, rng=rng)
+    return out | {"a corridor's": band.contains(truth[rows])}
+
+
+def adjusted(rng: np.random.Generator, curve: str, law: str) -> dict[str, float]:
+    """With a control that follows x, and rows sampled with a chance that rises with the noise."""
+    x, e = np.repeat(X, 2), np.r_[noise(rng, "normal"), noise(rng, "normal")]
+    z, chance = x + rng.standard_normal(2 * N), 0.25 + 0.5 * (e > -0.5)
+    y = np.repeat(CURVES[curve], 2) + z - 0.5 + e
+    data = pd.DataFrame({"x1": x, "y": y, "z": z, "w": 1 / chance})[rng.random(2 * N) < chance]
+    results = npqr.AdaptiveQuantReg.from_formula("y ~ x1", data, controls="z", weights="w")
+    results = results.fit(Q, reps=100, rng=rng)
+    gap = np.abs(results.predict(X[::9]) - CURVES[curve][::9]).mean()
+    return {"adaptive": gap} | coverage(results, CURVES[curve], rng)
 
 
 def propagation_table(reps: int) -> pd.DataFrame:
@@ -73,10 +100,13 @@ def main() -> None:
     args = options(__doc__)
     pairs = [("f1", "sd 0.03"), ("f2", "sd 0.03")]
     pairs += [(curve, law) for curve in CURVES for law in ("normal", "t3", "ald")]
-    cells = [Cell(error, {"curve": curve, "noise": law}, 100) for curve, law in pairs]
+    cells = [Cell(error, {"curve": curve, "noise": law}, 40) for curve, law in pairs]
+    cells += [Cell(adjusted, {"curve": c, "noise": "weights, control"}, 40) for c in ("f1", "f2")]
     table = rates(run("adaptive", cells, args), ["curve", "noise"])
-    table.insert(4, "ratio", table["adaptive"] / table["cross-validated"])
-    publish("adaptive", table, args, 4)
+    single = table.filter(like="h=")
+    table = table.drop(columns=single.columns)
+    table.insert(3, "over the best single bandwidth's", table["adaptive"] / single.min(axis=1))
+    publish("adaptive", table.rename(columns={"adaptive": "error"}), args)
     publish("propagation", propagation_table(500 if args.quick else 5000), args)
 
 

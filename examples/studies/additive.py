@@ -1,4 +1,4 @@
-"""The additive estimator's error and coverage, beside the published errors and R's rqss."""
+"""The additive estimator's error, beside the published one and those of R's rqss and mgcv."""
 
 import io
 import resource
@@ -34,28 +34,28 @@ def distance(estimate: np.ndarray, truth: np.ndarray, x: np.ndarray) -> float:
     return float(np.abs(gap - gap.mean()).mean())
 
 
-def accuracy(rng: np.random.Generator, correlation: float, n: int) -> dict[str, float]:
-    data = sample(rng, correlation, n)
-    results, out = npqr.AdditiveQuantReg.from_formula("y ~ x1 + x2", data).fit(), {}
-    for name, truth in TRUTH.items():
-        part = results.component(name)
-        out[name] = distance(part.predict(), truth(data[name]), data[name])
-        if n == SIZES[-1]:
-            band = part.corridor(rng=rng)
-            out[f"corridor {name}"] = band.contains(truth(band.summary_frame()[name]))
-    if n == SIZES[-1]:
-        rows = data.head(20)
-        limits = results.get_prediction(rows).conf_int().T
-        whole = TRUTH["x1"](rows["x1"]) + TRUTH["x2"](rows["x2"])
-        out["pointwise, whole model"] = ((limits[0] <= whole) & (whole <= limits[1])).mean()
-    return out
+def errors_of(model: type, data: pd.DataFrame) -> dict[str, float]:
+    results = model.from_formula("y ~ x1 + x2", data).fit()
+    parts = {name: results.component(name).predict() for name in TRUTH}
+    return {name: distance(parts[name], f(data[name]), data[name]) for name, f in TRUTH.items()}
 
 
-def rqss_errors(cell: Cell, count: int, seed: int) -> dict[str, float]:
+def median(rng: np.random.Generator, correlation: float, n: int) -> dict[str, float]:
+    return errors_of(npqr.AdditiveQuantReg, sample(rng, correlation, n))
+
+
+def mean(rng: np.random.Generator, correlation: float, n: int) -> dict[str, float]:
+    return errors_of(npqr.AdditiveMeanReg, sample(rng, correlation, n))
+
+
+def errors_in_r(script: str, cell: Cell, count: int, seed: int) -> dict[str, float]:
     """R's errors on the same samples."""
+    if not shutil.which("Rscript"):
+        print(f"R is not installed: skipping {script}.")
+        return dict.fromkeys(TRUTH, np.nan)
     samples = [sample(stream(cell, seed, k), *cell.labels.values()) for k in range(count)]
     data = pd.concat([frame.assign(sample=k) for k, frame in enumerate(samples)], ignore_index=True)
-    command = ["Rscript", str(HERE / "rqss.R")]
+    command = ["Rscript", str(HERE / script)]
     done = subprocess.run(
         command, input=data.to_csv(index=False), text=True, stdout=subprocess.PIPE, check=True
     )
@@ -93,24 +93,23 @@ def eight(rng: np.random.Generator, n: int) -> dict[str, float]:
 
 
 def main() -> None:
-    args = options(__doc__, ("published", "eight"))
-    if "published" in args.part:
-        cells = [Cell(accuracy, {"correlation": c, "n": n}, 200) for c in (0.2, 0.8) for n in SIZES]
-        samples, rows = run("additive", cells, args), []
-        if not (have_r := shutil.which("Rscript")):
-            print("R is not installed: skipping rqss.")
+    args = options(__doc__, ("median", "mean", "eight"))
+    for part, trial, peer in (("median", median, "rqss"), ("mean", mean, "mgcv")):
+        cells = [
+            Cell(trial, {"correlation": c, "n": n}, 50) for c in (0.2, 0.8) for n in SIZES[::3]
+        ]
+        if part not in args.part or (samples := run("additive", cells, args)).empty:
+            continue
+        rows = []
         for (c, n), found in samples.groupby(["correlation", "n"]):
             cell = next(cell for cell in cells if cell.labels == {"correlation": c, "n": n})
-            theirs = rqss_errors(cell, len(found), args.seed) if have_r else {}
+            theirs = errors_in_r(f"{peer}.R", cell, len(found), args.seed)
             for name in TRUTH:
-                error, published = found[name].mean(), PUBLISHED[c, name][SIZES.index(n)]
-                rows.append(
-                    [str(c), n, name, error, published, error / published, theirs.get(name, np.nan)]
-                )
-        names = ["correlation", "n", "component", "npqr", "published", "ratio", "rqss"]
-        publish("additive", pd.DataFrame(rows, columns=names), args, 4)
-        covered = samples[samples["n"] == SIZES[-1]].drop(columns=list(TRUTH))
-        publish("additive-coverage", rates(covered, ["correlation", "n"]), args)
+                row = {"correlation": str(c), "n": n, "component": name, "npqr": found[name].mean()}
+                row |= {peer: theirs[name], "ratio": found[name].mean() / theirs[name]}
+                published = {"published": PUBLISHED[c, name][SIZES.index(n)]}
+                rows.append(row | (published if part == "median" else {}))
+        publish(f"additive-{part}", pd.DataFrame(rows), args, 4)
     if "eight" in args.part:
         table = rates(
             run("additive", [Cell(eight, {"n": 2000 if args.quick else 20000}, 10)], args), ["n"]

@@ -135,7 +135,7 @@ def beyond_cells() -> list[Cell]:
         ("censored", "quantile", "line", "t3", 0.75, 5000),
     ]
     names = ("case", "loss", "design", "noise", "q", "n")
-    return [Cell(beyond, dict(zip(names, row, strict=True)), 200) for row in plan]
+    return [Cell(beyond, dict(zip(names, row, strict=True)), 100) for row in plan]
 
 
 def overview(batteries: dict[str, pd.DataFrame]) -> pd.DataFrame:

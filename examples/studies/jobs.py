@@ -46,7 +46,10 @@ JOBS = {
     ),
     "fit and test_fit": lambda d: local(d).fit().test_fit("y ~ x", rng=0),
     "three additive terms and a corridor": lambda d: (
-        npqr.AdditiveQuantReg.from_formula("sum ~ x + z + v", d).fit().component("x").corridor(rng=0)
+        npqr.AdditiveQuantReg.from_formula("sum ~ x + z + v", d)
+        .fit()
+        .component("x")
+        .corridor(rng=0)
     ),
     "adaptive fit and its values": lambda d: (
         npqr.AdaptiveQuantReg.from_formula("y ~ x", d).fit(rng=0).predict(d.head(200))
@@ -129,7 +132,9 @@ def dask_table(scale: int) -> pd.DataFrame:
                 seconds, sent = time.perf_counter() - start, traffic() - before
             one = measure(name, len(frame), 1)[0]
             rows.append([name, round(16 * len(frame) / 1e6), round(sent), seconds, one / seconds])
-    return pd.DataFrame(rows, columns=["job", "data, MB", "sent, MB", "seconds", "gain on one core"])
+    return pd.DataFrame(
+        rows, columns=["job", "data, MB", "sent, MB", "seconds", "gain on one core"]
+    )
 
 
 def main() -> None:

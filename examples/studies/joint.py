@@ -88,6 +88,12 @@ def components(rng: np.random.Generator, case: str, loss: str) -> dict[str, floa
     truths = {"a": along_a, "b": lambda grid: 0.6 * np.sin(2 * np.pi * grid["b"])}
     parts = {name: results.component(name) for name in truths}
     out = {f"corridor, {k}": parts[k].corridor(rng=rng).contains(f) for k, f in truths.items()}
+    new = data.head(10)
+    lower, upper = results.get_prediction(new).conf_int().T
+    places = [0.5] if loss == "mean" else levels
+    noise = [location(law, "quantile" if loss == "quantile" else "expectile", q) for q in places]
+    whole = np.concatenate([new["y"] - new["e"] + (0.5 + new["a"]) * shift for shift in noise])
+    out["pointwise, whole model"] = np.mean((lower <= whole) & (whole <= upper))
     for name, part in parts.items():
         out[f"rejects {name}"] = rejects(part.test_fit("y ~ a + b + c", reps=REPS, rng=rng))
     return out
@@ -109,7 +115,7 @@ def main() -> None:
         "power": (power, 150, ["fault"], [("all levels",), ("upper levels",)]),
         "components": (
             components,
-            200,
+            150,
             ["case", "loss"],
             [(case, loss) for case in CASES for loss in (*both, "mean")],
         ),

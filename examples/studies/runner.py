@@ -151,16 +151,16 @@ def typical(ratios: pd.Series) -> float:
     return float(np.exp(np.log(ratios[ratios > 0.25]).mean()))
 
 
-def store(name: str, table: pd.DataFrame, args: argparse.Namespace) -> None:
+def store(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: int = 3) -> None:
     """Print a table of cells, and with --write keep it in the folder `results`."""
-    print(f"\n{name}\n{table.round(3).to_string(index=False)}")
+    print(f"\n{name}\n{table.round(digits).to_string(index=False)}")
     if args.write:
         (HERE / "results").mkdir(exist_ok=True)
-        table.round(3).to_csv(HERE / "results" / f"{name}.csv", index=False)
+        table.round(digits).to_csv(HERE / "results" / f"{name}.csv", index=False)
 
 
 def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: int = 3) -> None:
-    """Print a table, and with --write replace the docs' table of that name."""
+    """Print a table. With --write, it replaces the docs' table of that name, or else is stored."""
 
     def show(value: object) -> str:
         if isinstance(value, float):
@@ -169,11 +169,13 @@ def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: in
 
     rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(object).to_numpy()]
     text = "\n".join("| " + " | ".join(map(show, row)) + " |" for row in rows)
-    print(f"\n{name}\n{text}")
     marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in DOCS.glob("**/*.md") if args.write else ():
-        if marked.search(old := page.read_text()):
-            page.write_text(marked.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", old))
+    pages = [page for page in DOCS.glob("**/*.md") if marked.search(page.read_text())]
+    if not pages:
+        return store(name, table, args, max(digits, 3))
+    print(f"\n{name}\n{text}")
+    for page in pages * args.write:
+        page.write_text(marked.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text()))
 
 
 def rates(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """Size and power of the tests of a parametric model, at a nominal 5%."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 from designs import AWKWARD, NOISES, location
@@ -7,6 +9,7 @@ from runner import DOCS, Cell, options, publish, rates, run
 from scipy.stats import norm
 
 import npqr
+from npqr.hypotheses import residual
 
 REPS = 199
 MODELS = {"quantile": npqr.LocalQuantReg, "expectile": npqr.LocalExpectileReg}
@@ -110,6 +113,11 @@ def shape(rng: np.random.Generator, loss: str, noise: str, q: float) -> dict[str
     }
 
 
+def unscaled(matrix: np.ndarray, centre: bool = False) -> np.ndarray:
+    """He and Zhu's statistic as it is printed, which depends on the covariates' units."""
+    return matrix
+
+
 def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, float]:
     if design == "(3.2)":
         data, null, q = oscillating(rng, 100, delta), "y ~ w1 + w2 + x1 + x2 + x3", 0.5
@@ -120,6 +128,9 @@ def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, floa
         m: rejects(npqr.lack_of_fit(null, data, q=q, method=m, reps=REPS, rng=rng))
         for m in ("mlp", "zheng", "he_zhu", "csg")
     }
+    with patch.object(residual, "_standardised", unscaled):
+        test = npqr.lack_of_fit(null, data, q=q, method="he_zhu", reps=REPS, rng=rng)
+    out["he_zhu, raw gradient"] = rejects(test)
     if design.endswith("0.5"):
         results = smooth_fit(data, null, q)
         out |= {
@@ -134,7 +145,7 @@ def figure(table: pd.DataFrame) -> None:
 
     _, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
     for ax, (design, rows) in zip(axes, table.groupby("design", sort=False), strict=True):
-        for name in rows.columns[2:-1]:
+        for name in rows.columns[2:-1].drop("he_zhu, raw gradient"):
             ax.plot(rows["delta"].astype(float), rows[name], "o-", label=name)
         ax.set(title=f"design {design}", xlabel="delta", ylim=(0, 1.02))
     axes[0].set_ylabel("share rejected at 5%")
@@ -151,10 +162,10 @@ def main() -> None:
     }
     noises = ("normal", "lognormal", "varying")
     plans = {
-        "size": (size, 1000, ["noise", "q"], [(noise, q) for noise in noises for q in (0.5, 0.1)]),
+        "size": (size, 500, ["noise", "q"], [(noise, q) for noise in noises for q in (0.5, 0.1)]),
         "others": (
             size_of_others,
-            1000,
+            500,
             ["loss", "noise", "q"],
             [("quantile", "varying", 0.1), ("expectile", "varying", 0.2)],
         ),
@@ -181,13 +192,13 @@ def main() -> None:
         ),
         "shape": (
             shape,
-            1000,
+            500,
             ["loss", "noise", "q"],
             [("quantile", "t3", 0.25), ("expectile", "lognormal", 0.5)],
         ),
         "power": (
             power,
-            300,
+            200,
             ["design", "delta"],
             [(d, delta) for d in deltas for delta in deltas[d]],
         ),

@@ -68,16 +68,13 @@ def statsmodels_fits(n: int, _: int) -> dict:
     return timed(lambda: [fit(point) for point in POINTS])
 
 
-def whole_job(n: int, threads: int, d: int = 1, levels: int = 1) -> dict:
-    q = 0.5 if levels == 1 else np.linspace(0.1, 0.9, levels)
-
+def whole_job(n: int, _: int) -> dict:
     def job(frame: pd.DataFrame) -> float:
-        model = npqr.LocalQuantReg.from_formula("y ~ x" + " + z" * (d - 1), frame)
-        return model.fit(q, **workers(threads)).corridor(rng=0).mean_width
+        return npqr.LocalQuantReg.from_formula("y ~ x", frame).fit().corridor(rng=0).mean_width
 
-    job(data(2000, d))
-    frame = data(n, d)
-    return timed(lambda: job(frame), 5 if n * d * levels <= 100_000 else 2)
+    job(data(2000))
+    frame = data(n)
+    return timed(lambda: job(frame), 5)
 
 
 def binsqreg(n: int, _: int) -> dict:
@@ -205,31 +202,6 @@ def fits_table(sizes: list[int], cores: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def jobs_table(sizes: list[int], cores: int) -> pd.DataFrame:
-    rows = []
-    for d in (1, 2):
-        small, large = (measure(whole_job, n, cores, d) for n in sizes)
-        seconds = small["seconds"], large["seconds"]
-        rows.append([d, *seconds, seconds[1] / seconds[0], round(large["MB"])])
-    names = ["covariates", *(f"{n:,} rows, s" for n in sizes), "growth", "peak MB"]
-    return pd.DataFrame(rows, columns=names)
-
-
-def threads_table(n: int, cores: int) -> pd.DataFrame:
-    jobs = {
-        "200 exact fits": (local_fits, 10 * n),
-        "whole job, one covariate": (whole_job, 10 * n),
-        "whole job, two covariates": (whole_job, 10 * n, 2),
-        "whole job, nine levels": (whole_job, n, 1, 9),
-        "mlp test, 999 draws": (mlp, n // 5),
-    }
-    rows = []
-    for name, (job, size, *more) in jobs.items():
-        one, every = (measure(job, size, threads, *more)["seconds"] for threads in (1, cores))
-        rows.append([name, f"{size:,}", one, every, one / every])
-    return pd.DataFrame(rows, columns=["job", "rows", "one thread, s", "all threads, s", "gain"])
-
-
 def peers_table(n: int, cores: int) -> pd.DataFrame:
     pairs = [("mlp test, 999 draws", 1000, mlp, "the same with statsmodels", statsmodels_mlp)]
     if importlib.util.find_spec("binsreg"):
@@ -303,14 +275,12 @@ def startup_table() -> pd.DataFrame:
 
 
 def main() -> None:
-    args = options(__doc__, ("fits", "jobs", "peers", "threads", "panels", "startup"))
+    args = options(__doc__, ("fits", "peers", "panels", "startup"))
     small, cores = 10_000 if args.quick else 100_000, args.jobs
     print(f"{platform.machine()}, {cores} cores, Python {platform.python_version()}")
     tables = {
         "fits": lambda: fits_table([small // 10, small], cores),
-        "jobs": lambda: jobs_table([small, 10 * small], cores),
         "peers": lambda: peers_table(small, cores),
-        "threads": lambda: threads_table(small, cores),
         "panels": lambda: panels_table(10 * small, cores),
         "startup": startup_table,
     }

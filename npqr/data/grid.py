@@ -46,6 +46,8 @@ class Axis:
                 steps = np.diff(term[np.unique(raw, return_index=True)[1]])
                 if (steps > 0).all() or (steps < 0).all():
                     name, kind, shown = expression.columns[0], columns.time_kind(column), raw
+        if np.array_equal(shown, term):
+            return cls(name, kind, ordered := np.sort(term), ordered)
         order = np.argsort(shown)
         return cls(name, kind, shown[order], term[order])
 

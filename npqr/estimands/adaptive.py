@@ -50,7 +50,7 @@ def simulated_critical_values(
     flat = propagation.FlatModel.on(pilot.sample, pilot.loss, pilot.smoother, ladder, tuning.noise)
     if flat.fits[-1] is None:
         raise ValueError("Even the largest of the bandwidths holds too few rows; give larger ones.")
-    excess = in_batches(flat.draw, tuning.reps, rng, 20.0 * len(ladder) * len(flat.design))
+    excess = in_batches(flat.draw, tuning.reps, rng, 4.0 * len(ladder) * len(flat.design))
     return propagation.critical_values(excess, tuning.alpha, tuning.power)
 
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._lazy import cached_property
+from .._threads import side_by_side
 from .._types import Array
 from ..data.design import Design, Points
 from ..inference.absorbed import Absorbed, Within
@@ -67,7 +70,7 @@ class SplinePilot:
     @classmethod
     def fit(cls, design: Design, loss: Loss) -> SplinePilot:
         splines, linear = Splines.on(design.x), np.s_[1 : 1 + design.z.shape[1]]
-        matrix = splines.design(design.x, design.z)
+        matrix = (columns := splines.design(design.x, design.z)).toarray()
         keep, middle = additive.independent_columns(matrix), np.median(design.y)
         if design.control_names and not keep.all():
             others = np.delete(matrix, linear, axis=1)
@@ -75,16 +78,19 @@ class SplinePilot:
             if not free.all():  # a spline column would be dropped in its place
                 name = design.control_names[int(np.argmin(free))]
                 raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
-        params = np.zeros(len(keep))
+        params, effects = np.zeros(len(keep)), np.zeros(0)
+        matrix = matrix if keep.all() else matrix[:, keep]
         if design.effects:
-            fit = WithinFit(matrix[:, keep], design.w, design.dummies)
+            fit = WithinFit(matrix, design.w, design.dummies)
             params[keep], effects, residuals = fit.coefficients(design.y, loss)
-            rest = design.y - residuals - design.dummies.matrix @ effects - matrix @ params
+            rest = design.y - residuals - design.dummies.matrix @ effects - columns @ params
             params[0] += np.median(rest)
-            return cls(design, loss, splines, params, effects)
-        params[keep] = LinearFit(matrix[:, keep], design.w, loss).coefficients(design.y - middle)
-        params[0] += middle
-        return cls(design, loss, splines, params)
+        else:
+            params[keep] = LinearFit(matrix, design.w, loss).coefficients(design.y - middle)
+            params[0] += middle
+        pilot = cls(design, loss, splines, params, effects)
+        vars(pilot).update(columns=columns, _kept=keep)
+        return pilot
 
     @property
     def owners(self) -> Array:
@@ -98,17 +104,23 @@ class SplinePilot:
     def controls(self) -> Controls:
         return Controls(self.design, self.params[self.linear], self.effects)
 
+    @cached_property
+    def columns(self) -> Any:
+        return self.splines.design(self.design.x, self.design.z)
+
     @property
     def matrix(self) -> Array:
-        return self.splines.design(self.design.x, self.design.z)
+        return self.columns.toarray()
+
+    @cached_property
+    def _kept(self) -> Array:
+        return additive.independent_columns(self.matrix)
 
     @cached_property
     def scores(self) -> Scores:
         design, loss = self.design, self.loss
         fitted = self.controls.at_rows() + self.params[0]
-        for a, column in enumerate(design.x.T):
-            fitted += self.splines.basis(a, column) @ self.params[self.owners == a]
-        residuals = design.y - fitted
+        residuals = design.y - fitted - self.columns @ (self.params * (self.owners >= 0))
         if not loss.piecewise_linear:
             slopes, rows = loss.curvature(residuals, design.w, np.inf).values, np.arange(design.n)
             return Scores(rows, design.w, loss.score(residuals), slopes, restoring(design, loss))
@@ -136,13 +148,13 @@ class SplinePilot:
         """Those of `params`."""
         if self.within:
             return self.within.coefficients
-        keep = additive.independent_columns(matrix := self.matrix)
-        found = coefficient_errors(matrix[:, keep], self.scores, levered=False)
+        keep, matrix = self._kept, self.matrix
+        found = coefficient_errors(matrix if keep.all() else matrix[:, keep], self.scores, False)
         return found.mapped(np.eye(len(keep))[:, keep].__matmul__)
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""
-        values = self.splines.basis(a, self.design.x[:, a]) @ self.params[self.owners == a]
+        values = self.columns @ (self.params * (self.owners == a))
         return values - np.average(values, weights=self.design.w)
 
 
@@ -199,13 +211,15 @@ class Component(Estimand):
 
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
         local, pilot, count = self._local, self.pilot, len(points.x)
-        others = None if pilot.design.effects else pilot.matrix * (pilot.owners != self.axis)
+        others = pilot.owners != self.axis
 
         def at(x: Array) -> Influence:
             found = local.influence(x, derivative)
-            if others is None:
+            if pilot.design.effects:
                 return found + self._absorbed.added(local, x, derivative)
-            leak = pilot.errors.mapped(local.smooth(others, x, derivative).__matmul__)
+            leak = pilot.errors.mapped(
+                (local.smooth(pilot.columns, x, derivative) * others).__matmul__
+            )
             return found - Influence.of(np.zeros(len(x)), leak)
 
         if derivative.order:
@@ -235,13 +249,14 @@ class Additive(Estimand):
         pilot = SplinePilot.fit(design, loss)
         net = design.y - pilot.controls.at_rows()
         y, parts = net - np.median(net), np.array([pilot.part(a) for a in range(d)])
-        surfaces = []
-        for a in range(d):
-            partial = y - parts.sum(axis=0) + parts[a]
-            partial -= weighted_quantiles(partial, design.w, [0.5])[0]
-            own = replace(setting, design=univariate_design(design, a, partial))
-            found = own.fit(loss, None if given is None else given[None, a : a + 1])
-            surfaces.append(Surface(own, loss, *found))
+
+        def univariate(a: int) -> Surface:
+            rest = y - parts.sum(axis=0) + parts[a]
+            rest -= weighted_quantiles(rest, design.w, [0.5])[0]
+            own = replace(setting, design=univariate_design(design, a, rest))
+            return Surface(own, loss, *own.fit(loss, None if given is None else given[None, [a]]))
+
+        surfaces = side_by_side([partial(univariate, a) for a in range(d)], 50.0 * design.x.size)
         h = np.array([surface.h[0, 0] for surface in surfaces])
         problem = additive.Problem(design.x, y, design.w, loss, setting.smoother, h)
         if averages_first(design, method):
@@ -291,7 +306,7 @@ class Additive(Estimand):
 
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
         z = np.zeros((len(points.x), self.design.z.shape[1])) if points.z is None else points.z
-        pilot, matrix = self.pilot, self.pilot.splines.design(points.x, z)
+        pilot, matrix = self.pilot, self.pilot.splines.design(points.x, z).toarray()
         estimate = matrix @ pilot.params + pilot.controls.effects_at(points)
         found = Influence.of(estimate, pilot.errors.mapped(matrix.__matmul__))
         if pilot.within and points.levels:

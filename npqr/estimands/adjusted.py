@@ -170,9 +170,7 @@ class Adjusted:
         # The rows of an atom that a level cuts through each count in part.
         reached = (np.interp(levels, *self._bend[::-1]) - start) / np.maximum(mass, 1e-300)
         parts = self.means_of(reached.clip(0, 1))[1]
-        if not (sizes := np.linalg.norm(parts, axis=0)).min() > 1e-12:  # a single outcome
-            parts[self.rows[:2]] += 1e-9 * np.array([[1], [-1]])
-        step = np.maximum(2 * sizes, 1e-9)
+        step = np.maximum(2 * np.linalg.norm(parts, axis=0), 1e-9)
         gain = (self.moved(levels, step) - self.moved(levels, -step)) / (2 * step)
         term = Term(explicit(-parts), np.diag(gain), steps=Steps(self, levels, gain))
         return Influence.of(self.quantile(levels), term)

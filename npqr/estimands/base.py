@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._lazy import cached_property
-from .._threads import run
+from .._threads import run, side_by_side
 from .._types import Array
 from ..data.design import Design, Points
 from ..inference.absorbed import Within
@@ -110,11 +110,15 @@ class Estimand(ABC):
 
     def errors(self, points: Points, *derivatives: Derivative) -> Errors:
         """For each derivative in turn, level after level."""
-        parts = [
-            self.influence(k, points, derivative)
-            for derivative in derivatives or [LEVEL]
-            for k in range(len(self.losses))
-        ]
+
+        def level(k: int) -> list[Influence]:
+            return [self.influence(k, points, derivative) for derivative in derivatives or [LEVEL]]
+
+        count = len(self.losses)
+        found = side_by_side(
+            [partial(level, k) for k in range(count)], 50.0 * self.design.n * count
+        )
+        parts = [part for same in zip(*found, strict=True) for part in same]
         return Errors(Influence.stack(parts), self.dependence)
 
     def mean(self, level: int, mixture: Mixture) -> Influence:
@@ -210,7 +214,8 @@ class Fit(Estimand):
         return Fit(setting.design, [replace(s, setting=setting) for s in self.fitted], self.many)
 
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
-        values = np.array([surface.at(points, derivative, exact) for surface in self.fitted])
+        jobs = [partial(surface.at, points, derivative, exact) for surface in self.fitted]
+        values = np.array(side_by_side(jobs, 10.0 * self.design.n * len(jobs)))
         return values if derivative.order else rearrange(values)
 
     def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:

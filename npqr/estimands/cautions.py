@@ -152,7 +152,8 @@ def long_tailed(scores: Array, loss: Loss) -> list[NpqrWarning]:
 
 def long_tail(estimand: Estimand) -> list[NpqrWarning]:
     cells = (cell for surface in estimand.surfaces for cell in surface.cells)
-    return [note for c in cells for note in long_tailed(c.noise.scores, c.curve.loss)][:1]
+    smooth = (cell for cell in cells if not cell.curve.loss.piecewise_linear)
+    return [note for c in smooth for note in long_tailed(c.noise.scores, c.curve.loss)][:1]
 
 
 def of_order(design: Design, serial: bool) -> list[NpqrWarning]:

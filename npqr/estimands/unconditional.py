@@ -15,12 +15,12 @@ from ..data.order import out_of_order
 from ..data.table import Table, ways_of
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
-from ..inference.influence import Influence, Term, explicit
+from ..inference.influence import Influence, Source, Term, explicit
 from ..inference.units import dependence_of
 from ..smoothing.linear import orthonormal
 from ..smoothing.logit import fit_logits
 from ..smoothing.losses import Loss
-from ..smoothing.sample import effective_size
+from ..smoothing.sample import effective_size, spread
 from . import cautions
 from .adjusted import Adjusted, Propensity
 from .combinations import GROUPS, group_rows
@@ -191,7 +191,11 @@ class Unconditional:
 
     @cached_property
     def errors(self) -> Errors:
-        return Errors(self.sides[0] - self.sides[1], self.dependence)
+        # Rounding error, which gives limits to groups that have a single outcome.
+        count, size = len(self.losses), spread(self.groups.table.y) or 1.0
+        least = Term(Source.apart(np.full(count, 1e-15 * size)), np.eye(count))
+        found = self.sides[0] - self.sides[1] + Influence.of(np.zeros(count), least)
+        return Errors(found, self.dependence)
 
     @property
     def about_estimate(self) -> Errors:

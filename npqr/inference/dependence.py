@@ -78,8 +78,8 @@ class Dependence:
 
     def covariance(self, term: Term) -> Array:
         """That of a term's estimates, from a source without bins or tilt."""
-        sums = self._sums(term.source)
-        return term.loading @ (sums.T @ sums * self.correction) @ term.loading.T
+        sums = self._sums(term.source) @ term.loading.T
+        return sums.T @ sums * self.correction
 
     def products(self, a: Source, b: Source) -> Any:
         """The observed covariance of two sources' quantities."""
@@ -120,22 +120,34 @@ class Dependence:
 
         Units are summed at random, with random signs, which keeps every covariance.
         """
-        width = self._width
-        rows = np.arange(width) if self.order is None else self.order
-        slots = rng.permutation(width) % _SKETCH if width > _SKETCH else np.arange(width)
-        mix = sparse.csr_array((2.0 * rng.integers(2, size=width) - 1, (slots, rows)))
-        memo: dict[Source, Array] = {}
+        width, memo = self._width, dict[Source, Array]()
+        count = min(width, _SKETCH)
+        codes = np.arange(width, dtype=np.int32) % count
+        if self.order is None:
+            codes = rng.permutation(codes)
+        codes += count * rng.integers(2, size=width, dtype=bool)  # the later half is negative
+        if self.order is not None:
+            codes[self.order] = codes.copy()
 
         def sketch(source: Source) -> Array:
-            if source in memo:
-                return memo[source]
-            if source.is_apart:
-                signs = 2.0 * rng.integers(2, size=(len(source.sd), mix.shape[0])) - 1
-                return memo.setdefault(source, source.sd[:, None] * signs / mix.shape[0] ** 0.5)
-            found = mix @ self._sums(source)
-            return found.toarray().T if sparse.issparse(found) else memo.setdefault(source, found.T)
+            if source not in memo and source.is_apart:
+                signs = 2.0 * rng.integers(2, size=(len(source.sd), count)) - 1
+                memo[source] = source.sd[:, None] * signs / count**0.5
+            found = memo[source] if source in memo else self._combined(source, codes, count)
+            return found if source.bins is not None else memo.setdefault(source, found)
 
         return sketch
+
+    def _combined(self, source: Source, codes: Array, count: int) -> Array:
+        """The source's quantities by the combined units that `codes` name, with their signs."""
+        if source.bins is not None and type(self) is Dependence:
+            size = 2 * count * (source.bins.max() + 1)
+            places = source.bins * (2 * count) + codes[source.rows]
+            sums = np.bincount(places, source.sd * source.scores, size).reshape(-1, 2, count)
+            return sums[:, 0] - sums[:, 1]
+        entries = np.where(codes < count, 1.0, -1.0), codes % count, np.arange(len(codes) + 1)
+        found = sparse.csc_array(entries, shape=(count, len(codes))) @ self._sums(source)
+        return (found.toarray() if sparse.issparse(found) else found).T
 
     @property
     def _width(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import ndtri
 
 from .. import _constants
 from .._lazy import cached_property
+from .._threads import side_by_side
 from .._types import Array
 from .dependence import Dependence, Variance
 from .influence import Influence, Source, Term
@@ -100,7 +102,8 @@ class Errors:
 
     def __init__(self, influence: Influence, dependence: Dependence) -> None:
         self.centre, self._dependence = influence.estimate, dependence
-        self._blocks = [_Block.of(*block, dependence) for block in influence.blocks]
+        jobs = [partial(_Block.of, *block, dependence) for block in influence.blocks]
+        self._blocks = side_by_side(jobs, 10.0 * dependence.n * len(jobs))
         laws = np.empty((4, len(self.centre)))
         for block in self._blocks:
             laws[:, block.where] = block.law()
@@ -178,14 +181,17 @@ class Errors:
         self, rng: np.random.Generator, among: Array | None = None
     ) -> tuple[Sampler, float]:
         """What draws the standardised errors, and its work per draw."""
-        sketch, rows = self._dependence.sketcher(rng), []
-        for block in self._blocks:
+        sketch = self._dependence.sketcher(rng)
+        for term in (t for block in self._blocks for t in block.terms if t.source.is_apart):
+            sketch(term.source)  # these draw from `rng`, so they go in order
+
+        def loaded(block: _Block) -> Array:
             kept = slice(None) if among is None else among[block.where]
-            total: Array = np.zeros(1)
-            for term, loading in zip(block.terms, block.loadings, strict=True):
-                total = total + loading[kept] @ sketch(term.source)
-            rows.append(total)
-        factor = np.vstack(rows)
+            pairs = zip(block.terms, block.loadings, strict=True)
+            return np.sum([loading[kept] @ sketch(term.source) for term, loading in pairs], axis=0)
+
+        jobs = [partial(loaded, block) for block in self._blocks]
+        factor = np.vstack(side_by_side(jobs, 10.0 * self._dependence.n * len(jobs)))
         factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)
         if len(factor) < factor.shape[1] or len(factor) < 200:  # then fewer variables will do
             inner = factor @ factor.T

@@ -1,13 +1,15 @@
 """The influence of one local fit, corrected for its bias."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._lazy import cached_property
+from .._threads import side_by_side
 from .._types import Array
 from ..smoothing.bandwidth import for_inference, narrowest
 from ..smoothing.curve import Curve
@@ -131,7 +133,9 @@ class Linearised:
         means = sparse.csr_array(
             (bins.share, (bins.index, rows)), (bins.sample.n, columns.shape[0])
         )
-        return self.weights(points, self._plans(derivative)) @ (means @ columns)
+        binned = means @ columns
+        binned = binned.toarray() if sparse.issparse(binned) else binned
+        return self.weights(points, self._plans(derivative)) @ binned
 
     def _fit(self, sample: Sample, points: Array, plans: list[Plan], narrowed: float = 1) -> Array:
         working, total = self.working, np.zeros(len(points))
@@ -152,11 +156,15 @@ class Linearised:
     def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:
         untied, order, plans = self.curve.untied, derivative.order, self._plans(derivative)
         fit = partial(self._fit, (self.curve if order else self.working).sample, points, plans)
-        centre, gap = np.nan_to_num(fit()), None  # what is not identified has no weights either
+        jobs: list[Callable[[], Any]] = [partial(self._term, points, plans), fit]
         if derivative.window is None and not derivative.averaged:
             # Half as wide; a derivative's variance rises faster, so its window narrows less.
-            gap = np.nan_to_num(fit(0.5 ** (1 / (1 + 2 * order))) - centre)
-        term = self._term(points, plans)
+            jobs.append(partial(fit, 0.5 ** (1 / (1 + 2 * order))))
+        # The noise takes one thread, so where it is slow the fits run beside it.
+        slow = "source" not in vars(self) and self.working.bins.sample.d == 1
+        term, found, *narrow = side_by_side(jobs, 50.0 * len(self.rows) * slow)
+        centre = np.nan_to_num(found)  # what is not identified has no weights either
+        gap = np.nan_to_num(narrow[0] - centre) if narrow else None
         if untied is None:
             return Influence.of(centre, replace(term, gap=gap))
         if order:

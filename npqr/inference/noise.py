@@ -36,7 +36,7 @@ def _faded(curve: Curve, values: Array) -> Array:
     weights = level.weights(bins.sample, bins.points, curve.widened(bins.points, level, bins))
     variance = (weights**2 @ bins.inverse_size) * values.var() / overall**2
     trust = 1 / (1 + variance / _constants.SHAPE_VARIATION**2)
-    return (trust * (weights @ bins.mean(values)) + (1 - trust) * overall)[bins.index]
+    return bins.at_rows(trust * (weights @ bins.mean(values)) + (1 - trust) * overall)
 
 
 def _outside(curve: Curve) -> float:

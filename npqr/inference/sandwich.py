@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ..smoothing.dummies import whiten
+from ..smoothing.linear import constant_columns
 from ..smoothing.partial import net_of_curve
 from .influence import Source, Term
 from .local import Linearised
@@ -27,11 +28,13 @@ def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Ter
     Each row or cluster is corrected for its leverage or, if not `levered`, for the average one.
     """
     (n, p), weights, shift = design.shape, rows.w * rows.curvature, np.eye(design.shape[1])
-    for j in np.flatnonzero((np.ptp(design, axis=0) == 0) & (design[0] != 0))[:1]:
+    for j in [j for j in constant_columns(design) if design[0, j]][:1]:
         middle = weights @ design / weights.sum() * (np.arange(p) != j)  # for data far from zero
         shift[j] -= middle / design[0, j]
         design -= middle
-    for _ in range(1 if levered else 2):  # a second pass restores the digits of a bad design
+    sizes = np.sqrt(np.einsum("i,ij,ij->j", weights, design, design))
+    shift = shift @ (first := whiten(design, weights))
+    if not levered and np.abs(sizes[:, None] * first).max() > 100:  # restore a bad design's digits
         shift = shift @ whiten(design, weights)
     design *= rows.w[:, None]
     scores = rows.scores * rows.restored

@@ -20,7 +20,7 @@ from .layout import layout_of
 
 
 class AdaptiveResults(Residuals):
-    """A fitted adaptive curve. It has no corridor or intervals; see `corridor`.
+    """A fitted adaptive curve. It has pointwise intervals, but no `corridor`.
 
     References
     ----------
@@ -71,12 +71,12 @@ class AdaptiveResults(Residuals):
     def corridor(self, *args: object, **options: object) -> NoReturn:
         """Not offered: raises an error that says why."""
         raise ValueError(
-            "An adaptive fit has no corridor, intervals or tests. It widens each window until the "
-            "bias is as large as the noise, so the bias cannot be corrected, and no band around "
-            "it can keep its level across jumps. Use LocalQuantReg for inference."
+            "An adaptive fit has no corridor or tests. It smooths over features too small for its "
+            "tests to find, so no band holds the whole curve. Use get_prediction() for pointwise "
+            "intervals, or LocalQuantReg."
         )
 
-    get_prediction = test_fit = test_shape = corridor
+    test_fit = test_shape = corridor
 
     def _at_quartiles(self, part: Adaptive, points: Points, estimate: Array) -> pd.DataFrame:
         h, curve = part.bandwidths(points), part.curve
@@ -109,7 +109,7 @@ class AdaptiveResults(Residuals):
         ladder = "Ladder of bandwidths" + f", at q={curve.loss.q:g}" * fit.many
         tables.append((ladder, pd.concat([self.bandwidth, critical], axis=1)))
         notes = [
-            "An adaptive fit has no intervals or corridor; LocalQuantReg has.",
+            "An adaptive fit has pointwise intervals, from get_prediction(), but no corridor.",
             *self._all_notes(),
         ]
         return report("Adaptive Quantile Regression Results", facts, tables, notes)

@@ -36,7 +36,9 @@ _ELSEWHERE = {
     "conf_int cov_params tvalues pvalues": "use get_margeff(), or get_prediction().conf_int()",
     "get_margeff contrast": "fit a local or an additive model",
     "average": "it is for a treatment effect; use get_margeff() or contrast()",
-    "test_equal": "it compares the levels of get_margeff(), contrast() or average()",
+    "balance overlap propensity distributions": "fit an UnconditionalQTE",
+    "summary_frame": "use get_prediction().summary_frame(), or that of a corridor",
+    "test_equal": "use that of get_margeff(), contrast() or average()",
 }
 
 

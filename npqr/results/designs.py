@@ -32,10 +32,12 @@ class DesignResults(Saved, Estimates):
 
     _fit: Unconditional | Discontinuity
     _instead: ClassVar[dict[str, str]] = {
-        "predict get_prediction derivative get_margeff contrast average fittedvalues resid": (
+        "predict get_prediction derivative get_margeff contrast average fittedvalues resid "
+        "test_fit test_shape": (
             "it holds one effect for each level, in params; for a curve, fit a "
             "QuantileTreatmentEffect or a local model"
         ),
+        "bandwidth": "it smooths nothing; for effects by covariate, fit a QuantileTreatmentEffect",
         "spread": "use test_equal(), or params and cov_params()",
     }
 
@@ -54,13 +56,12 @@ class DesignResults(Saved, Estimates):
         labels = Labels(title, *what, facts, self._notes)
         student = dict(facts)["Covariance Type"] != "robust"
         Estimates.__init__(self, Joint.of(fit.about_estimate, student), labels)
-        if fit.many or vars(model).get("_headings"):
-            self._name_model()
+        self.model = self._headed(model) if fit.many or vars(model).get("_headings") else model
 
-    def _name_model(self) -> None:
+    def _headed(self, model: Fittable) -> Fittable:
         """statsmodels' tables take their headings from the model."""
-        self.model = copy(self.model)
-        vars(self.model)["_headings"] = self._names
+        vars(model := copy(model))["_headings"] = self._names
+        return model
 
     @abstractmethod
     def _described(self) -> tuple[str, str, int, Facts]:
@@ -71,7 +72,7 @@ class DesignResults(Saved, Estimates):
         fit = self._fit.level(arguments.level_place(q, self._labels.levels))
         with self._running():
             found = type(self)(self.model, fit, self._notes, self._workers)
-        found._name_model()
+        found.model = found._headed(self.model)
         return found
 
     @cached_property

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from .._lazy import cached_property
 from .._types import Array, Figure, Panels, Seed, Summary
 from ..data import arguments
 from ..inference.joint import Joint
@@ -117,6 +116,7 @@ class Estimates(Displayed, Tabled):
 
     def __init__(self, joint: Joint, labels: Labels) -> None:
         self._joint, self._labels = joint, labels
+        self.model: Any = self._names  # what statsmodels' tables read
 
     @property
     def _tabled(self) -> Estimates:
@@ -128,11 +128,6 @@ class Estimates(Displayed, Tabled):
         if labels.many:
             return TableNames(labels.quantity, [f"{term}, q={q:g}" for q, term in labels.index])
         return TableNames(f"{labels.quantity}, {labels.level_names[0]}", list(labels.terms))
-
-    @cached_property
-    def model(self) -> Any:
-        """``endog_names`` and ``exog_names``, for statsmodels' tables."""
-        return self._names
 
     @property
     def nobs(self) -> int:

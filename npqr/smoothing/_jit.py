@@ -1,5 +1,6 @@
 """How npqr compiles its loops."""
 
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 from .._types import Array
 
@@ -25,6 +27,24 @@ _OPTIONS: dict[str, Any] = {
     # Callers pass all scratch space in. Without reference counting, compiling is far faster.
     "_nrt": False,
 }
+
+
+class _Notice(event.Listener):
+    """Says once that the wait is for the compiler."""
+
+    said = False
+
+    def on_start(self, found: Any) -> None:
+        ours = found.data["dispatcher"].py_func.__module__.startswith("npqr.")
+        if ours and not self.said and sys.stderr:
+            self.said = True
+            print("npqr: compiling the solver; later runs will reuse it.", file=sys.stderr)
+
+    def on_end(self, found: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def require_finite(what: str, *arrays: Array) -> None:

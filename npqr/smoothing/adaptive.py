@@ -15,7 +15,7 @@ from .local import Smoother, monomials
 from .losses import Loss
 from .sample import Sample, order_statistic
 from .scale import PositiveSmoother
-from .vectors import fill, multiply, residuals, take
+from .vectors import check_loss, fill, multiply, residuals, take
 from .windows import gather
 
 _RUNG = 1.4  # the growth of a window's volume from one rung to the next, in one variable
@@ -68,10 +68,7 @@ def _window_losses(
             multiply(z[j], z[parent[j]], r, m)
         for k in range(fits.shape[1]):
             residuals(z, response, m, p, fits[g, k], r)
-            total = 0.0
-            for i in range(m):
-                total += weight[i] * max(q * r[i], (q - 1) * r[i])
-            out[g, k] = total
+            out[g, k] = check_loss(r, weight, q, m)
 
 
 def last_accepted(excess: Array, critical: Array) -> Array:
@@ -133,7 +130,7 @@ class AdaptiveCurve:
         scale = self.scale[self._anchors[self._nearest(self._anchors, points, 1)[:, 0]]]
         # Smoothing removes isolated false stops, so its tests can afford to stop sooner.
         scale = scale * (_EAGER if self.smooth else 1.0)
-        size = int(np.clip(4e6 / self.sample.n, 16, 1000))
+        size = int(np.clip(2e6 / self.sample.n, 16, 1000))
         tasks = [(points[a : a + size], scale[a : a + size]) for a in range(0, len(points), size)]
         return np.concatenate(
             run(self._test, tasks, 8.0 * self.sample.n * len(points), "bandwidths")

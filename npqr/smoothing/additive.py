@@ -1,10 +1,13 @@
 """Pilots for additive models: a spline fit, and the average estimator."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from .._threads import side_by_side
 from .._types import Array
 from .bandwidth import automatic
 from .curve import Curve
@@ -51,16 +54,21 @@ class Splines:
             knots.append(np.r_[[values[0]] * (degree + 1), inner, [values[-1]] * (degree + 1)])
         return cls(knots)
 
-    def basis(self, a: int, values: Array) -> Array:
+    def _sparse(self, a: int, values: Array) -> Any:
         from scipy.interpolate import BSpline
 
         knots = self.knots[a]
         degree = int(np.sum(knots == knots[0])) - 1
-        return BSpline.design_matrix(values, knots, degree, extrapolate=True).toarray()[:, 1:]
+        return BSpline.design_matrix(values, knots, degree, extrapolate=True)[:, 1:]
 
-    def design(self, x: Array, z: Array) -> Array:
-        """The constant, the linear terms z, then each variable's basis."""
-        return np.hstack([np.ones((len(x), 1)), z, *(self.basis(a, c) for a, c in enumerate(x.T))])
+    def basis(self, a: int, values: Array) -> Array:
+        return self._sparse(a, values).toarray()
+
+    def design(self, x: Array, z: Array) -> Any:
+        """The constant, the linear terms z, then each variable's basis; sparse."""
+        linear = sparse.csr_array(np.hstack([np.ones((len(x), 1)), z]))
+        jobs = [partial(self._sparse, a, column) for a, column in enumerate(x.T)]
+        return sparse.hstack([linear, *side_by_side(jobs, 20.0 * x.size)], "csr")
 
     def owners(self, linear: int) -> Array:
         """Each design column's variable; -1 for the constant and the linear terms."""
@@ -70,8 +78,9 @@ class Splines:
 
 def independent_columns(design: Array) -> Array:
     """Which columns are no combination of earlier ones."""
-    size = np.linalg.norm(design, axis=0)
-    gram = design.T @ design / np.outer(*[np.where(size > 0, size, 1)] * 2)
+    gram = design.T @ design
+    size = np.sqrt(np.diag(gram))
+    gram /= np.outer(*[np.where(size > 0, size, 1)] * 2)
     keep = np.zeros(len(gram), bool)
     for j in range(len(gram)):
         keep[j] = gram[j, j] > 1e-10

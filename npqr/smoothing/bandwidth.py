@@ -19,6 +19,7 @@ _WIDEST = 2.0  # times the range: the fit is then all but a global polynomial
 _RUNG = 0.28  # in log bandwidth
 _WARMTH = 2.0  # risks are on the scale of a chi-square, so the weights are a likelihood
 _MOST_PASSES = 6
+_THINNED_FROM, _THINNING = 60_000, 15
 
 
 def rule_of_thumb(sample: Sample, loss: Loss, smoother: Smoother) -> Array:
@@ -162,7 +163,14 @@ def automatic(
     # A local constant fit takes the linear one's bandwidth, as its corridor does.
     smoother = Smoother(smoother.kernel, max(smoother.degree, 1))
     low, high = _limits(sample, smoother)
-    h, ratio = np.clip(reference(sample, smoother), low, high), 1.0
+    h, ratio, order = reference(sample, smoother), 1.0, 2 * (smoother.degree // 2) + 2
+    if step := sample.thinning:
+        few = automatic(sample.thinned(step), loss, smoother, design_effect)
+        return np.clip(few * step ** (-1 / (2 * order + sample.d)), low, high)
+    if sample.n >= _THINNED_FROM:  # a start so near the answer saves a pass over all rows
+        few = automatic(sample.thinned(_THINNING), loss, smoother)
+        h = np.minimum(few * _THINNING ** (-1 / (2 * order + sample.d)), 4 * h)
+    h = np.clip(h, low, high)
     for done in range(_MOST_PASSES):
         pilot = Curve(sample, loss, smoother, h)
         if not pilot.pilot[0].any():
@@ -175,7 +183,6 @@ def automatic(
         if np.abs(moved).max() < 0.25 and (done or sample.d == 1):
             break
     # A more precise estimator earns a narrower window; a noisier one, hardly a wider one.
-    order = 2 * (smoother.degree // 2) + 2
     return np.clip(h * min(ratio, 1.3) ** (1 / (2 * order + sample.d)), low, high)
 
 

@@ -132,8 +132,10 @@ class Curve:
             fit[np.isnan(fit)] = sample.standardised[1]
             return self._snap(sample.y - fit), np.zeros(sample.n)
 
+        few = replace(self, sample=sample.thinned(sample.thinning)) if sample.thinning else self
+
         def evaluate(where: Array) -> Array:
-            fit, leverage = self.smoother.fit(sample, self.loss, where, self.widened(where))
+            fit, leverage = self.smoother.fit(few.sample, self.loss, where, few.widened(where))
             return np.column_stack([fit[:, 0], leverage])
 
         step = self.reach / _PILOT_NODES_PER_BANDWIDTH[sample.d]

@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array
 from .sample import distinct, thin
 
+_MANY = 20_000
 _MOST_CELLS = 30_000  # per variable, so that cell numbers fit an integer
 
 
@@ -34,11 +35,27 @@ def _locate(values: Array, step: float) -> tuple[Array, Array, Array]:
     return low + width * np.arange(count + 1), cell, position - cell
 
 
+def _along_line(evaluate: Callable[[Array], Array], x: Array, step: float) -> Array | None:
+    """The common case, done faster: many sorted and distinct points, in well filled cells."""
+    if len(x) < _MANY or not (x[1:] > x[:-1]).all():
+        return None
+    count = max(int(np.ceil((x[-1] - x[0]) / step - 1e-6)), 1)
+    knots = np.linspace(x[0], x[-1], min(count, _MOST_CELLS) + 1)
+    if count > _MOST_CELLS or np.diff(np.searchsorted(x, knots)).min() < 3:
+        return None
+    values = evaluate(knots[:, None])
+    return (
+        None if np.isnan(values).any() else np.array([np.interp(x, knots, v) for v in values.T]).T
+    )
+
+
 def on_lattice(evaluate: Callable[[Array], Array], points: Array, step: Array) -> Array:
     """Interpolate the columns of ``evaluate(points)`` multilinearly, where that pays.
 
     Points in thinly filled cells, or next to a node with no value, are evaluated exactly.
     """
+    if points.shape[1] == 1 and (found := _along_line(evaluate, points[:, 0], step[0])) is not None:
+        return found
     knots, cells, places = zip(*map(_locate, points.T, step), strict=True)
     shape = tuple(len(k) for k in knots)
     occupied, which = distinct(np.ravel_multi_index(cells, shape))

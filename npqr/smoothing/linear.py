@@ -1,22 +1,27 @@
 """Global linear fits on the local solver."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
+from .._threads import interruptible
 from .._types import Array
 from ._jit import compiled, require_finite
 from .losses import Loss
-from .sample import spread
+from .sample import order_statistic, spread, thin
 from .simplex import scratch, solve_quantile
 from .squares import factor, solve_expectile
+
+_LARGE = 500_000  # rows times columns
 
 
 @compiled
 def _solve_each(
     z: Array, responses: Array, w: Array, q: float, check: bool, scale: float, warm: bool,
-    out: Array, lower: Array, near: Array, work: Array, places: Array, inverse: Array,
+    band: float, out: Array, lower: Array, near: Array, work: Array, places: Array, inverse: Array,
 ) -> None:  # fmt: skip
     p, m = z.shape
-    band = 0.0
     for k in range(len(responses)):
         if check:
             band = solve_quantile(
@@ -28,12 +33,33 @@ def _solve_each(
             solve_expectile(z, responses[k], w, m, p, q, lower, out[k], work, places)
 
 
+def constant_columns(design: Array) -> list[int]:
+    maybe = np.flatnonzero((thin(design)[::16] == design[0]).all(axis=0))
+    return [int(j) for j in maybe if (design[:, j] == design[0, j]).all()]
+
+
+def _whitened(design: Array) -> tuple[Array, Array] | None:
+    """By Cholesky's factor, which is far faster than QR, if the design is well conditioned."""
+    with np.errstate(all="ignore"):
+        n, inner = len(design), design.T @ design
+    size = np.sqrt(np.diag(inner))
+    if not (np.isfinite(inner).all() and size.min() > 1e-100):
+        return None
+    inner /= np.outer(size, size)
+    if np.linalg.eigvalsh(inner)[0] < 1e-6:
+        return None
+    matrix = np.linalg.inv(np.linalg.cholesky(inner)).T * np.sqrt(n) / size[:, None]
+    return (matrix.T @ design.T).T, matrix
+
+
 def orthonormal(design: Array) -> tuple[Array, Array]:
     """Orthogonal columns of mean square one, and the matrix with ``basis = design @ matrix``."""
     n, p = design.shape
+    if n * p > _LARGE and (found := _whitened(design)):
+        return found
     require_finite("linear terms", design)
     matrix = np.eye(p)
-    for j in np.flatnonzero(np.ptp(design, axis=0) == 0)[:1]:
+    for j in constant_columns(design)[:1]:
         # Beside a constant, subtracting the first row is exact for data far from zero.
         shift = design[0] * (np.arange(p) != j)
         matrix[j] -= shift / design[0, j]
@@ -57,20 +83,22 @@ class LinearFit:
         basis, self._to_design = orthonormal(design)
         self.basis = np.ascontiguousarray(basis.T)
 
-    def _solve(self, responses: Array, warm: bool) -> Array:
+    def _solve(self, responses: Array, warm: bool, band: float = 0.0) -> Array:
         p, n = self.basis.shape
         require_finite("values to be fitted", responses)
-        out = np.zeros((len(responses), p))
-        _solve_each(
-            self.basis, np.require(responses, float, ["C", "W"]), self.w, self.loss.q,
-            self.loss.piecewise_linear, spread(responses[0]) or 1.0, warm, out, np.empty((p, p)),
-            *scratch(p, n),
-        )  # fmt: skip
+        out, loss = np.zeros((len(responses), p)), self.loss
+        data = self.basis, np.require(responses, float, ["C", "W"]), self.w
+        how: Any = loss.q, loss.piecewise_linear, spread(responses[0]) or 1.0, warm, band, out
+        call = partial(_solve_each, *data + how + (np.empty((p, p)), *scratch(p, n)))
+        interruptible(call) if n * p > _LARGE else call()
         return out
 
     def coefficients(self, y: Array) -> Array:
         found = self._solve(y[None], False)[0]
-        found += self._solve((y - found @ self.basis)[None], False)[0]  # in the residuals' scale
+        # Again in the residuals' scale; a large fit need only look at the rows nearest to it.
+        residuals, (p, n) = y - found @ self.basis, self.basis.shape
+        near = order_statistic(np.abs(residuals), min((p / n) ** 0.5, 1.0)) * (n * p > _LARGE)
+        found += self._solve(residuals[None], near > 0, near)[0]
         return self._to_design @ found
 
     def coefficients_of_each(self, errors: Array) -> Array:

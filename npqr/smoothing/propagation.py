@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from .._types import Array
+from ._jit import compiled
 from .adaptive import last_accepted
 from .kernels import GAUSSIAN
 from .linear import LinearFit
 from .local import Smoother, monomials
 from .losses import Loss
 from .sample import Sample
+from .vectors import check_loss, residuals
 
 NOISES = ("ald", "normal", "t")
 _SIMULATED_ROWS = 4000
@@ -27,6 +29,15 @@ def unit_noise(rng: np.random.Generator, noise: str, q: float, shape: tuple[int,
     at = stdtrit(3, q)
     density = 2 / (np.pi * np.sqrt(3)) / (1 + at * at / 3) ** 2
     return (rng.standard_t(3, shape) - at) * density / (q * (1 - q))
+
+
+@compiled
+def _losses(z: Array, errors: Array, w: Array, q: float, fits: Array, out: Array, r: Array) -> None:
+    """The check loss of each fit to each draw, over the leading rows that `w` weights."""
+    for draw in range(len(errors)):
+        for k in range(len(fits)):
+            residuals(z, errors[draw], len(w), len(z), fits[k, draw], r)
+            out[k, draw] = check_loss(r, w, q, len(w))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +82,10 @@ class FlatModel:
         for k, fit in enumerate(self.fits):
             if fit is not None:
                 found[k] = fit.coefficients_of_each(errors[:, : len(fit.w)])
-        out = np.zeros((count, count + 1, reps))
+        out, columns = np.zeros((count, count + 1, reps)), np.ascontiguousarray(self.design.T)
         for window, fit in enumerate(self.fits):
             if fit is not None:
-                w, own = fit.w * fit.mass, errors[:, : len(fit.w)]
-                for k in range(count + 1):
-                    r = own - found[k] @ fit.design.T
-                    out[window, k] = (q - 0.5) * (r @ w) + 0.5 * (np.abs(r, out=r) @ w)
+                _losses(columns, errors, fit.w * fit.mass, q, found, out[window], errors[0].copy())
                 out[window] -= out[window, window]
         return np.maximum(out, 0)
 

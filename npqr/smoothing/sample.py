@@ -10,6 +10,7 @@ from .._types import Array
 from ._jit import require_finite
 
 _SKETCH_ROWS = 20_000
+_PILOT_ROWS = 1_000_000
 
 
 def thin(values: Array) -> Array:
@@ -74,6 +75,10 @@ def distinct(codes: Array) -> tuple[Array, Array]:
     return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
 
 
+def _rising(values: Array) -> bool:
+    return bool((values[1:] > values[:-1]).all())
+
+
 @dataclass(frozen=True)
 class Sample:
     """Observations sorted by the first covariate; `x` has one variable per row."""
@@ -91,16 +96,25 @@ class Sample:
     @classmethod
     def build(cls, x: Array, y: Array, w: Array, rows: Array) -> "Sample":
         """Take `rows` of the data, in an order that does not depend on theirs."""
-        first = x[rows, 0]
+        first = x[:, 0] if len(rows) == len(x) and _rising(rows) else x[rows, 0]
         order = np.argsort(first)
-        if (np.diff(first[order]) == 0).any():
+        if not _rising(ordered := np.sort(first)):
             order = np.lexsort((w[rows], y[rows], *x[rows].T[::-1]))
-        rows = rows[order]
-        weights = w[rows]
-        mass = float(weights.mean())
-        return cls(
-            np.ascontiguousarray(x[rows].T), y[rows], weights / mass, rows, mass, has_ties(y[rows])
-        )
+        rows = order if len(rows) == len(x) and _rising(rows) else rows[order]
+        weights, own = w[rows] if np.ptp(w) else np.full(len(rows), w[0]), y[rows]
+        mass, columns = float(weights.mean()), np.array([ordered, *(c[rows] for c in x.T[1:])])
+        return cls(columns, own, weights / mass, rows, mass, has_ties(own))
+
+    @property
+    def thinning(self) -> int:
+        """The step between the rows that pilot fits use; 0 if they use all."""
+        return self.n // _PILOT_ROWS * (self.n >= 2 * _PILOT_ROWS)
+
+    def thinned(self, step: int) -> "Sample":
+        """Every step-th row."""
+        w, arrays = self.w[::step], (self.x[:, ::step], self.y[::step], self.rows[::step])
+        x, y, rows = map(np.ascontiguousarray, arrays)
+        return Sample(x, y, w / w.mean(), rows, self.mass * w.mean())
 
     def with_response(self, y: Array, tied: bool = True) -> "Sample":
         """The same rows with another response, sharing what depends on x alone."""
@@ -171,6 +185,11 @@ class Sample:
                 count, edges = len(levels[a]), 0.5 * (levels[a][1:] + levels[a][:-1])
             else:
                 edges, spacing[a] = _edges(columns[a], count), 3 * self.spreads[a] / count
+            if self.d == 1:  # the rows are in order
+                sizes = np.diff(
+                    np.r_[0, np.searchsorted(self.x[0], np.sort(edges), "right"), self.n]
+                )
+                return np.repeat(np.arange(np.count_nonzero(sizes)), sizes[sizes > 0]), spacing
             codes = codes * count + np.searchsorted(edges, self.x[a])
             room /= count
         return distinct(codes)[1], spacing
@@ -198,14 +217,22 @@ class Bins:
     share: Array  # each row's part of its bin's weight
     inverse_size: Array  # one over each bin's effective number of rows
     spacing: Array  # about the width of a central bin; 0 where no values are merged
+    starts: Array | None = None  # each bin's first row, if its rows are consecutive
 
     @classmethod
     def build(cls, rows: Sample, index: Array, spacing: Array) -> "Bins":
+        if rows.d == 1:
+            starts = np.searchsorted(index, np.arange(index[-1] + 1))
+            w = np.add.reduceat(rows.w, starts)
+            share = rows.w / np.repeat(w, np.diff(starts, append=rows.n))
+            x = np.maximum.accumulate(np.add.reduceat(share * rows.x[0], starts))
+            sample = Sample(x[None], np.zeros(len(w)), w, np.arange(len(w)))
+            return cls(sample, index, share, np.add.reduceat(share**2, starts), spacing, starts)
         w = np.bincount(index, rows.w)
         share = rows.w / w[index]
         x = np.array([np.bincount(index, share * column) for column in rows.x])
         order = np.argsort(x[0], kind="stable")
-        if rows.d > 1 and len(w) < rows.n:  # rounding must not reorder bins that tie in x
+        if len(w) < rows.n:  # rounding must not reorder bins that tie in x
             order = np.argsort(np.round(x[0] / rows.ranges[0], 11), kind="stable")
         index = np.argsort(order)[index]
         x = np.ascontiguousarray(x[:, order])
@@ -217,10 +244,22 @@ class Bins:
     def points(self) -> Array:
         return np.ascontiguousarray(self.sample.x.T)
 
+    def total(self, values: Array) -> Array:
+        """Sums of a value per row."""
+        if self.starts is None:
+            return np.bincount(self.index, values)
+        return np.add.reduceat(values, self.starts)
+
     def mean(self, values: Array) -> Array:
         """Weighted means of a value per row."""
-        return np.bincount(self.index, self.share * values)
+        return self.total(self.share * values)
 
     def variance_of_mean(self, variances: Array) -> Array:
         """Variances of those means, for independent rows."""
-        return np.bincount(self.index, self.share**2 * variances)
+        return self.total(self.share**2 * variances)
+
+    def at_rows(self, values: Array) -> Array:
+        """Each row's bin's value."""
+        if self.starts is None:
+            return values[self.index]
+        return np.repeat(values, np.diff(self.starts, append=len(self.index)))

@@ -54,7 +54,7 @@ class PositiveSmoother:
         belief = np.exp(-0.5 * (risk - risk.min()))
         belief /= belief.sum()
         fit = np.exp(belief @ np.log(fits))
-        return fit[bins.index], noise * float(belief @ freedom) / w.sum()
+        return bins.at_rows(fit), noise * float(belief @ freedom) / w.sum()
 
 
 class Scale(NamedTuple):
@@ -71,14 +71,14 @@ def noise_scale(curve: Curve) -> Scale:
     positive, residuals = PositiveSmoother.on(curve.sample), curve.pilot[0]
     size = np.abs(residuals)
     rough = positive(np.minimum(size, 2 * order_statistic(size, 0.95) or np.inf))[0]
-    cap = (2 * order_statistic(size / rough, 0.95) or np.inf) * rough
+    cap = (2 * order_statistic(thin(size) / thin(rough), 0.95) or np.inf) * rough
     bins = curve.coarse_bins
     linear = Smoother(curve.smoother.kernel, min(curve.smoother.degree, 1))
     h = curve.widened(bins.points, linear, bins)
     means = bins.sample.with_response(bins.mean(np.clip(residuals, -cap, cap)))
     centre, leverage = linear.fit(means, Mean(0.5), bins.points, h)
-    own = np.minimum(leverage[bins.index] * curve.sample.w, 0.5)
-    size = np.abs(residuals - centre[bins.index, 0]) / np.sqrt(1 - own)
-    limit = 1.2 * order_statistic(size / rough, 0.95) or np.inf
+    own = np.minimum(bins.at_rows(leverage) * curve.sample.w, 0.5)
+    size = np.abs(residuals - bins.at_rows(centre[:, 0])) / np.sqrt(1 - own)
+    limit = 1.2 * order_statistic(thin(size) / thin(rough), 0.95) or np.inf
     size = np.minimum(size, limit * rough)
     return Scale(*positive(size))

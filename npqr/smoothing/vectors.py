@@ -72,3 +72,11 @@ def residuals(z: Array, y: Array, m: int, p: int, coef: Array, out: Array) -> No
     """out = y - z'coef."""
     rescale(out, y, 0.0, 1.0, m)
     combine(out, -1.0, coef, z, p, m)
+
+
+@inner
+def check_loss(r: Array, w: Array, q: float, m: int) -> float:
+    total = 0.0
+    for i in range(m):
+        total += w[i] * ((q - 0.5) * r[i] + 0.5 * abs(r[i]))
+    return total

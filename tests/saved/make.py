@@ -63,6 +63,17 @@ def fit_all(data):
         "QuantileTreatmentEffect-absorb": model(
             "QuantileTreatmentEffect", "y ~ x", treatment="treated", absorb="firm"
         ).fit(),
+        "AdditiveExpectileReg": model("AdditiveExpectileReg", "y ~ x + z").fit([0.3, 0.7]),
+        "AdditiveMeanReg": model("AdditiveMeanReg", "y ~ x + z + region").fit(),
+        "AdaptiveQuantReg-levels": model(
+            "AdaptiveQuantReg", "y ~ x", controls="z", weights="weight"
+        ).fit([0.4, 0.6], reps=100, rng=0),
+        "UnconditionalQTE": model(
+            "UnconditionalQTE", "y ~ x + region", treatment="treated", groups="school"
+        ).fit([0.25, 0.75]),
+        "RegressionDiscontinuity": model(
+            "RegressionDiscontinuity", "y ~ x", cutoff=5, controls="z"
+        ).fit([0.4, 0.6]),
     }
 
 
@@ -83,7 +94,8 @@ def main():
     for name, results in fit_all(data).items():
         file = f"{name}.v{VERSION}.npqr"
         results.save(folder / file)
-        predictions[file] = results.predict(new).to_numpy().tolist()
+        values = results.params if isinstance(results, npqr.Estimates) else results.predict(new)
+        predictions[file] = values.to_numpy().tolist()
     stored = json.dumps({"exog": new, "predictions": predictions}, indent=1)
     (folder / f"predictions.v{VERSION}.json").write_text(stored + "\n")
 
