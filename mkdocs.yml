@@ -2,29 +2,34 @@ site_name: npqr
 theme:
   name: readthedocs
 nav:
-  - Getting started: index.md
-  - Which tool: choosing.md
-  - Coverage: coverage.md
-  - Averages and tables: tables.md
-  - Testing a model: tests.md
-  - Treatment effects: treatment.md
-  - Jumps and kinks: adaptive.md
-  - Additive models: additive.md
-  - Survey data and time series: survey.md
-  - Panels: panels.md
-  - Figures: figures.md
-  - Awkward input: inputs.md
-  - Saving: saving.md
-  - Speed: speed.md
+  - Guides:
+      - Fit and read a corridor: index.md
+      - Test a model: tests.md
+      - Averages and tables: tables.md
+      - Panels: panels.md
+      - Treatment effects: treatment.md
+      - Risk with expectiles: risk.md
+      - Additive models: additive.md
+      - Jumps and kinks: adaptive.md
+      - Survey data and time series: survey.md
+      - Figures: figures.md
+  - Look up:
+      - Which tool: choosing.md
+      - Evidence: evidence.md
+      - Awkward input: inputs.md
+      - Saving: saving.md
+      - Large jobs: speed.md
+      - Reference: reference.md
   - Methods:
       - Local fits: methods/local-fits.md
       - Corridors: methods/corridors.md
+      - Averages and contrasts: methods/averages.md
       - Tests: methods/tests.md
+      - Unconditional effects and discontinuities: methods/designs.md
       - Adaptive and additive fits: methods/adaptive-additive.md
       - Controls, weights and dependence: methods/survey.md
       - Fixed effects and clusters: methods/panels.md
-  - Reference: reference.md
-  - Architecture: architecture.md
+      - Architecture: architecture.md
 plugins:
   - search
   - mkdocstrings:

@@ -5,7 +5,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from designs import AWKWARD, NOISES, location
-from runner import DOCS, Cell, options, publish, rates, run
+from runner import Cell, options, publish, rates, run
 from scipy.stats import norm
 
 import npqr
@@ -140,19 +140,6 @@ def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, floa
     return out
 
 
-def figure(table: pd.DataFrame) -> None:
-    import matplotlib.pyplot as plt
-
-    _, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
-    for ax, (design, rows) in zip(axes, table.groupby("design", sort=False), strict=True):
-        for name in rows.columns[2:-1].drop("he_zhu, raw gradient"):
-            ax.plot(rows["delta"].astype(float), rows[name], "o-", label=name)
-        ax.set(title=f"design {design}", xlabel="delta", ylim=(0, 1.02))
-    axes[0].set_ylabel("share rejected at 5%")
-    axes[0].legend(frameon=False, fontsize="small")
-    plt.savefig(DOCS / "img" / "power.png", dpi=110)
-
-
 def main() -> None:
     args = options(__doc__, ("size", "others", "awkward", "shape", "power"))
     deltas = {
@@ -208,8 +195,6 @@ def main() -> None:
         cells = [Cell(trial, dict(zip(names, row, strict=True)), samples) for row in rows]
         table = rates(run("specification", cells, args), names)
         publish(f"tests-{part}", table, args)
-        if part == "power" and args.write:
-            figure(table)
 
 
 if __name__ == "__main__":

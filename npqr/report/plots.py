@@ -133,7 +133,8 @@ def draw_panel(
                 limits = drawn_limits(x, values, reference, options.logx, options.logy)
                 _band(panel, x, limits, look, not several and len(levels) == 1, several)
             if "null" in values:
-                guides["null model"] = panel.plot(x, values["null"], **canvas.style(1))[0]
+                thin = {"linestyle": "-", "linewidth": 0.8} if len(levels) > 1 else {}
+                guides["null model"] = panel.plot(x, values["null"], **canvas.style(1) | thin)[0]
             if holds_mark(picture, k, cut.rows) and picture.mark is not None:
                 guides["largest departure"] = panel.axvline(
                     picture.mark[first.axes[0]], color="0.2", linestyle=":", linewidth=1
