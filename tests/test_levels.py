@@ -68,12 +68,12 @@ def test_an_additive_expectile_balances_its_residuals():
 @pytest.mark.parametrize(("kind", "q"), [("Quant", {"q": LEVELS}), ("Mean", {})])
 @pytest.mark.parametrize("options", [{}, {"groups": np.arange(600) % 60}])
 def test_the_wrong_term_is_named_and_its_neighbours_are_not_blamed(kind, q, options):
-    found = additive(kind, sums(), **options).fit(**q)
+    found = additive(kind, sums().eval("y = y + 20 * b**2"), **options).fit(**q)
     test = found.test_fit("y ~ a + b + c", reps=199, rng=0)
     assert test.pvalue == 0.005 and test.location["term"] == "b" and test.plot().axes
     own = [found.component(k).test_fit("y ~ a + b + c", reps=199, rng=0).pvalue for k in "abc"]
     assert min(own[::2]) > 0.02 and test._tables[0][1]["p-value alone"].tolist() == own
-    assert found.test_fit("y ~ a + np.sin(2 * np.pi * b)", reps=199, rng=0).pvalue > 0.02
+    assert found.test_fit("y ~ a + np.sin(2 * np.pi * b) + I(b**2)", reps=199, rng=0).pvalue > 0.02
 
 
 @pytest.mark.parametrize("which", ["sup", "mlp", "csg"])

@@ -64,6 +64,16 @@ def test_errors_match_a_jackknife_over_the_clusters(population, loss, q):
     assert found.bse.item() == pytest.approx(7 * np.std(left), rel=0.06)
 
 
+@pytest.mark.parametrize(("loss", "q"), [("mean", None), ("expectile", 0.8)])
+def test_errors_allow_for_the_outcome_model_when_the_propensity_is_wrong(loss, q):
+    data, rng = people(3000).assign(g=np.arange(3000) % 50), np.random.default_rng(6)
+    data["arm"] = rng.random(3000) < np.where(data["a"] > 0.8, 0.95, 0.04)
+    data["y"] = data["a"] + rng.logistic(size=3000)
+    left = [model(data[data["g"] != g], "y ~ a").fit(q, loss=loss).params for g in range(50)]
+    found = model(data, "y ~ a", groups="g").fit(q, loss=loss)
+    assert found.bse.item() == pytest.approx(7 * np.std(left), rel=0.1)
+
+
 def test_a_distribution_function_is_the_doubly_robust_one():
     data = people(3000)
     x, arm, found = sm.add_constant(data[["a", "b"]]), data["arm"], model(data, "y ~ b + a").fit()
