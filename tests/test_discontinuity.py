@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import least_squares, quantile_lp, window
+from scipy.stats import norm
 from statsmodels.iolib.summary2 import summary_col
 
 import npqr
@@ -150,3 +151,34 @@ def test_the_picture_tables_and_files(tmp_path):
     again = npqr.load(tmp_path / "jump.npqr")
     assert again.summary().as_text() == found.summary().as_text()
     assert "fuzzy" in found.summary().as_text() and again.model.fit().nobs == 1500
+
+
+def test_rows_at_the_cutoff_are_treated_in_single_precision_and_in_a_time_zone():
+    data = races().assign(x=lambda d: np.floor(d["x"] * 50))
+    expected = model(data).fit(loss="mean", bandwidth=20).params.item()
+    single = data.assign(x=((data["x"] + 70) / 100).astype("float32"))
+    assert model(single, cutoff=0.7).fit(loss="mean", bandwidth=0.2).params.item() == (
+        pytest.approx(expected, rel=1e-4)
+    )
+    start = pd.Timestamp("2020-01-01")
+    zoned = data.assign(x=start.tz_localize("Asia/Tokyo") + pd.to_timedelta(data["x"], "D"))
+    found = model(zoned, cutoff=start).fit(loss="mean", bandwidth=20)
+    assert found.params.item() == pytest.approx(expected)
+
+
+def test_a_quantile_stays_on_its_floor_and_a_gap_warns():
+    data = races().eval("y = 3 * abs(x) + z - 0.5").assign(y=lambda d: d["y"].clip(lower=0))
+    assert model(data).fit(0.3, bandwidth=1).params.item() == 0
+    with pytest.warns(npqr.SupportWarning, match="across that gap"):
+        model(data[data["x"].abs() > 0.3]).fit(bandwidth=0.6)
+
+
+def test_a_rare_outcome_far_away_leaves_the_error_at_the_cutoff_alone():
+    data = races(5000).assign(y=lambda d: 1.0 * (4 * d["x"] + d["z"] > 0))
+    variance = 0.0
+    for own, k, line in sides(data, 0.2):
+        weights, p = np.linalg.solve(line.T * k @ line, line.T * k)[0], norm.cdf(4 * own["x"])
+        variance += weights**2 @ (p * (1 - p))
+    found = model(data).fit(loss="mean", bandwidth=0.2)
+    bias = found.params.item() - found._fit.errors.centre[0]
+    assert found.bse.item() == pytest.approx(np.hypot(variance**0.5, bias), rel=0.2)

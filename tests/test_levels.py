@@ -99,7 +99,7 @@ def test_the_level_that_fails_is_named():
     data["y"] *= np.where(data["y"] > 0, 1.2 + np.cos(2 * np.pi * data["x"]), 1)
     local = npqr.LocalQuantReg.from_formula("y ~ x", data).fit([0.1, 0.3, 0.9])
     fitted = [smf.quantreg("y ~ x", data).fit(q) for q in local.q]
-    tests = [local.test_fit(null, reps=99, rng=0) for null in ("y ~ x", fitted)]
+    tests = [local.test_fit(null, reps=99, rng=0) for null in ("y ~ x", fitted[::-1])]
     tests += [npqr.lack_of_fit("y ~ x", data, q=local.q, reps=99, rng=0)]
     tests += [npqr.lack_of_fit(fitted, reps=99, rng=0), local.test_fit("y ~ x", method="corridor")]
     assert all(test.pvalue <= 0.01 and test.location["q"] == 0.9 for test in tests)
@@ -108,7 +108,7 @@ def test_the_level_that_fails_is_named():
     for call, message in (
         (lambda: local.test_fit(fitted[0]), "has one level"),
         (lambda: local.test_fit(fitted[:2]), "2 models for 3 levels"),
-        (lambda: local.test_fit(fitted[::-1]), "fitted at level q=0.9"),
+        (lambda: local[0.1].test_fit(fitted[-1:]), "fitted at level q=0.9"),
         (lambda: npqr.lack_of_fit(fitted, bootstrap="asymptotic"), "other than 'asymptotic'"),
         (lambda: npqr.lack_of_fit([fitted[0], smf.quantreg("x ~ z", data).fit(0.3)]), "same resp"),
     ):
@@ -174,3 +174,20 @@ def test_an_adaptive_fit_with_weights_and_controls_is_the_weighted_fit_in_its_wi
     assert found.predict(new)[0] == pytest.approx(expected)
     lower, upper = found.get_prediction(new).conf_int().T
     assert (lower < 2).all() and (upper > 2).all() and upper[0] - lower[0] < 0.4
+
+
+@pytest.mark.parametrize("count", [2, 30])
+def test_an_additive_test_sees_a_control_that_the_null_lacks(count):
+    data = sums().assign(k=lambda d: d.index % count).eval("y = y + 2 * cos(3 * k)")
+    found = additive("Quant", data, controls="C(k)").fit()
+    right = "y ~ a + np.sin(2 * np.pi * b)"
+    test = found.test_fit(right, reps=199, rng=0)
+    assert test.pvalue <= 0.01 and test.location["term"] == "linear terms"
+    assert "linear terms" not in found.test_fit(right + " + C(k)", reps=19).summary().as_text()
+
+
+def test_formulas_go_with_their_levels_in_any_order():
+    data, options = wave_data(), {"variables": "y ~ x + z", "reps": 99, "rng": 0}
+    up = npqr.lack_of_fit(["y ~ x", "y ~ z"], data, q=[0.3, 0.6], **options)
+    down = npqr.lack_of_fit(["y ~ z", "y ~ x"], data, q=[0.6, 0.3], **options)
+    assert up.summary().as_text() == down.summary().as_text()

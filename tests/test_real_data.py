@@ -176,3 +176,14 @@ def test_untying_keeps_the_order_and_back_inverts_it(weighted):
     assert_array_equal(untied.back(new), sample.y)
     assert untied.back(new.min() - np.ones(1)) == 0  # an atom at an end is a bound
     assert untied.back(new.max() + np.ones(1)) > y.max()
+
+
+def test_a_probability_near_zero_has_room_above_it_and_one_near_a_half_is_tight():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 4000)
+    y = 1.0 * (rng.random(4000) < np.maximum(x, 0))
+    results = npqr.LocalMeanReg(y, x).fit(bandwidth=0.2)
+    lower, upper = results.get_prediction([-0.6, 0.5]).conf_int().T
+    rows = 4000 * 0.2 / 2 / 1.4  # effective ones, for a quartic kernel and a local cubic
+    assert 2 / rows < upper[0] < 8 / rows
+    assert upper[1] - lower[1] == pytest.approx(2 * 1.96 * 0.5 / rows**0.5, rel=0.3)

@@ -97,7 +97,13 @@ SURFACES = {
     "wages by schooling": Population("AER", "CPS1988", "wage", "experience education", 0.3),
     "assets by age": Population("wooldridge", "k401ksubs", "nettfa", "inc age", 0.3),
 }
-POPULATIONS = OPEN | HELD_OUT | SURFACES
+# Responses that in places are nearly always the same.
+EVENTS = {
+    "seats": Population("causaldata", "close_elections_lmb", "democrat", "lagdemvoteshare"),
+    "accounts": Population("wooldridge", "k401ksubs", "pira", "inc"),
+    "arrests": Population("wooldridge", "crime1", "nfarr86", "inc86", 0.25),
+}
+POPULATIONS = OPEN | HELD_OUT | SURFACES | EVENTS
 
 
 @cache

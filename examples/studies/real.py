@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from populations import HELD_OUT, OPEN, POPULATIONS, SURFACES, truth
+from populations import EVENTS, HELD_OUT, OPEN, POPULATIONS, SURFACES, truth
 from runner import Cell, against_release, options, publish, rates, run, store, typical
 
 import npqr
@@ -113,15 +113,17 @@ def main() -> None:
         plan = [(name, n, *t) for name in OPEN | HELD_OUT for n in sizes for t in TARGETS]
         plan += [(name, 100_000, *t) for name, *t in LARGE]
         plan += [(name, n, *TARGETS[k]) for name in SURFACES for n in sizes for k in (0, 1, 3)]
+        plan += [(name, n, *TARGETS[3]) for name in EVENTS for n in sizes]
         cells = against_release("real", cells_of(plan), args)
         store("real", cells, args)
-        curves = cells[~cells["population"].isin(SURFACES)]
+        curves = cells[~cells["population"].isin([*SURFACES, *EVENTS])]
         groups = {
             "all files": curves,
             "the held-out files": curves[
                 curves["population"].isin(HELD_OUT) & (curves["n"] != "100000")
             ],
-            "two variables": cells.drop(curves.index),
+            "two variables": cells[cells["population"].isin(SURFACES)],
+            "means of rare events": cells[cells["population"].isin(EVENTS)],
         }
         if "slope width" in cells:
             slopes = {"coverage": curves["slope coverage"], "width": curves["slope width"]}

@@ -155,7 +155,7 @@ def main() -> None:
             [(right, n) for right in ("propensity", "outcome", "neither") for n in sizes],
         ),
         "size": (size, 500, ["case", "n"], [(case, 500) for case in CASES if case != "weights"]),
-        "power": (power, 150, ["treated", "order"], [(t, k) for k in (1, 2) for t in others]),
+        "power": (power, 80, ["treated", "order"], [(t, k) for k in (1, 2) for t in others]),
     }
     for part in args.part:
         trial, samples, names, rows = plans[part]

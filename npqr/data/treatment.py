@@ -38,6 +38,11 @@ def running_values(design: Design, x: Array) -> pd.Series:
     return pd.Series(columns.from_numbers(x + variable.origin, variable.kind))
 
 
+def _is_single(values: Array) -> bool:
+    """Whether these are fractions that were stored in single precision."""
+    return bool(np.abs(values).max() < 1e7 and (values == values.astype(np.float32)).all())
+
+
 def cutoff_in(design: Design, cutoff: object) -> float:
     """The cutoff on the design's scale. It must have rows on both sides."""
     name, x = design.names[0], design.x[:, 0]
@@ -49,11 +54,18 @@ def cutoff_in(design: Design, cutoff: object) -> float:
         if (ends.dtype.kind == "f") != (given.dtype.kind in "fiu"):
             raise TypeError
         given = given if given.dtype.kind in "fiuMm" else given.astype(ends.dtype)
+        if getattr(ends.dtype, "tz", None) and given.dt.tz is None:
+            given = given.dt.tz_localize(ends.dt.tz)
         place = float(columns.numbers(given, "cutoff")[0]) - design.variables[0].origin
     except (TypeError, ValueError):
         raise TypeError(
             f"cutoff={cutoff!r} must be one value of {name!r}, such as {ends.mean()}."
         ) from None
+    # Single precision, as in Stata's files, leaves the rows at the cutoff a little below it.
+    origin = design.variables[0].origin
+    if abs(place) < 1e30 and (single := float(np.float32(place + origin)) - origin) < place:
+        whole = x + origin
+        place = single if (x == single).any() and _is_single(whole) else place
     if not x.min() < place <= x.max():
         raise ValueError(
             f"cutoff={cutoff!r} is outside the data: {name!r} runs from {ends[0]} to {ends[1]}, "

@@ -27,12 +27,21 @@ from .surface import Surface
 SIDES = ("below the cutoff", "from the cutoff up")
 _REGULARISED = 3.0  # variances of an estimated bias that are added to its square
 _FEWEST_VALUES = 10  # distinct ones in a side's window
+_WIDEST_GAP = 0.25  # the share of a window, next to the cutoff, that may be empty
 
 
 def sided(design: Design, cutoff: float) -> Design:
     """The design with a cell for each side."""
     factor, cell = Factor(design.variables[0].code, list(SIDES)), 1 * (design.x[:, 0] >= cutoff)
     return replace(design, factors=[factor], cell=cell, cells=np.array([[0], [1]]))
+
+
+def _within(curve: Curve, values: Array) -> Array:
+    """A line may run past a floor or a ceiling on which rows heap, but a quantile cannot."""
+    if not curve.untied:
+        return values
+    y, (low, high) = curve.sample.y, curve.untied.open_ends
+    return np.clip(values, -np.inf if low else y.min(), np.inf if high else y.max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +165,7 @@ class Discontinuity:
     def limits(self) -> Array:
         """The curves at the cutoff, as sides by levels."""
         point = np.array([[self.cutoff]])
-        return np.array([[curve.at(point)[0] for curve in self.curves(k)] for k in (0, 1)])
+        return np.array([[_within(c, c.at(point))[0] for c in self.curves(k)] for k in (0, 1)])
 
     def along(self, side: int, x: Array) -> Array:
         """The curves, in windows that hold no fewer rows than at the cutoff."""
@@ -165,7 +174,7 @@ class Discontinuity:
             smoother, points = curve.smoother, x[:, None]
             size = smoother.widen(curve.bins, np.array([[self.cutoff]]), curve.h, 0.0)[1][0]
             h = smoother.widen(curve.bins, points, curve.h, 0.999 * size)[0]
-            found.append(smoother.fit(curve.sample, curve.loss, points, h)[0][:, 0])
+            found.append(_within(curve, smoother.fit(curve.sample, curve.loss, points, h)[0][:, 0]))
         return rearrange(np.array(found))
 
     @property
@@ -210,6 +219,12 @@ class Discontinuity:
                         f"{loss.words}: the estimate and its interval cannot be trusted."
                     )
                     notes.append(SmallSampleWarning(message))
+            if (gap := np.abs(design.x[rows, 0] - self.cutoff).min()) > _WIDEST_GAP * h:
+                message = (
+                    f"The nearest row {words} lies {gap:.3g} from it, in a window of {h:.3g}, so "
+                    "the jump rests on extrapolating across that gap."
+                )
+                notes.append(SupportWarning(message))
             for way in ways_of(design.groups):
                 count = effective_size(np.bincount(way[rows], w))
                 notes += cautions.uninformed(count, f"The window {words}")

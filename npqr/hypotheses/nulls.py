@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -111,11 +112,12 @@ def by_level(null: object, count: int) -> list[object]:
     if isinstance(null, list | tuple):
         if len(null) != count:
             raise ValueError(f"null lists {len(null)} models for {count} levels; give one each.")
-        return list(null)
+        levelled = all(hasattr(own, "q") for own in null)
+        return sorted(null, key=attrgetter("q")) if levelled else list(null)
     if count > 1 and hasattr(null, "params"):
         raise ValueError(
             f"A fitted null has one level, and this test has {count}. Pass its formula, or a list "
-            "of fitted results in the levels' order."
+            "of fitted results."
         )
     return [null] * count
 

@@ -7,16 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
+from ..estimands.base import Estimand
 from ..estimands.evaluation import OnGrid
 from ..estimands.surface import Surface
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence
+from ..inference.noise import error_scale
 from ..inference.resampling import NullScores
 from ..inference.supremum import suprema
 from ..inference.units import Units, dependence_of
 from ..smoothing.curve import Curve
-from ..smoothing.scale import PositiveSmoother, noise_scale
+from ..smoothing.scale import PositiveSmoother
 from .finding import Search
 from .levels import balanced, coupled
 from .nulls import Null
@@ -49,19 +51,30 @@ def _maps(on: OnGrid, surface: Surface, ladder: list[Array]) -> list[_Map]:
     return maps
 
 
+def _scores(estimand: Estimand, nulls: list[Null]) -> list[NullScores]:
+    def series() -> list[Array]:
+        return [null.fit.loss.score(null.residuals) for null in nulls]
+
+    design = estimand.design
+    dependence = dependence_of(design.n, design.groups, series if estimand.setting.serial else None)
+    return [null.scores(dependence, design.groups) for null in nulls]
+
+
+def _together(
+    scores: list[NullScores], maps: list[list[_Map]], surfaces: list[Surface], search: Search
+) -> tuple[list[Array], Array]:
+    levels = zip(scores, maps, surfaces, coupled(search.rng, len(maps)), strict=True)
+    found = [_resampled(s, m, own, search._replace(rng=rng)) for s, m, own, rng in levels]
+    return balanced(*map(list, zip(*found, strict=True)))
+
+
 def smoothed_scores(
     on: OnGrid, nulls: list[Null], ladder: list[Array], search: Search
 ) -> tuple[Array, Array]:
     """The departure at each level and point, and draws of the largest."""
     design, surfaces = on.estimand.design, on.estimand.surfaces
-
-    def series() -> list[Array]:
-        return [null.fit.loss.score(null.residuals) for null in nulls]
-
-    dependence = dependence_of(
-        design.n, design.groups, series if on.estimand.setting.serial else None
-    )
-    scores = [null.scores(dependence, design.groups) for null in nulls]
+    scores = _scores(on.estimand, nulls)
+    dependence = scores[0].dependence
     maps = [_maps(on, surface, ladder) for surface in surfaces]
     full = all(
         own.dummies is None and not own.tied and each.fewest * own.fit.loss.tail >= _FULL
@@ -71,13 +84,21 @@ def smoothed_scores(
     if full and design.n > _LARGE and not isinstance(dependence, Units):
         values, draws = _normal(scores, maps, dependence, search)
     else:
-        levels = zip(scores, maps, surfaces, coupled(search.rng, len(maps)), strict=True)
-        found = [_resampled(s, m, own, search._replace(rng=rng)) for s, m, own, rng in levels]
-        values, draws = balanced(*map(list, zip(*found, strict=True)))
+        values, draws = _together(scores, maps, surfaces, search)
     departure = np.zeros((len(nulls), len(on.inside.x)))
     for row, level, value in zip(departure, maps, values, strict=True):
         np.maximum.at(row, np.concatenate([each.places for each in level]), value)
     return departure, draws
+
+
+def summed_scores(
+    estimand: Estimand, nulls: list[Null], columns: Array, search: Search
+) -> tuple[Array, Array]:
+    """The same for the scores' sum along each of some columns."""
+    count = columns.shape[1]
+    maps = [[_Map(np.eye(count), sparse.csr_array(columns.T), np.arange(count), 0.0)]] * len(nulls)
+    values, draws = _together(_scores(estimand, nulls), maps, estimand.surfaces, search)
+    return np.array(values), draws
 
 
 def _normal(
@@ -132,5 +153,5 @@ def _local_sizes(curves: list[Curve], n: int) -> Array:
     out = np.ones(n)
     for curve in curves:
         typical_weight = 1 / PositiveSmoother.on(curve.sample)(1 / curve.sample.w)[0]
-        out[curve.sample.rows] = noise_scale(curve).values * typical_weight
+        out[curve.sample.rows] = error_scale(curve)[0].values * typical_weight
     return out

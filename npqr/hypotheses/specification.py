@@ -14,7 +14,7 @@ from .curves import bandwidth_ladder, leaves_band
 from .finding import Finding, Search, Words
 from .levels import coupled
 from .nulls import Null, claim_of, widened
-from .smoothed import smoothed_scores
+from .smoothed import smoothed_scores, summed_scores
 
 METHODS = ("sup", "corridor")
 
@@ -64,12 +64,35 @@ def of_component(estimand: Levels[Component], nulls: list[Null], search: Search)
     return replace(found, words=words, shown=shown)
 
 
+def _of_linear_terms(
+    estimand: Levels[Additive], nulls: list[Null], search: Search
+) -> tuple[float, Array] | None:
+    """The largest score along the fit's linear terms that the null lacks, and its draws."""
+    design, pilot = estimand.design, estimand.middle.pilot
+    # Ten random contrasts stand in for a control that has too many levels for dense dummies.
+    rng, held = np.random.default_rng(0), [e for e in design.effects if e.place is not None]
+    columns = np.hstack(
+        [design.z, *(rng.standard_normal((len(e.shares), 10))[e.level] for e in held)]
+    )
+    net, basis = columns.copy(), nulls[0].fit.basis.T
+    if not columns.size:
+        return None
+    if panel := nulls[0].panel:
+        panel.dummies.remove(net, design.w)
+    net -= basis @ np.linalg.lstsq(basis, net, rcond=None)[0]
+    if not (lacking := net.std(axis=0) > 1e-6 * columns.std(axis=0)).any():
+        return None
+    freed = [widened(null, pilot.matrix[:, pilot.owners >= 0]) for null in nulls]
+    values, draws = summed_scores(components_of(estimand, 0), freed, net[:, lacking], search)
+    return float(values.max()), draws
+
+
 def of_components(
     estimand: Levels[Additive], nulls: list[Null], search: Search
-) -> tuple[Words, list[Finding]]:
-    """Each component's test, with draws that go together."""
-    found = [
-        of_component(components_of(estimand, axis), nulls, search._replace(rng=rng))
-        for axis, rng in enumerate(coupled(search.rng, len(estimand.design.names)))
-    ]
-    return _words(nulls, "sup")._replace(alternative="some other additive model"), found
+) -> tuple[Words, list[Finding], tuple[float, Array] | None]:
+    """Each component's test, and any of linear terms that the null lacks. Draws go together."""
+    count = len(estimand.design.names)
+    *each, last = (search._replace(rng=rng) for rng in coupled(search.rng, count + 1))
+    found = [of_component(components_of(estimand, a), nulls, own) for a, own in enumerate(each)]
+    words = _words(nulls, "sup")._replace(alternative="some other additive model")
+    return words, found, _of_linear_terms(estimand, nulls, last)

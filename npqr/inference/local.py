@@ -148,6 +148,20 @@ class Linearised:
         typical = partial(self.weights, self.working.sample.probes, plans)
         return Term(self.source, self.weights(points, plans), typical)
 
+    def _unseen(self, loading: Array) -> list[Term]:
+        """A window that holds no rare error has no variance of its own, but may have held one."""
+        if not self.noise.unseen:
+            return []
+        bins, squares = self.working.bins, loading**2
+        second, fourth = bins.inverse_size, bins.total(bins.share**4)
+        weight = np.sqrt(squares**2 @ fourth / np.maximum(squares @ second, 1e-300))
+        spread = loading / np.sqrt(np.maximum(squares @ second, 1e-300))[:, None]
+        return [Term(self._events, spread * (self.noise.unseen * weight)[:, None])]
+
+    @cached_property
+    def _events(self) -> Source:
+        return Source.apart(np.sqrt(self.working.bins.inverse_size))
+
     def blend(self, points: Array, plans: list[Plan]) -> Influence:
         """That of some fits to the working response."""
         centre = np.nan_to_num(self._fit(self.working.sample, points, plans))
@@ -166,7 +180,7 @@ class Linearised:
         centre = np.nan_to_num(found)  # what is not identified has no weights either
         gap = np.nan_to_num(narrow[0] - centre) if narrow else None
         if untied is None:
-            return Influence.of(centre, replace(term, gap=gap))
+            return Influence.of(centre, replace(term, gap=gap), *self._unseen(term.loading))
         if order:
             return Influence.of(centre, replace(term, loading=term.loading * self.gains, gap=gap))
         squares = term.loading**2 + 1e-300

@@ -8,8 +8,13 @@ from .. import _constants
 from .._types import Array
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
-from ..smoothing.scale import noise_scale
+from ..smoothing.sample import heavy_values
+from ..smoothing.scale import PositiveSmoother, Scale, noise_scale
 from .influence import Pooled
+
+_MOSTLY = 0.9  # the share of some forty neighbours
+_SWAMPED = 4.0  # the factor by which quiet places inflate the pooled variance
+_UNSEEN_EVENTS = 4  # Wilson's 95% limit for a proportion, when a sample holds none
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +25,7 @@ class Noise:
     scores: Array  # estimated, with mean 0 and variance 1
     curvature: Array  # each row's own, in the response's units
     pooled: Pooled
+    unseen: float = 0.0  # the root sum of squares of the rare errors that a window may lack
 
 
 def _inverse_sizes(curve: Curve, degree: int) -> Array:
@@ -46,6 +52,37 @@ def _outside(curve: Curve) -> float:
     return float(1 - np.average((kernel(away) / kernel.peak).prod(axis=1), weights=x.w))
 
 
+def _comes_in_events(curve: Curve, scale: Array) -> bool:
+    """Whether in places a mean's noise is a few large errors among many that are all but zero.
+
+    It is so where nearly all rows share a value, as with a rare outcome or a floor. With controls
+    that value is hidden, and the quiet places show by swamping the pooled variance.
+    """
+    sample = curve.sample
+    if curve.loss.piecewise_linear:
+        return False
+    for atom in heavy_values(sample.y) if sample.tied else ():
+        bins = sample.bins(int(np.clip(sample.n / 40, 2, 32)))
+        if ((bins.mean(1.0 * (sample.y == atom)) > _MOSTLY) & (bins.inverse_size < 0.1)).any():
+            return True
+    squares = curve.pilot[0] ** 2
+    return bool(np.mean(squares / scale**2) > _SWAMPED * squares.sum() / (scale @ scale))
+
+
+def error_scale(curve: Curve) -> tuple[Scale, float]:
+    """The errors' local scale, and the size of a rare one if they come in events.
+
+    The scale is then their root mean square, which a rare error does move.
+    """
+    if not _comes_in_events(curve, (scale := noise_scale(curve)).values):
+        return scale, 0.0
+    squares = curve.loss.score(curve.pilot[0]) ** 2
+    squares = np.minimum(squares, np.sort(squares)[-min(3, len(squares))] or np.inf)
+    variance, uncertainty = PositiveSmoother.on(curve.sample)(squares)
+    size = squares @ squares / max(squares.sum(), 1e-300)
+    return Scale(np.sqrt(variance), uncertainty / 4), float(np.sqrt(size))
+
+
 def estimate_noise(curve: Curve, fitted: float = 0.0) -> Noise:
     """Estimate the noise from leave-one-out residuals.
 
@@ -54,7 +91,7 @@ def estimate_noise(curve: Curve, fitted: float = 0.0) -> Noise:
     of linear coefficients per row.
     """
     sample, loss, residuals, w = curve.sample, curve.loss, curve.pilot[0], curve.sample.w
-    scale = noise_scale(curve)
+    scale, event = error_scale(curve)
     standard = residuals / scale.values
     window = 1 / np.median(_inverse_sizes(curve, curve.smoother.degree + 1))
     curvature = loss.curvature(standard, w, window, fitted)
@@ -71,4 +108,5 @@ def estimate_noise(curve: Curve, fitted: float = 0.0) -> Noise:
         0.0 if known else scale.uncertainty + min(law.variance_of_square / 4 / sample.size, 0.05),
         max(_outside(curve), 0.0),
     )
-    return Noise(sd, law.scores, curvature.values / scale.values**loss.curvature_units, pooled)
+    own = curvature.values / scale.values**loss.curvature_units
+    return Noise(sd, law.scores, own, pooled, np.sqrt(_UNSEEN_EVENTS) * event / slope.mean())

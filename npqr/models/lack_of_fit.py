@@ -1,6 +1,7 @@
 """Tests of a parametric model that need no nonparametric fit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from operator import itemgetter
 
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Levels, Names, NullModel, Seed
@@ -110,10 +111,11 @@ def lack_of_fit(
             "A test at several levels needs a null for each, and a bootstrap other than "
             "'asymptotic'."
         )
-    samples = [
-        _tested(own, level, loss, start, cov_type, request)
-        for own, level in zip(nulls.by_level(null, len(levels)), levels, strict=True)
-    ]
+    each = nulls.by_level(null, len(levels))
+    if many and isinstance(q, Collection) and not hasattr(each[0], "q"):  # levels come sorted
+        each = [own for _, own in sorted(zip(q, each, strict=True), key=itemgetter(0))]
+    pairs = zip(each, levels, strict=True)
+    samples = [_tested(own, level, loss, start, cov_type, request) for own, level in pairs]
     tested.require_alike(samples)
     inherited = cov_type is None and samples[0].periods is not None
     serial = is_serial("HAC" if inherited else cov_type, samples[0].groups)

@@ -163,15 +163,21 @@ class AdditiveResults(Residuals, Coefficients):
         """Test a parametric model in every component and at every level, with one p-value.
 
         The result's ``location`` names the worst term, and its summary gives each term's own
-        p-value, as ``component(term).test_fit`` does. Interactions that the null lacks are not
-        looked for. The arguments are those of `LocalResults.test_fit`.
+        p-value, as ``component(term).test_fit`` does. Controls that the null lacks get a row too;
+        interactions are not looked for. The arguments are those of `LocalResults.test_fit`.
         """
         caller, search = caller_names(eval_env), search_of(None, None, reps, rng)
         fit, names = self._fit, self._design.names
         with self._running(n_jobs, progress):
             read = nulls.read_nulls(null, start, fit.design, fit.losses, fit.setting.serial, caller)
-            words, found = specification.of_components(fit, read, search)
-        return together(list(map(result_of, found)), "term", names, words)
+            words, found, linear = specification.of_components(fit, read, search)
+        tests = list(map(result_of, found))
+        if linear:
+            tests, names = (
+                [*tests, TestResult(linear[0], *words, linear[1])],
+                [*names, "linear terms"],
+            )
+        return together(tests, "term", names, words)
 
     def corridor(self, *args: object, **options: object) -> NoReturn:
         """Not offered for the whole model: use ``component(term).corridor()``."""
