@@ -1,6 +1,7 @@
 """The constants of the default fit and corridor that were chosen by simulation.
 
-`examples/studies/constants.py` halves and doubles each, so they are read at the time of use.
+`examples/studies/constants.py` halves and doubles each (the last, `discontinuity.py`), so they are
+read at the time of use.
 """
 
 # The corridor's window holds no more rows than one of this many reference bandwidths.
@@ -19,3 +20,5 @@ BIAS_THRESHOLD = 0.75
 BANDWIDTH_PENALTY = 2.5
 # The like penalty in choosing the window of the local scale.
 SCALE_PENALTY = 3.0
+# In a discontinuity's window, squared bias counts this many times, for its interval's sake.
+JUMP_BIAS_WEIGHT = 2.0

@@ -72,6 +72,7 @@ def test_the_bandwidth_nears_the_best_one():
     x = np.random.default_rng(1).uniform(-1, 1, 200_000)
     y = np.sign(x) * x**2 + np.random.default_rng(2).normal(0, 0.3, len(x))
     best = 3.4375 * (2 * 0.09 / (0.5 * 4**2) / len(x)) ** 0.2  # Imbens and Kalyanaraman (2012)
+    best *= 2**-0.2  # the squared bias counts twice
     found = npqr.RegressionDiscontinuity(y, x, cutoff=0).fit(loss="mean")
     assert found.bandwidth.item() == pytest.approx(best, rel=0.15)
 

@@ -10,7 +10,7 @@ from runner import Cell, options, publish, run
 
 from npqr import _constants
 
-NAMES = [name for name in vars(_constants) if name.isupper()]
+NAMES = [name for name in vars(_constants) if name.isupper() and name != "JUMP_BIAS_WEIGHT"]
 CELLS = [
     ("wages", 10_000, "quantile", 0.1),
     ("diamonds", 300, "quantile", 0.9),

@@ -4,6 +4,7 @@ import contextlib
 import io
 import warnings
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from runner import Cell, options, publish, rates, run, store
 from scipy.stats import norm
 
 import npqr
+from npqr import _constants
 
 LEVELS = [0.25, 0.5, 0.75]
 # Below the cutoff and above it: the three designs of Calonico, Cattaneo and Titiunik (2014).
@@ -78,6 +80,17 @@ def mean(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
     }
 
 
+def constant(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
+    """The mean's interval, with the weight of the bias halved and doubled."""
+    (data, _, (jump, *_)), out = sample(rng, name, n), {}
+    model = npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0)
+    for way, factor in (("", 1), (", halved", 0.5), (", doubled", 2)):
+        with patch.object(_constants, "JUMP_BIAS_WEIGHT", factor * _constants.JUMP_BIAS_WEIGHT):
+            lower, upper = model.fit(loss="mean").conf_int().to_numpy()[0]
+        out |= {f"coverage{way}": lower <= jump <= upper, f"length{way}": upper - lower}
+    return out
+
+
 def levels(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
     data, reading, (_, *jumps) = sample(rng, name, n)
     model = npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0, **reading)
@@ -90,15 +103,18 @@ def levels(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
 
 
 def main() -> None:
-    args, names = options(__doc__, ("mean", "levels")), ["design", "n"]
+    args, names = options(__doc__, ("mean", "levels", "constant")), ["design", "n"]
     plan = [(name, n) for name in [*CURVES, *REAL] for n in (500, 5000)]
     plan += [(name, 1000) for name in EXTRAS]
+    if "constant" in args.part:
+        cells = [Cell(constant, {"design": name, "n": 2000}, 100) for name in CURVES]
+        store("discontinuity-constant", rates(run("discontinuity", cells, args), names), args)
     for trial in (trial for trial in (mean, levels) if trial.__name__ in args.part):
         cells = [Cell(trial, dict(zip(names, row, strict=True)), 200) for row in plan]
         if len(table := rates(run("discontinuity", cells, args), names)):
             if trial is mean:
                 table.insert(4, "length / rdrobust's", table.pop("length") / table.pop("theirs"))
-            store(f"discontinuity-{trial.__name__}", table, args)
+            store(f"discontinuity-{trial.__name__}-cells", table, args)
             kinds = [
                 "curved" if d in CURVES else "real" if d in REAL else d for d in table["design"]
             ]

@@ -131,7 +131,9 @@ def power(rng: np.random.Generator, treated: str, order: int) -> dict[str, float
     out = {"npqr": model.fit().test_dominance(order=order, reps=199, rng=rng).pvalue <= 0.05}
     np.random.seed(rng.integers(2**32))  # noqa: NPY002 (it draws from the global generator)
     for name in ("test_sd", "test_sd_SR"):
-        test = getattr(pysdtest, name)(y[arm], control, 100, order, "bootstrap", quiet=True)
+        test = getattr(pysdtest, name)(
+            y[arm], control, 50, order, "bootstrap", nboot=99, quiet=True
+        )
         with contextlib.redirect_stdout(io.StringIO()):
             test.testing()
         out[f"PySDTest's {name}"] = test.result["p_val"] <= 0.05
@@ -155,7 +157,7 @@ def main() -> None:
             [(right, n) for right in ("propensity", "outcome", "neither") for n in sizes],
         ),
         "size": (size, 500, ["case", "n"], [(case, 500) for case in CASES if case != "weights"]),
-        "power": (power, 80, ["treated", "order"], [(t, k) for k in (1, 2) for t in others]),
+        "power": (power, 150, ["treated", "order"], [(t, k) for k in (1, 2) for t in others]),
     }
     for part in args.part:
         trial, samples, names, rows = plans[part]

@@ -7,6 +7,7 @@ from math import factorial
 
 import numpy as np
 
+from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning, SmallSampleWarning, SupportWarning
@@ -107,6 +108,7 @@ class _Edge:
             bias, doubt = self._jump([self._bias(c, plan, window) for c in self.surface.cells])
             squared = bias**2 + _REGULARISED * doubt * (len(found) > 1)
             ratio = (2 * order + 1) * self._jump([plan] * 2)[1] / (2 * (degree + 1 - order))
+            squared *= 1.0 if order else _constants.JUMP_BIAS_WEIGHT
             best = plan.h[0] * (ratio / squared) ** (1 / (2 * degree + 3)) if squared else np.inf
             found.append(self._limited(best, degree))
         return np.array([found[-1], max(found[-2:])])

@@ -162,7 +162,7 @@ class RegressionDiscontinuity(DesignModel):
         loss : {"quantile", "expectile", "mean"}
         bandwidth : "auto" or float
             The half-width of the window on either side. ``"auto"`` minimises the jump's
-            estimated squared error, at each level.
+            estimated variance plus twice its squared bias, at each level.
 
         The other arguments are those of `LocalQuantReg.fit`.
         """
