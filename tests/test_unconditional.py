@@ -67,7 +67,8 @@ def test_errors_match_a_jackknife_over_the_clusters(population, loss, q):
 @pytest.mark.parametrize(("loss", "q"), [("mean", None), ("expectile", 0.8)])
 def test_errors_allow_for_the_outcome_model_when_the_propensity_is_wrong(loss, q):
     data, rng = people(3000).assign(g=np.arange(3000) % 50), np.random.default_rng(6)
-    data["arm"] = rng.random(3000) < np.where(data["a"] > 0.8, 0.95, 0.04)
+    data["a"] = rng.uniform(-1.7, 1.7, 3000)
+    data["arm"] = rng.random(3000) < np.where(data["a"] > 0.8, 0.9, 0.1)
     data["y"] = data["a"] + rng.logistic(size=3000)
     left = [model(data[data["g"] != g], "y ~ a").fit(q, loss=loss).params for g in range(50)]
     found = model(data, "y ~ a", groups="g").fit(q, loss=loss)

@@ -110,7 +110,8 @@ def main() -> None:
         cells = [Cell(constant, {"design": name, "n": 2000}, 100) for name in CURVES]
         store("discontinuity-constant", rates(run("discontinuity", cells, args), names), args)
     for trial in (trial for trial in (mean, levels) if trial.__name__ in args.part):
-        cells = [Cell(trial, dict(zip(names, row, strict=True)), 200) for row in plan]
+        samples = 200 if trial is mean else 150
+        cells = [Cell(trial, dict(zip(names, row, strict=True)), samples) for row in plan]
         if len(table := rates(run("discontinuity", cells, args), names)):
             if trial is mean:
                 table.insert(4, "length / rdrobust's", table.pop("length") / table.pop("theirs"))

@@ -108,7 +108,7 @@ def main() -> None:
         "size": (size, 300, ["case", "loss"], [(case, loss) for case in CASES for loss in both]),
         "large": (
             large,
-            300,
+            200,
             ["case", "loss", "n"],
             [("skewed", loss, n) for loss in both for n in (6000, 25_000)],
         ),

@@ -149,7 +149,7 @@ def main() -> None:
     }
     noises = ("normal", "lognormal", "varying")
     plans = {
-        "size": (size, 500, ["noise", "q"], [(noise, q) for noise in noises for q in (0.5, 0.1)]),
+        "size": (size, 300, ["noise", "q"], [(noise, q) for noise in noises for q in (0.5, 0.1)]),
         "others": (
             size_of_others,
             500,
@@ -158,7 +158,7 @@ def main() -> None:
         ),
         "awkward": (
             awkward,
-            500,
+            400,
             ["case", "loss", "q"],
             [
                 (case, *level)
