@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import polars as pl
 import pytest
 import statsmodels.api as sm
@@ -121,7 +122,10 @@ def test_a_term_that_reads_rows_from_elsewhere_is_a_covariate(engine):
 @pytest.mark.parametrize("make", [lambda d: d.to_dict("list"), lambda d: pl.DataFrame(dict(d))])
 def test_other_kinds_of_data(make):
     data = sample()[["x", "y", "firm"]]
-    null = smf.ols("y ~ np.log(x)", make(data)).fit()
+    try:
+        null = smf.ols("y ~ np.log(x)", make(data)).fit()
+    except patsy.PatsyError:
+        pytest.skip("this statsmodels cannot read a polars frame")
     same(run(null, groups="firm"), run("y ~ np.log(x)", data, groups="firm"))
 
 

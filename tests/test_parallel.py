@@ -3,6 +3,7 @@
 import _thread
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -103,7 +104,15 @@ def test_dask_gets_each_large_array_once_and_again_if_it_changes(monkeypatch):
             assert len(sent) == count
 
 
-def test_an_interrupt_reaches_nested_tasks_and_a_long_compiled_call():
+@pytest.fixture
+def interrupts():
+    """A shell's background jobs start with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_reaches_nested_tasks_and_a_long_compiled_call(interrupts):
     steps, release = [], threading.Event()
 
     def step(k):
@@ -215,7 +224,7 @@ def test_progress_can_be_forced_and_is_off_without_a_terminal(capsys, progress, 
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_an_interrupt_stops_the_remaining_tasks(n_jobs):
+def test_an_interrupt_stops_the_remaining_tasks(n_jobs, interrupts):
     started = []
 
     def task(k):

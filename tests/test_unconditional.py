@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 from scipy.stats import expectile
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.stats.weightstats import DescrStatsW
 
 import npqr
 
@@ -94,7 +95,7 @@ def test_a_right_outcome_model_mends_a_wrong_propensity():
     found = npqr.UnconditionalQTE(y, a, treatment=arm).fit([0.3, 0.7])
     np.testing.assert_allclose(found.params, 1, atol=0.08)
     w = 1 / np.where(arm, found.propensity, 1 - found.propensity)
-    both = [np.quantile(y[k], 0.3, weights=w[k], method="inverted_cdf") for k in (arm, ~arm)]
+    both = [DescrStatsW(y[k], np.asarray(w)[k]).quantile(0.3).item() for k in (arm, ~arm)]
     assert abs(both[0] - both[1] - 1) > 0.3  # weighting alone fails
 
 

@@ -62,7 +62,8 @@ def truth(case: str, population: str, loss: str) -> np.ndarray:
 
     def value(y: np.ndarray) -> np.ndarray:
         if loss == "quantile":
-            return np.quantile(y, LEVELS, weights=w, method="inverted_cdf")
+            below = np.cumsum(w[order := np.argsort(y)])
+            return y[order[np.searchsorted(below, np.multiply(LEVELS, below[-1]))]]
         found, q = np.average(y, weights=w), 0.5 if loss == "mean" else 0.8
         for _ in range(12):
             found = np.average(y, weights=w * np.where(y > found, q, 1 - q))
