@@ -119,6 +119,15 @@ def _descend(
 
 
 @inner
+def _distance(residual: float, relative_weight: float) -> float:
+    """A polynomial moves most at its window's edge, so light rows count as nearer to it.
+
+    This decides only which rows are walked over first, never the solution.
+    """
+    return abs(residual) * min(0.15 + 0.6 * relative_weight, 1.0)
+
+
+@inner
 def solve_quantile(
     z: Array, y: Array, w: Array, m: int, p: int, q: float, scale: float, band: float,
     coef: Array, near: Array, work: Array, rows: Array, inverse: Array,
@@ -131,18 +140,19 @@ def solve_quantile(
     """
     start, score, kept, basis, gradient = work[6], work[7], rows[1], rows[2], inverse[p]
     total, target = norm(w, m), 8.0 * p + 2.0 * np.sqrt(p * m)
+    unit = m / total
     stride = max(int(m / (3.0 * target)), 1) if band == 0 else 1  # cold: a subsample first
     if band == 0 or m < 2 * target:
         band = np.inf
     for attempt in range(60):
         residuals(z, y, m, p, coef, start)
-        count = int64(0)
-        for i in range(0, m, stride):
-            kept[count] = i
-            count += abs(start[i]) <= band
         for i in range(m):
             outside = (q - (start[i] <= 0)) * w[i]
-            score[i] = outside if abs(start[i]) > band else 0.0
+            score[i] = outside if _distance(start[i], w[i] * unit) > band else 0.0
+        count = int64(0)
+        for i in range(0, m, stride):
+            kept[np.uint64(count)] = i  # unsigned indices need no check for wrapping round
+            count += score[np.uint64(i)] == 0
         for j in range(p):
             tilt = _TILT * total / np.sqrt(1.0 + 30.7 * j)
             gradient[j] = dot(score, z[j], m) - tilt
@@ -161,11 +171,11 @@ def solve_quantile(
                 moved += abs(miss)
             residuals(z, y, m, p, coef, score)
             for i in range(m):
-                wrong += (abs(start[i]) > band) & (start[i] * score[i] < 0)
+                wrong += (_distance(start[i], w[i] * unit) > band) & (start[i] * score[i] < 0)
         if stride > 1 or count == m:
             # Take the band that holds about `target` rows, or more after a subsample.
             for k in range(count):
-                work[4, k], rows[0, k] = abs(work[0, k]), k
+                work[4, k], rows[0, k] = _distance(work[0, k], work[1, k] * unit), k
             fill(work[5], 1.0, count)
             share = min(target / m * np.sqrt(3.0 * stride - 2.0), 0.9)
             place = _select(work[4], work[5], rows[0], count, p + share * (count - p))
