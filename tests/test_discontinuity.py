@@ -92,6 +92,34 @@ def test_controls_and_effects_take_noise_out_and_clusters_add_it():
     assert more[0] == pytest.approx(once, rel=0.2) and more[1] < 0.8 * once
 
 
+def test_controls_are_fitted_in_the_window():
+    data = races().eval("y = y + (1 + 10 * x**2) * z")
+    above, weight = 1.0 * (data["x"] >= 0), np.maximum(1 - data["x"].abs() / 0.25, 0).to_numpy()
+    design = np.column_stack([above, above * 0 + 1, data["x"], above * data["x"], data["z"]])
+    built = model(data, controls="z")
+    found = built.fit(loss="mean", bandwidth=0.25)
+    assert found.params.item() == pytest.approx(least_squares(design, data["y"], weight)[0])
+    assert found.bse.item() < 0.5 * model(data).fit(loss="mean", bandwidth=0.25).bse.item()
+    expected = quantile_lp(design, data["y"].to_numpy(), 0.3, weight)[0]
+    assert built.fit(0.3, bandwidth=0.25).params.item() == pytest.approx(expected, abs=0.02)
+    absent = model(data.eval("far = x > 0.6"), controls="z + far")
+    assert absent.fit(loss="mean", bandwidth=0.25).params.item() == pytest.approx(
+        found.params.item()
+    )
+
+
+def test_a_bias_that_levels_share_cancels_between_them():
+    found = model(races()).fit([0.5, 0.501], loss="expectile", bandwidth=1.0)
+    assert found.cov_params().iloc[0, 1] / found.bse.prod() > 0.999
+
+
+def test_the_summary_shows_the_corrected_jump_as_the_test_has_it():
+    found = model(races().eval("y = y - 0.9 * (x >= 0)"), groups="g").fit(loss="mean")
+    row = found.summary().as_text().split("corrected for bias")[1].splitlines()[3].split()
+    assert float(row[2]) == pytest.approx(found.test_zero().pvalue, abs=0.01)
+    assert found.summary_frame()["df"].item() <= 39
+
+
 def test_tests_of_the_effect():
     data = races(4000)
     shifted = model(data).fit([0.2, 0.8])

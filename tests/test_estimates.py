@@ -91,6 +91,34 @@ def test_both_table_packages_take_them_beside_least_squares(res):
     text = maketables.ETable(columns).make(type="tex")
     assert all(f"{c.params['z']:.3f}" in text and f"({c.bse['z']:.3f})" in text for c in columns)
     assert "x, q=0.75" in str(summary_col([found]))
+    assert "x, q=0.75" in maketables.ETable([found]).df.to_string()
+
+
+def test_maketables_marks_absorbed_effects():
+    data = survey()
+    fits = [
+        npqr.LocalMeanReg.from_formula("y ~ x", data, absorb="firm").fit().get_margeff(),
+        npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0.5, absorb="firm").fit(),
+        smf.ols("y ~ x", data).fit(),
+    ]
+    assert list(maketables.ETable(fits).df.droplevel(0).loc["firm"]) == ["x", "x", "-"]
+
+
+def test_a_contrast_with_itself_is_zero_and_leaves_the_tests_alone():
+    data = survey().assign(kind=lambda d: np.where(d["v"] > d["v"].median(), "a", "b"))
+    res = npqr.LocalQuantReg.from_formula("y ~ x + kind", data).fit([0.25, 0.5])
+    found, without = (res.contrast({"x": x}, {"x": 0.4}) for x in ([0.4, 0.42], [0.42]))
+    assert (found.params.iloc[::2] == 0).all() and (found.pvalues.iloc[::2] == 1).all()
+    assert found.test_equal().statistic == pytest.approx(without.test_equal().statistic)
+
+
+@pytest.mark.parametrize("term", ["kind", "C(kind)"])
+def test_a_factor_is_named_as_a_whole(term):
+    data = survey().assign(kind=np.arange(1500) % 3).eval("y = y + (kind == 2)")
+    model = npqr.LocalMeanReg.from_formula("y ~ x", data, controls="C(kind)")
+    found = model.fit().get_margeff()
+    assert found.test_zero(term=term).location["term"] == "C(kind)[T.2]"
+    assert found.test_zero(term="C(kind)[T.1]").pvalue > 0.01
 
 
 @pytest.fixture(scope="module")

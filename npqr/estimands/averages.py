@@ -15,6 +15,8 @@ from ..data.formula import label
 from ..data.grid import axes, within_region
 from ..inference.influence import Influence, Term, sampled_mean
 from ..inference.local import Derivative
+from ..smoothing.linear import snap
+from ..smoothing.sample import spread
 from .base import Estimand
 from .cautions import thin_windows
 from .mixture import Mixture
@@ -68,6 +70,8 @@ class Numbers:
             )
         mixture = mixture.keep(np.flatnonzero(kept))
         found = [estimand.mean(k, mixture).alone() for k in self._levels]
+        if len(sides) > 1:  # equal sides differ by rounding, with no error to hide it
+            found = [replace(f, estimate=snap(f.estimate, spread(design.y))) for f in found]
         if rows is not None:
             self.counts.append(int(kept.sum()))
             w, own = np.zeros((2, design.n))

@@ -17,18 +17,22 @@ from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence, Source, Term
 from ..inference.local import Derivative, Linearised, Plan
+from ..smoothing.additive import independent_columns
 from ..smoothing.curve import Curve
+from ..smoothing.linear import LinearFit
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
 from ..smoothing.sample import effective_size, spread
 from . import cautions
 from .base import Fit, rearrange
-from .surface import Surface
+from .surface import Setting, Surface
 
 SIDES = ("below the cutoff", "from the cutoff up")
 _REGULARISED = 3.0  # variances of an estimated bias that are added to its square
 _FEWEST_VALUES = 10  # distinct ones in a side's window
 _WIDEST_GAP = 0.25  # the share of a window, next to the cutoff, that may be empty
+_OUTSIDE = 1e-6  # the weight that marks a row as outside a window
+_ROWS_PER_CONTROL = 5  # effective ones, below which a window cannot fit its own coefficients
 
 
 def sided(design: Design, cutoff: float) -> Design:
@@ -43,6 +47,41 @@ def _within(curve: Curve, values: Array) -> Array:
         return values
     y, (low, high) = curve.sample.y, curve.untied.open_ends
     return np.clip(values, -np.inf if low else y.min(), np.inf if high else y.max())
+
+
+def _reference(setting: Setting) -> float:
+    """A bandwidth of the right order that does not look at the response."""
+    x = setting.design.x[:, 0]
+    rate = min(len(np.unique(x)), effective_size(setting.design.w)) ** -0.2
+    return float(2.78 * min(spread(x), x.std()) * rate * setting.smoother.kernel.relative_width)
+
+
+def _focus(surface: Surface, cutoff: float, h: float) -> Array | None:
+    """The rows' kernel weights, if the controls' coefficients are to be fitted in the window."""
+    design, kernel = surface.setting.design, surface.setting.smoother.kernel
+    if design.effects or not design.control_names:
+        return None
+    focus = np.maximum(kernel((design.x[:, 0] - cutoff) / h) / kernel.peak, _OUTSIDE)
+    size = effective_size(focus * design.w) * 2 * surface.loss.tail
+    return focus if size >= _ROWS_PER_CONTROL * len(design.control_names) else None
+
+
+def _near(surface: Surface, cutoff: float, h: float) -> Surface:
+    """With the coefficients that hold at the cutoff; those from far away may add noise there.
+
+    A control that does not vary in the window keeps the coefficient that it has.
+    """
+    if (focus := _focus(surface, cutoff, h)) is None:
+        return surface
+    design, inside = surface.setting.design, focus > _OUTSIDE
+    x, z, w = design.x[inside] - cutoff, design.z[inside], (focus * design.w)[inside]
+    powers = (x / np.ptp(x)) ** np.arange(surface.setting.smoother.degree + 1)
+    columns = np.hstack([powers * (x < 0), powers * (x >= 0), z - z[0]])
+    keep, change = independent_columns(columns * np.sqrt(w)[:, None]), np.zeros(columns.shape[1])
+    rest = design.y[inside] - z @ surface.beta
+    fit = LinearFit(columns[:, keep], w, surface.loss)
+    change[keep] = fit.coefficients(rest - np.median(rest))
+    return replace(surface, beta=surface.beta + change[-z.shape[1] :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +134,8 @@ class _Edge:
 
         Each of three steps minimises a fit's squared error, with a bias from the step before.
         """
-        setting = self.surface.setting
-        own, x, found = setting.smoother, setting.design.x[:, 0], [np.inf]
-        rate = min(len(np.unique(x)), effective_size(setting.design.w)) ** -0.2
-        pilot = 2.78 * min(spread(x), x.std()) * rate * own.kernel.relative_width
+        own, found = self.surface.setting.smoother, [np.inf]
+        pilot = _reference(self.surface.setting)
         for degree in range(own.degree + 2, own.degree - 1, -1):
             order, window = degree * (degree > own.degree), self._limited(found[-1], degree + 1)
             if min(map(len, self._distances)) < degree + 2:
@@ -142,14 +179,24 @@ class Discontinuity:
 
     @classmethod
     def of(cls, design: Design, cutoff: float, fit: Fit, given: Array | None) -> Discontinuity:
-        if given is not None:
-            return cls(design, cutoff, fit, np.column_stack([given, given]), "given")
-        found = [_Edge(s, cutoff, fit.dependence).bandwidths() for s in fit.surfaces]
-        return cls(design, cutoff, fit, np.array(found), "auto")
+        def chosen(surface: Surface) -> Array:
+            surface = _near(surface, cutoff, _reference(fit.setting))
+            return _Edge(surface, cutoff, fit.dependence).bandwidths()
+
+        found = np.array(
+            [chosen(s) for s in fit.surfaces] if given is None else np.c_[given, given]
+        )
+        near = [_near(s, cutoff, h) for s, (h, _) in zip(fit.surfaces, found, strict=True)]
+        fit = replace(fit, fitted=near)
+        return cls(design, cutoff, fit, found, "auto" if given is None else "given")
 
     @property
     def losses(self) -> list[Loss]:
         return self.fit.losses
+
+    @property
+    def y(self) -> Array:
+        return self.design.y
 
     @property
     def many(self) -> bool:
@@ -183,9 +230,17 @@ class Discontinuity:
     def estimate(self) -> Array:
         return self.limits[1] - self.limits[0]
 
+    @cached_property
+    def _edges(self) -> list[_Edge]:
+        found = []
+        for surface, (h, _) in zip(self.fit.surfaces, self.bandwidths, strict=True):
+            if (focus := _focus(surface, self.cutoff, h)) is not None:
+                surface = replace(surface, focus=focus)
+            found.append(_Edge(surface, self.cutoff, self.fit.dependence))
+        return found
+
     def _influence(self, corrected: bool) -> Influence:
-        edges = (_Edge(s, self.cutoff, self.fit.dependence) for s in self.fit.surfaces)
-        pairs = zip(edges, self.bandwidths, strict=True)
+        pairs = zip(self._edges, self.bandwidths, strict=True)
         return Influence.stack([e.influence(h, b if corrected else None) for e, (h, b) in pairs])
 
     @cached_property
@@ -195,17 +250,16 @@ class Discontinuity:
 
     @property
     def about_estimate(self) -> Errors:
-        """The estimate's own noise, and its estimated bias as a further error."""
-        bias, count = np.abs(self.estimate - self.errors.centre), len(self.losses)
-        found = self._influence(False)
-        found += Influence.of(np.zeros(count), Term(Source.apart(bias), np.eye(count)))
+        """The estimate's own noise, and its estimated bias as one more error, shared by levels."""
+        bias = Term(Source.apart(np.ones(1)), (self.estimate - self.errors.centre)[:, None])
+        found = self._influence(False) + Influence.of(np.zeros(len(self.losses)), bias)
         return Errors(replace(found, estimate=self.estimate), self.fit.dependence)
 
     def weights(self, side: int, h: float) -> tuple[Array, Array]:
         """The rows of a side that have weight at this bandwidth, and their weights."""
         sample, kernel = self.fit.setting.samples[side], self.fit.setting.smoother.kernel
         w = kernel((sample.x[0] - self.cutoff) / h) * sample.w
-        inside = w > 1e-6 * kernel.peak * sample.w
+        inside = w > _OUTSIDE * kernel.peak * sample.w
         return sample.rows[inside], w[inside]
 
     def cautions(self) -> list[NpqrWarning]:

@@ -105,6 +105,7 @@ class Surface:
     h: Array  # a row per cell
     beta: Array = field(default_factory=lambda: np.zeros(0))
     effects: Array = field(default_factory=lambda: np.zeros(0))
+    focus: Array | float = 1.0  # the rows' further weights in the fit of `beta`
 
     @property
     def controls(self) -> Controls:
@@ -142,7 +143,8 @@ class Surface:
         design = self.setting.design
         if design.effects:
             return self.absorbed.within.of_last(np.eye(len(self.beta)))
-        return control_errors(self.cells, design.z, self.setting.placed(np.arange(design.n)))
+        rows = self.setting.placed(np.arange(design.n))
+        return control_errors(self.cells, design.z, rows, self.focus)
 
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
         """The fit or its derivative; NaN for gaps and where the data say nothing."""

@@ -163,6 +163,10 @@ class Unconditional:
     many: bool
     serial: bool
 
+    @property
+    def y(self) -> Array:
+        return self.groups.table.y
+
     def level(self, k: int) -> Unconditional:
         return replace(self, losses=[self.losses[k]], many=False)
 

@@ -101,7 +101,7 @@ class Errors:
     """Standard errors, limits and simulated suprema. Critical values are on the normal scale."""
 
     def __init__(self, influence: Influence, dependence: Dependence) -> None:
-        self.centre, self._dependence = influence.estimate, dependence
+        self.centre, self.dependence = influence.estimate, dependence
         jobs = [partial(_Block.of, *block, dependence) for block in influence.blocks]
         self._blocks = side_by_side(jobs, 10.0 * dependence.n * len(jobs))
         laws = np.empty((4, len(self.centre)))
@@ -168,7 +168,7 @@ class Errors:
         out = np.zeros((count, count))
         for (a, rows, left), (b, columns, right) in combinations_with_replacement(whole, 2):
             if not (a.is_apart or b.is_apart):
-                part = left @ self._dependence.products(a, b) @ right.T
+                part = left @ self.dependence.products(a, b) @ right.T
                 np.add.at(out, np.ix_(rows, columns), part * (1 + (a is not b)))
             elif a is b:
                 np.add.at(out, np.ix_(rows, columns), left * a.sd**2 @ right.T)
@@ -181,7 +181,7 @@ class Errors:
         self, rng: np.random.Generator, among: Array | None = None
     ) -> tuple[Sampler, float]:
         """What draws the standardised errors, and its work per draw."""
-        sketch = self._dependence.sketcher(rng)
+        sketch = self.dependence.sketcher(rng)
         for term in (t for block in self._blocks for t in block.terms if t.source.is_apart):
             sketch(term.source)  # these draw from `rng`, so they go in order
 
@@ -191,7 +191,7 @@ class Errors:
             return np.sum([loading[kept] @ sketch(term.source) for term, loading in pairs], axis=0)
 
         jobs = [partial(loaded, block) for block in self._blocks]
-        factor = np.vstack(side_by_side(jobs, 10.0 * self._dependence.n * len(jobs)))
+        factor = np.vstack(side_by_side(jobs, 10.0 * self.dependence.n * len(jobs)))
         factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)
         if len(factor) < factor.shape[1] or len(factor) < 200:  # then fewer variables will do
             inner = factor @ factor.T

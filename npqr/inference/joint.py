@@ -32,7 +32,8 @@ class Joint:
         se, freedom = errors.symmetric_se(), errors.degrees_of_freedom
         source = errors.correlation() if len(se) <= _MOST_AT_ONCE else errors
         if student:
-            return cls(errors.centre, se, freedom, source)
+            most = max(errors.dependence.count - 1, 1)
+            return cls(errors.centre, se, np.minimum(freedom, most), source)
         wider = np.where(freedom < 1e6, stdtrit(freedom, 0.025) / ndtri(0.025), 1.0)
         return cls(errors.centre, se * wider, None, source)
 

@@ -43,8 +43,8 @@ def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Ter
     return Term(Source(rows.rows, design, scores), shift * np.sqrt(n / max(n - p, 1)))
 
 
-def control_errors(cells: list[Linearised], z: Array, rows: Array) -> Term:
-    """For the controls' coefficients in a partially linear model."""
+def control_errors(cells: list[Linearised], z: Array, rows: Array, focus: Array | float) -> Term:
+    """For the controls' coefficients in a partially linear model; `focus` scales the weights."""
     (n, p), d = z.shape, cells[0].working.sample.d
     # A plane in x stands in for the curve's share of each cluster's leverage.
     design, (w, scores, curvature) = np.ones((n, p + d + 1)), np.zeros((3, n))
@@ -60,7 +60,8 @@ def control_errors(cells: list[Linearised], z: Array, rows: Array) -> Term:
         design[inside, p + 1 :], curvature[inside] = curve.sample.x.T, own
         w[inside] = curve.sample.w * curve.sample.mass
         scores[inside] = curve.loss.score(curve.pilot[0])
-    return coefficient_errors(design, Scores(rows, w, scores, curvature)).take(np.arange(p))
+    found = coefficient_errors(design, Scores(rows, w * focus, scores, curvature))
+    return found.take(np.arange(p))
 
 
 def _leverage(z: Array) -> Array:

@@ -35,7 +35,7 @@ _ELSEWHERE = {
     "bandwidths critical_values": "fit an AdaptiveQuantReg; one bandwidth is in .bandwidth",
     "conf_int cov_params tvalues pvalues": "use get_margeff(), or get_prediction().conf_int()",
     "get_margeff contrast": "fit a local or an additive model",
-    "average": "it is for a treatment effect; use get_margeff() or contrast()",
+    "average": "it is for a treatment effect's own results; here, use get_margeff() or contrast()",
     "balance overlap propensity distributions": "fit an UnconditionalQTE",
     "summary_frame": "use get_prediction().summary_frame(), or that of a corridor",
     "test_equal": "use that of get_margeff(), contrast() or average()",

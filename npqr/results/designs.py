@@ -20,11 +20,18 @@ from ..estimands.unconditional import Unconditional
 from ..inference.bands import SIDES, Band, one_sided_draws
 from ..inference.joint import Joint
 from ..report.picture import Layout
+from ..smoothing.linear import snap
+from ..smoothing.sample import heavy_values, spread
 from .base import Saved, Workers
 from .corridor import Corridor
-from .display import Facts
+from .display import Facts, absorbed_names
 from .estimates import REPS, Estimates, Labels
 from .outcome import TestResult, with_verdict
+
+_STEPS = (
+    "The outcome has heaps, so its quantiles move in steps, and a standard error only approximates "
+    "their 95% limits. corridor() and test_zero() follow the steps."
+)
 
 
 class DesignResults(Saved, Estimates):
@@ -53,10 +60,18 @@ class DesignResults(Saved, Estimates):
         levels, names = [loss.q for loss in fit.losses], [loss.words for loss in fit.losses]
         what = f"effect on {response}", ["effect"], levels, names, fit.many, nobs
         facts = [*facts, ("Loss", fit.losses[0].name)]
-        labels = Labels(title, *what, facts, self._notes)
-        student = dict(facts)["Covariance Type"] != "robust"
-        Estimates.__init__(self, Joint.of(fit.about_estimate, student), labels)
+        joint = Joint.of(fit.about_estimate, dict(facts)["Covariance Type"] != "robust")
+        joint = replace(joint, estimate=self._rounded(joint.estimate), se=self._rounded(joint.se))
+        notes = self._notes + [_STEPS] * bool(
+            heavy_values(fit.y).size and fit.losses[0].piecewise_linear
+        )
+        absorbed = absorbed_names(fit.design.effects) if isinstance(fit, Discontinuity) else ""
+        Estimates.__init__(self, joint, Labels(title, *what, facts, notes, absorbed))
         self.model = self._headed(model) if fit.many or vars(model).get("_headings") else model
+
+    def _rounded(self, values: Array) -> Array:
+        """On an atom, an effect and its error are zero but for rounding."""
+        return snap(values, 10 * spread(self._fit.y))
 
     def _headed(self, model: Fittable) -> Fittable:
         """statsmodels' tables take their headings from the model."""

@@ -6,6 +6,7 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from .._types import Figure, Labelled, Panels, Summary
 from ..data import arguments
@@ -18,8 +19,9 @@ from .designs import DesignResults
 from .display import Facts, covariance_fact, effect_facts, report, sample_facts
 
 _NOTES = [
-    "Each standard error includes the estimated smoothing bias, which is the estimate less "
-    "'corrected'. corridor() and the tests of zero and of dominance are built on 'corrected'.",
+    "The first table's errors include the estimated smoothing bias; params and regression tables "
+    "hold its numbers. The second removes that bias, as corridor() and the tests of zero and of "
+    "dominance do. Where they disagree the bias is large: trust the second, or narrow the window.",
     "The design is sharp: every row from the cutoff up is treated, and no other. If some do not "
     "comply (a fuzzy design), this is the effect of crossing the cutoff, not of the treatment.",
 ]
@@ -66,8 +68,18 @@ class DiscontinuityResults(DesignResults):
             return pd.DataFrame(h, pd.Index(self._labels.levels, name="q"), names)
         return pd.Series(h[0], names)
 
+    def _corrected(self, alpha: float) -> pd.DataFrame:
+        errors, z = self._fit.errors, -ndtri(alpha / 2)
+        pvalues = [f"{p:.3f}" for p in 2 * ndtr(-np.abs(errors.departure()))]
+        limits = {
+            f"[{alpha / 2:g}": self._rounded(errors.limit(-z)),
+            f"{1 - alpha / 2:g}]": self._rounded(errors.limit(z)),
+        }
+        values = {"estimate": self._rounded(errors.centre), "p-value": pvalues} | limits
+        return pd.DataFrame({"": self._labels.level_names} | values)
+
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The jumps, then each side's limit, the bandwidths and the rows within them."""
+        """The jumps, plain and corrected, then each side's limit, the bandwidths and their rows."""
         fit, labels = self._fit, self._labels
         limits = {"": labels.level_names, "below": fit.limits[0], "above": fit.limits[1]}
         windows: dict[str, object] = {"": labels.level_names}
@@ -76,7 +88,8 @@ class DiscontinuityResults(DesignResults):
             windows[name] = [len(fit.weights(side, h)[0]) for h, _ in fit.bandwidths]
         tables = [
             ("Above the cutoff less below", self._table(alpha)),
-            ("At the cutoff", pd.DataFrame(limits | {"corrected": fit.errors.centre})),
+            ("The same, corrected for bias", self._corrected(alpha)),
+            ("At the cutoff", pd.DataFrame(limits)),
             ("Windows", pd.DataFrame(windows)),
         ]
         return report(labels.title, labels.facts, tables, _NOTES + labels.notes)

@@ -59,3 +59,8 @@ def effect_facts(sets: list[Effects]) -> Facts:
     alone = np.any([np.bincount(e.level)[e.level] == 1 for e in sets], axis=0)
     facts: Facts = [(f"Effects of {e.name}", len(e.shares)) for e in sets]
     return facts + [("Singletons", int(alone.sum()))] * bool(sets)
+
+
+def absorbed_names(sets: list[Effects]) -> str:
+    """For a table's row of fixed effects; a categorical control has coefficients instead."""
+    return "+".join(effects.name for effects in sets if effects.place is None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Unpack
@@ -18,8 +19,10 @@ from ..report.options import PlotOptions
 from ..report.process import draw_estimates
 from .display import Displayed, Facts, report
 from .outcome import TestResult
+from .tabled import Tabled, take_precedence
 
 REPS = 9999
+_CATEGORY = re.compile(r"(?<=.)\[[^\[\]]*\](?=:|$)")
 
 
 class TableNames(NamedTuple):
@@ -43,6 +46,7 @@ class Labels:
     facts: Facts
     notes: list[str]
     absorbed: str = ""
+    axis: str = ""  # what a plot shows, unless it is the quantity itself
 
     @property
     def index(self) -> pd.Index:
@@ -56,38 +60,6 @@ class Labels:
 
     def level(self, k: int) -> Labels:
         return replace(self, levels=[self.levels[k]], level_names=[self.level_names[k]], many=False)
-
-
-class Tabled:
-    """The interface that the package maketables reads, with no import of it."""
-
-    @property
-    def _tabled(self) -> Estimates:
-        raise NotImplementedError
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        own = self._tabled
-        frame = own.summary_frame().set_axis(own._names.exog_names)
-        names = {"estimate": "b", "std err": "se", "p-value": "p"}
-        return frame.rename(columns=names | {"lower": "ci95l", "upper": "ci95u"}).rename_axis(
-            "Coefficient"
-        )
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._tabled._names.endog_names
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return self._tabled._labels.absorbed or None
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N"]
-
-    def __maketables_stat__(self, key: str) -> int | None:
-        return self._tabled.nobs if key == "N" else None
 
 
 class Estimates(Displayed, Tabled):
@@ -148,6 +120,7 @@ class Estimates(Displayed, Tabled):
         return Estimates(self._joint.take(k * count + np.arange(count)), self._labels.level(k))
 
     def _series(self, values: Array) -> pd.Series:
+        take_precedence()  # maketables asks for these first
         return pd.Series(values, self._labels.index, copy=True)
 
     @property
@@ -194,6 +167,8 @@ class Estimates(Displayed, Tabled):
 
     def _table(self, alpha: float, word: str = "estimate") -> pd.DataFrame:
         frame, letter = self.summary_frame(alpha), "z" if self._joint.freedom is None else "t"
+        for end in ("lower", "upper"):  # across steps, a limit may be zero but for rounding
+            frame[end] = frame[end].mask(frame[end].abs() < 1e-7 * frame["std err"], 0.0)
         frame["p-value"] = [f"{p:.3f}" for p in frame["p-value"]]
         names = {"estimate": word, "t": letter, "p-value": f"P>|{letter}|", "term": ""}
         names |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
@@ -213,11 +188,17 @@ class Estimates(Displayed, Tabled):
         places = np.arange(len(self._joint.se)).reshape(-1, len(terms))
         if term is None:
             return places
-        if (k := arguments.term_place(term, terms)) is None:
-            raise ValueError(
-                f"term={term!r} must be one of {terms[:20]}." + arguments.suggestion(term, terms)
-            )
-        return places[:, [k]]
+        if term in terms:
+            return places[:, [terms.index(term)]]
+        owners = [_CATEGORY.sub("", name) for name in terms]  # a factor has several estimates
+        names = list(dict.fromkeys(owners))
+        if (k := arguments.term_place(term, names)) is not None:
+            return places[:, np.array(owners) == names[k]]
+        if (k := arguments.term_place(term, terms)) is not None:
+            return places[:, [k]]
+        raise ValueError(
+            f"term={term!r} must be one of {terms[:20]}." + arguments.suggestion(term, names)
+        )
 
     def _test(
         self, joint: Joint, where: pd.DataFrame, words: tuple[str, str, str], draws: Array
@@ -283,9 +264,8 @@ class Estimates(Displayed, Tabled):
         frame, outer = own.summary_frame(alpha), own.conf_int(alpha, simultaneous=True)
         if len(frame) > 1:
             frame["outer_lower"], frame["outer_upper"] = outer[0], outer[1]
-        return draw_estimates(
-            shown.keys.join(frame.reset_index(drop=True)), labels.quantity, 1 - alpha, ax, options
-        )
+        frame = shown.keys.join(frame.reset_index(drop=True))
+        return draw_estimates(frame, labels.axis or labels.quantity, 1 - alpha, ax, options)
 
     def __repr__(self) -> str:
         labels = self._labels

@@ -16,7 +16,8 @@ from ..estimands.linear import LinearExpectile
 from ..inference.joint import Joint
 from .base import Saved
 from .display import covariance_fact, effect_facts, report, sample_facts
-from .estimates import Estimates, Labels, Tabled
+from .estimates import Estimates, Labels
+from .tabled import Tabled
 
 
 class LinearExpectileResults(Saved, Tabled):

@@ -15,8 +15,9 @@ from ..inference.errors import Errors
 from ..inference.joint import Joint
 from ..inference.local import LEVEL, Derivative
 from .base import Results
-from .display import covariance_fact
-from .estimates import Estimates, Labels, Tabled
+from .display import absorbed_names, covariance_fact
+from .estimates import Estimates, Labels
+from .tabled import Tabled
 
 _CORRECTED = "Estimates are corrected for smoothing bias, so they differ a little from predict()."
 _CONDITIONAL = (
@@ -36,11 +37,13 @@ class Averages(Results):
         if numbers.counts:
             ends = dict.fromkeys([min(numbers.counts), max(numbers.counts)])
             facts.append(("Rows averaged", " to ".join(map(str, ends))))
-        absorbed = "+".join(effects.name for effects in design.effects if effects.place is None)
+        axis = "" if numbers.names == ["effect"] else f"change in {fit.quantity}"
         what = fit.quantity, numbers.names, self._levels, fit.level_names, fit.many, design.n
         errors = Errors(numbers.influence, fit.dependence)
         joint = Joint.of(errors, design.groups is not None or fit.setting.serial)
-        return Estimates(joint, Labels(title, *what, facts, notes, absorbed))
+        return Estimates(
+            joint, Labels(title, *what, facts, notes, absorbed_names(design.effects), axis)
+        )
 
     def _averaged(
         self, numbers: Numbers, title: str, derivative: Derivative = LEVEL, *notes: str
