@@ -191,3 +191,18 @@ def test_formulas_go_with_their_levels_in_any_order():
     up = npqr.lack_of_fit(["y ~ x", "y ~ z"], data, q=[0.3, 0.6], **options)
     down = npqr.lack_of_fit(["y ~ z", "y ~ x"], data, q=[0.6, 0.3], **options)
     assert up.summary().as_text() == down.summary().as_text()
+
+
+def test_a_bandwidth_frame_goes_by_its_levels():
+    data = pd.DataFrame(np.random.default_rng(0).random((300, 2)), columns=["x", "y"])
+    h = pd.DataFrame({"x": [0.3, 0.6]}, pd.Index([0.7, 0.3], name="q"))
+    found = npqr.LocalQuantReg.from_formula("y ~ x", data).fit([0.7, 0.3], bandwidth=h)
+    assert found.bandwidth["x"].to_dict() == {0.3: 0.6, 0.7: 0.3}
+
+
+def test_nulls_that_are_not_levels_of_one_loss_are_refused():
+    data = pd.DataFrame(np.random.default_rng(0).random((100, 3)), columns=["x", "z", "y"])
+    mixed = [smf.ols("y ~ x", data).fit(), smf.quantreg("y ~ x", data).fit(q=0.9)]
+    for nulls in (mixed, ["y ~ x", "y ~ z"]):
+        with pytest.raises(ValueError, match="several levels of one loss"):
+            npqr.lack_of_fit(nulls, data)

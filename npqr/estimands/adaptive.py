@@ -21,7 +21,7 @@ from ..smoothing.lattice import at_distinct, on_lattice
 from ..smoothing.losses import Loss
 from ..smoothing.scale import PositiveSmoother
 from .base import Estimand
-from .controls import Controls
+from .controls import Controls, fitted_share
 from .surface import Setting, Surface
 
 
@@ -34,13 +34,14 @@ def narrow_pilot(setting: Setting, loss: Loss, linear: Sequence[Array] = ()) -> 
     return Surface(setting, loss, h, *linear)
 
 
-def laplace_scale(pilot: Curve) -> Array:
+def laplace_scale(pilot: Curve, design: Design) -> Array:
     """At each row, that of asymmetric Laplace noise with the same density at the level.
 
     Unequal weights inflate a window's excess loss by their own weighted mean.
     """
     q, sample = pilot.loss.q, pilot.sample
-    scale = without_swings(sample, estimate_noise(pilot).sd) * np.sqrt(q * (1 - q))
+    noise = estimate_noise(pilot, fitted_share(design))
+    scale = without_swings(sample, noise.sd) * np.sqrt(q * (1 - q))
     return scale * PositiveSmoother.on(sample)(sample.w)[0] if np.ptp(sample.w) else scale
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
+from .._warnings import NpqrWarning, SupportWarning
 from ..data.design import Design, Points
 from ..inference.absorbed import Absorbed, Within
 from ..inference.dependence import Dependence
@@ -151,6 +152,23 @@ class SplinePilot:
         keep, matrix = self._kept, self.matrix
         found = coefficient_errors(matrix if keep.all() else matrix[:, keep], self.scores, False)
         return found.mapped(np.eye(len(keep))[:, keep].__matmul__)
+
+    def cautions(self) -> list[NpqrWarning]:
+        """For variables that are functions of the others, as a ready-made square is."""
+        if self._kept.all():
+            return []
+        design, matrix = self.design, self.matrix
+        x = design.x - design.x.mean(axis=0)
+        names = [
+            name
+            for a, name in enumerate(design.names)
+            if not additive.independent_columns(np.c_[matrix[:, self.owners != a], x[:, a]])[-1]
+        ]
+        message = (
+            "{!r} is a function of the other terms, so the components cannot be told apart, and "
+            "neither they nor their slopes mean anything. Drop it."
+        )
+        return [SupportWarning(message.format(name)) for name in names[-1:]]
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""

@@ -29,5 +29,5 @@ def balanced(statistics: list[Array], draws: list[Array]) -> tuple[list[Array], 
 
 
 def pvalue(statistic: float, draws: Array) -> float:
-    ties = 1e-10 * abs(statistic)  # a draw can repeat the sample's signs exactly
+    ties = 1e-10 * abs(statistic) + 1e-12  # a draw can repeat the sample's signs, or both be zero
     return float((1 + np.sum(draws >= statistic - ties)) / (1 + len(draws)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from .._warnings import NpqrWarning, announce
+from .._warnings import MassPointWarning, NpqrWarning, announce
 from ..data import arguments
 from ..data.order import out_of_order
 from ..estimands import cautions
@@ -41,9 +41,10 @@ class Options:
 
 
 def words_of(levels: list[Tested], options: Options) -> Words:
+    names = dict.fromkeys(name for tested in levels for name in tested.covariates.columns)
     return Words(
         claim_of([tested.null for tested in levels]),
-        f"some other function of {', '.join(levels[0].covariates.columns)}",
+        f"some other function of {', '.join(names)}",
         f"{NAMES[options.method]}, "
         + (f"{options.bootstrap} bootstrap" if options.reps else "normal limit"),
     )
@@ -65,9 +66,14 @@ def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Arra
     _require_supported(method, options.bootstrap, scores, reps)
     z, names = covariate_matrix(tested.covariates)
     z = _standardised(z, centre=True)
+    message = (
+        f"The null's quantile at q={null.fit.loss.q:g} passes through a value that many rows "
+        "share. They count on whichever side favours the null, so the test is conservative."
+    )
+    notes = announce([MassPointWarning(message)] * scores.tied)
     if method in ("mlp", "zheng"):
         values, note = _smoothing_test(z, names, scores, options)
-        return values, [note]
+        return values, [note, *notes]
     gradient, strict = _standardised(null.fit.design), True
     if method == "csg":
         # Few rows lie beyond a far level, so those on the fit join them, and outlying rows'
@@ -76,8 +82,8 @@ def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Arra
         strict = null.fit.loss.q > 0.5
     drawn = in_batches(lambda g, k: scores.draw(g, k, strict).T, reps, options.rng, scores.work)
     statistic = statistics.he_zhu_statistic if method == "he_zhu" else statistics.csg_statistic
-    both = np.column_stack([scores.scores(null.residuals, strict), drawn])
-    return statistic(z, gradient, both), []
+    both = np.column_stack([scores.own(z, strict), drawn])
+    return statistic(z, gradient, both), notes
 
 
 def _dependence(levels: list[Tested], serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
@@ -147,7 +153,7 @@ def _smoothing_test(
         return (scores.draw(generator, count).T[order] / size).astype(kind)
 
     drawn = in_batches(sampler, reps, options.rng, scores.work) if reps else np.zeros((n, 0))
-    observed = scores.observed[order] / size
+    observed = scores.own(z)[order] / size
     values = statistics.smoothing_statistic(
         scaled, observed, drawn, scores.variances[order] / size**2
     )

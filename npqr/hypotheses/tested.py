@@ -44,7 +44,12 @@ class Tested:
 
 def require_alike(levels: list[Tested]) -> None:
     """Tests at several levels share their draws, row by row."""
-    first = levels[0]
+    first, losses = levels[0], [tested.null.fit.loss for tested in levels]
+    if len({loss.name for loss in losses}) > 1 or len({loss.q for loss in losses}) < len(losses):
+        raise ValueError(
+            "A list of nulls must hold one for each of several levels of one loss, but these are "
+            f"for the {', '.join(loss.words for loss in losses)}. Test them one by one."
+        )
     for other in levels[1:]:
         pairs = [(t.null.y, t.null.fit.w, t.groups, t.periods) for t in (first, other)]
         same = all(

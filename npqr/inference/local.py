@@ -14,10 +14,13 @@ from .._types import Array
 from ..smoothing.bandwidth import for_inference, narrowest
 from ..smoothing.curve import Curve
 from ..smoothing.local import Smoother
+from ..smoothing.losses import Mean
 from ..smoothing.sample import Sample
 from .dependence import Dependence
 from .influence import Influence, Source, Steps, Term
 from .noise import Noise, estimate_noise
+
+_MOST_DOUBLINGS = 10
 
 
 class Plan(NamedTuple):
@@ -120,11 +123,22 @@ class Linearised:
         both = (share, smoother), (1 - share, Smoother(own.kernel, max(own.degree, 1)))
         return [Plan(part, s, h, s.column(d, axis, order)) for part, s in both if part > 1e-6]
 
+    def _windows(self, points: Array, plan: Plan) -> Array:
+        """Wide enough in rows and, for a slope, in distinct values: none must count as zero."""
+        working, (_, smoother, h, column) = self.working, plan
+        h = working.widened(points, smoother, h=h)
+        for _ in range(_MOST_DOUBLINGS * (1 <= column <= working.sample.d)):
+            flat = np.isnan(smoother.fit(working.bins.sample, Mean(0.5), points, h)[0][:, column])
+            if not flat.any():
+                break
+            h[flat, column - 1] *= 2
+        return h
+
     def weights(self, points: Array, plans: list[Plan]) -> Array:
-        working, total = self.working, np.zeros(1)
-        for share, smoother, h, column in plans:
-            h = working.widened(points, smoother, h=h)
-            total = total + share * smoother.weights(working.bins.sample, points, h, column)
+        bins, total = self.working.bins.sample, np.zeros(1)
+        for plan in plans:
+            h = self._windows(points, plan)
+            total = total + plan.share * plan.smoother.weights(bins, points, h, plan.column)
         return total
 
     def smooth(self, columns: Array, points: Array, derivative: Derivative) -> Array:
@@ -139,8 +153,12 @@ class Linearised:
 
     def _fit(self, sample: Sample, points: Array, plans: list[Plan], narrowed: float = 1) -> Array:
         working, total = self.working, np.zeros(len(points))
-        for share, smoother, h, column in plans:
-            h = working.widened(points, smoother, h=h * narrowed)
+        for plan in plans:
+            share, smoother, h, column = plan
+            if narrowed == 1:
+                h = self._windows(points, plan)
+            else:
+                h = working.widened(points, smoother, h=h * narrowed)
             total += share * smoother.fit(sample, working.loss, points, h)[0][:, column]
         return total
 

@@ -19,6 +19,7 @@ from .units import TwoWay, Units
 BOOTSTRAPS = ("wild", "residual", "uniform")
 _CELLS_AT_ONCE = 4_000_000
 _MOST_REFITTED = 5_000  # rows; with more, a refit is as its linear approximation
+_NEIGHBOURS, _BALANCINGS = 30, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,11 @@ class NullScores:
     def refits(self) -> bool:
         slow = self.wide or (len(self.residuals) > _MOST_REFITTED and self.bootstrap == "wild")
         return self.can_refit and not slow
+
+    @property
+    def _ranked(self) -> bool:
+        """Whether the draws leave no rows on the fit, as refits would."""
+        return self.wide or not self.refits
 
     @property
     def work(self) -> float:
@@ -76,13 +82,31 @@ class NullScores:
         on, basis = self.residuals == 0, self.fit.basis
         if self.dummies is not None:
             return self._less_effects(np.where(on, 0.0, scores)[None])[0]
-        if self.wide:  # their rank scores, with which the fit's equations hold exactly
+        if self._ranked:  # their rank scores, with which the fit's equations hold exactly
             scores[on] -= np.linalg.lstsq(basis[:, on], basis @ scores, rcond=None)[0]
         return scores
 
+    def _on_either_side(self, z: Array) -> Array:
+        """A tied row may score anything between the two sides, so it balances its neighbours."""
+        from scipy.spatial import cKDTree
+
+        on, w, q = self.residuals == 0, self.fit.w, self.fit.loss.q
+        scores, count = np.where(on, 0.0, q - (self.residuals < 0)), min(_NEIGHBOURS, len(z))
+        near = cKDTree(z).query(z[on], count)[1].reshape(-1, count)
+        room = np.maximum((w * on)[near].sum(axis=1), w[on])
+        for _ in range(_BALANCINGS):
+            scores[on] = np.clip(scores[on] - 0.5 * (w * scores)[near].sum(axis=1) / room, q - 1, q)
+        return w * scores
+
+    def own(self, z: Array, strict: bool = False) -> Array:
+        """The data's scores, counted as the draws' are."""
+        if self.tied:
+            return self._on_either_side(z)
+        return self.observed if self._ranked else self.scores(self.residuals, strict)
+
     def _pool(self, strict: bool = False) -> Array:
         """The scores from which draws are made."""
-        if self.tied or (self.dummies is None and not self.wide):
+        if self.tied or (self.dummies is None and not self._ranked):
             return self.scores(self.untied, strict)
         return self.observed * self.restored
 

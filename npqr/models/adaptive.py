@@ -137,7 +137,7 @@ class AdaptiveQuantReg(Model):
                     critical = simulated_critical_values(pilot, ladder, tuning, generator)
                 else:
                     critical = given[k]
-                windows = ladder, critical, laplace_scale(pilot), smooth
+                windows = ladder, critical, laplace_scale(pilot, design), smooth
                 curve = AdaptiveCurve(pilot.sample, loss, smoother, *windows)
                 parts.append(Adaptive(design, surface, curve, own))
             fit = levels.Levels(parts, many)

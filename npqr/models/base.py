@@ -198,6 +198,9 @@ def bandwidth_by_level(
                 f"{names}."
             )
         rows = [row for _, row in bandwidth.iterrows()]
+        if "q" in bandwidth.index.names:  # levels are fitted in increasing order
+            order = np.argsort(bandwidth.index.get_level_values("q"), kind="stable")
+            rows = [rows[k] for k in order]
     found = (arguments.bandwidth(row, names, rules) for row in rows)
     return [None if isinstance(h, str) else h for h in found]
 

@@ -69,7 +69,7 @@ def narrowest(sample: Sample, smoother: Smoother) -> Array:
         central = levels[(levels >= low) & (levels <= high)]
         levels = central if len(central) > span else levels
         gaps = levels[span:] - levels[:-span]
-        out.append(1.25 * order_statistic(gaps, 0.75) if len(gaps) else whole)
+        out.append(1.25 * (order_statistic(gaps, 0.75) if len(gaps) else whole))
     return np.array(out) * smoother.kernel.relative_width
 
 
