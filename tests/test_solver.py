@@ -13,6 +13,9 @@ from conftest import KERNELS, check_loss, quantile_lp, window
 from numpy.testing import assert_allclose
 
 import npqr
+from npqr.smoothing.approach import rounded_newton
+from npqr.smoothing.linear import LinearFit
+from npqr.smoothing.losses import Quantile
 
 REFERENCE = Path(__file__).parent / "reference"
 KINDS = ("continuous", "integer", "mass_point")
@@ -145,3 +148,18 @@ def test_the_uncompiled_solver_reaches_the_optimum():
     windows = [window(x, point, 0.6) for point in points]
     expected = [quantile_lp(design, y, 0.3, k)[0] for k, design in windows]
     assert_allclose(json.loads(done.stdout), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("spread", [0.0, 3.0])
+def test_a_large_wide_fit_meets_the_conditions_for_a_minimum(spread):
+    """Even noise lets Newton's steps settle; very uneven noise needs the interior point."""
+    rng, n, p, q = np.random.default_rng(0), 30_000, 20, 0.8
+    design, w = np.c_[np.ones(n), rng.standard_normal((n, p - 1))], rng.uniform(1, 2, n)
+    y = design.sum(axis=1) + np.exp(spread * design[:, 1]) * rng.standard_normal(n)
+    fit = LinearFit(design, w, Quantile(q))
+    assert (rounded_newton(fit.basis, y, fit.w, q) is None) == bool(spread)
+    residuals = y - design @ fit.coefficients(y)
+    on = np.abs(residuals) < 1e-10
+    pull = design[~on].T @ (w * (q - (residuals < 0)))[~on]
+    scores = np.linalg.solve(design[on].T, -pull) / w[on]
+    assert ((q - 1 <= scores) & (scores <= q)).all()

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._lazy import cached_property
 from .._types import Array
 from ._jit import require_finite
+from .approach import interior_point
 from .losses import Loss
 from .sample import spread
 
@@ -203,35 +204,5 @@ class WithinFit:
         return params
 
     def _quantile(self, y: Array, loss: Loss, tolerance: float) -> Array:
-        """Mehrotra's interior-point method on the dual (Portnoy and Koenker, 1997).
-
-        The simplex solver needs dense columns; this needs only weighted least squares.
-        """
-        w, y = self.w, np.clip(y, -1e7, 1e7)
-        params = self.solver(w)(w * np.clip(y, -10, 10))
-        residuals = y - self.fitted(params)
-        dual = np.array([(1 - loss.q) * w, loss.q * w])  # the distances to its two bounds
-        slack = np.maximum([-residuals, residuals], 0) + 0.1
-        sides = np.array([[1.0], [-1.0]])
-        for _ in range(100):
-            if (gap := np.vdot(dual, slack)) <= tolerance * w.sum():
-                break
-            ratio = slack / dual
-            weights = 1 / ratio.sum(axis=0)
-            solve, pull = self.solver(weights), -slack
-            for corrected in (False, True):
-                target = pull[0] - pull[1]
-                change = solve(weights * target)
-                move = sides * (weights * (target - self.fitted(change)))
-                loosen = pull - ratio * move
-                far, long = (
-                    min(1.0, -0.9995 / min((d / v).min(), -1e-9))
-                    for d, v in ((move, dual), (loosen, slack))
-                )
-                if not corrected:
-                    reached = np.vdot(dual + far * move, slack + long * loosen)
-                    pull = (reached**3 / gap**2 / dual.size - move * loosen) / dual - slack
-            dual += far * move
-            slack += long * loosen
-            params += long * change
-        return params
+        """The simplex solver needs dense columns; this needs only weighted least squares."""
+        return interior_point(self.solver, self.fitted, y, self.w, loss.q, tolerance)

@@ -8,12 +8,15 @@ import numpy as np
 from .._threads import interruptible
 from .._types import Array
 from ._jit import compiled, require_finite
+from .approach import Linear, interior_point, rounded_newton
+from .dummies import gram
 from .losses import Loss
 from .sample import order_statistic, spread, thin
 from .simplex import scratch, solve_quantile
 from .squares import factor, solve_expectile
 
 _LARGE = 500_000  # rows times columns
+_WIDE = 12  # columns
 
 
 @compiled
@@ -93,8 +96,22 @@ class LinearFit:
         interruptible(call) if n * p > _LARGE else call()
         return out
 
+    def _squares(self, w: Array) -> Linear:
+        inverse = np.linalg.pinv(gram(self.basis.T, w), hermitian=True)
+        return lambda weighted: inverse @ (self.basis @ weighted)
+
+    def _start(self, y: Array) -> Array:
+        basis, w, q = self.basis, self.w, self.loss.q
+        if basis.size <= _LARGE or len(basis) < _WIDE or not self.loss.piecewise_linear:
+            return self._solve(y[None], False)[0]
+        require_finite("values to be fitted", y)
+        if (found := rounded_newton(basis, y, w, q)) is not None:
+            return found
+        size, used = spread(y) or 1.0, np.maximum(w, 1e-9)
+        return size * interior_point(self._squares, basis.T.__matmul__, y / size, used, q, 1e-6)
+
     def coefficients(self, y: Array) -> Array:
-        found = self._solve(y[None], False)[0]
+        found = self._start(y)
         # Again in the residuals' scale; a large fit need only look at the rows nearest to it.
         residuals, (p, n) = y - found @ self.basis, self.basis.shape
         near = order_statistic(np.abs(residuals), min((p / n) ** 0.5, 1.0)) * (n * p > _LARGE)
