@@ -13,8 +13,7 @@ from conftest import KERNELS, check_loss, quantile_lp, window
 from numpy.testing import assert_allclose
 
 import npqr
-from npqr.smoothing.approach import rounded_newton
-from npqr.smoothing.linear import LinearFit
+from npqr.smoothing import linear
 from npqr.smoothing.losses import Quantile
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -150,15 +149,15 @@ def test_the_uncompiled_solver_reaches_the_optimum():
     assert_allclose(json.loads(done.stdout), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("newton", [True, False], ids=["Newton", "interior point"])
 @pytest.mark.parametrize("spread", [0.0, 3.0])
-def test_a_large_wide_fit_meets_the_conditions_for_a_minimum(spread):
-    """Even noise lets Newton's steps settle; very uneven noise needs the interior point."""
+def test_a_large_wide_fit_meets_the_conditions_for_a_minimum(spread, newton, monkeypatch):
     rng, n, p, q = np.random.default_rng(0), 30_000, 20, 0.8
     design, w = np.c_[np.ones(n), rng.standard_normal((n, p - 1))], rng.uniform(1, 2, n)
     y = design.sum(axis=1) + np.exp(spread * design[:, 1]) * rng.standard_normal(n)
-    fit = LinearFit(design, w, Quantile(q))
-    assert (rounded_newton(fit.basis, y, fit.w, q) is None) == bool(spread)
-    residuals = y - design @ fit.coefficients(y)
+    if not newton:
+        monkeypatch.setattr(linear, "rounded_newton", lambda *_: None)
+    residuals = y - design @ linear.LinearFit(design, w, Quantile(q)).coefficients(y)
     on = np.abs(residuals) < 1e-10
     pull = design[~on].T @ (w * (q - (residuals < 0)))[~on]
     scores = np.linalg.solve(design[on].T, -pull) / w[on]
