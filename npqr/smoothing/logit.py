@@ -1,15 +1,18 @@
 """Logistic regressions of several outcomes on one design."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
+from .._threads import side_by_side
 from .._types import Array
 
 _MOST_STEPS = 60
 _CELLS_AT_ONCE = 400_000
+_ROWS_A_TASK = 10_000
 
 
 class Logits(NamedTuple):
@@ -52,17 +55,34 @@ def _derivatives(basis: Array, events: Array, w: Array, beta: Array) -> tuple[Ar
     return value, gradient, information
 
 
+def _summed(basis: Array, events: Array, w: Array, beta: Array) -> list[Array]:
+    blocks = [slice(k, k + _ROWS_A_TASK) for k in range(0, len(w), _ROWS_A_TASK)]
+    calls = [partial(_derivatives, basis[rows], events[rows], w[rows], beta) for rows in blocks]
+    found = side_by_side(calls, len(w) * beta.size)
+    return [np.sum(parts, axis=0) for parts in zip(*found, strict=True)]
+
+
+def _start(basis: Array, events: Array, w: Array, ridge: float) -> Array:
+    """With many rows, the fit to every eighth; only a ridge makes sure that it is finite."""
+    some = events[::8][w[::8] > 0]
+    if ridge and len(w) > 2 * _ROWS_A_TASK and (some.any(axis=0) & ~some.all(axis=0)).all():
+        return fit_logits(basis[::8], events[::8], w[::8], ridge, 1.0).coefficients
+    beta = np.zeros((basis.shape[1], events.shape[1]))
+    beta[0] = logit(w @ events / w.sum())
+    return beta
+
+
 def fit_logits(basis: Array, events: Array, w: Array, ridge: float, tolerance: float) -> Logits:
     """Newton's method, halving a step that does harm.
 
     The first column of `basis` is ones, and the others' coefficients bear the `ridge`.
     """
     p, count = basis.shape[1], events.shape[1]
-    beta, step, penalty = np.zeros((p, count)), np.zeros((p, count)), ridge * (np.arange(p) > 0)
-    beta[0] = logit(w @ events / w.sum())
+    beta, penalty = _start(basis, events, w, ridge), ridge * (np.arange(p) > 0)
+    step = np.zeros((p, count))
     inverses, best, active = np.zeros((count, p, p)), np.full(count, -np.inf), np.arange(count)
     for _ in range(_MOST_STEPS if count else 0):
-        value, gradient, information = _derivatives(basis, events[:, active], w, beta[:, active])
+        value, gradient, information = _summed(basis, events[:, active], w, beta[:, active])
         value -= penalty @ beta[:, active] ** 2 / 2
         gradient -= penalty[:, None] * beta[:, active]
         worse = value < best[active] - 1e-12 * np.abs(value)
