@@ -34,7 +34,18 @@ def test_components_are_recovered_centred_and_add_up(method):
         assert part.predict().mean() == pytest.approx(0, abs=1e-10)
         total = total + part.predict()
     np.testing.assert_allclose(results.predict(data), total, atol=1e-10)
-    assert (results.resid > 0).mean() == pytest.approx(0.5, abs=0.01)
+    assert max((results.resid > 1e-10).mean(), (results.resid < -1e-10).mean()) <= 0.5
+
+
+def test_a_curved_component_does_not_leak_into_a_correlated_straight_one():
+    rng, gaps = np.random.default_rng(0), []
+    for a, other, noise in rng.standard_normal((8, 3, 800)):
+        curved = TRUTH["b"](b := 0.8 * a + 0.6 * other)
+        y = TRUTH["a"](a) + curved + noise / 4
+        knowing = np.linalg.lstsq(np.c_[a, curved, np.ones(800)], y, rcond=None)[0][0]
+        part = npqr.AdditiveMeanReg(y, np.c_[a, b]).fit().component("x1")
+        gaps.append(np.polyfit(AT, part.predict(AT), 1)[0] - knowing)
+    assert abs(np.mean(gaps)) < 0.012  # one sample's standard error
 
 
 def test_a_categorical_term_has_the_textbook_standard_error():
@@ -62,12 +73,11 @@ def test_corridors_hold_the_truth_and_exclude_a_wrong_shape():
     assert part.get_prediction([0.0]).summary_frame()["mean_se"].item() < 0.1
 
 
-def test_many_covariates_use_the_spline_pilot():
+def test_many_covariates_are_recovered_but_cannot_be_averaged():
     rng = np.random.default_rng(2)
     x = rng.uniform(-2, 2, (600, 5))
     model = npqr.AdditiveQuantReg(np.sin(2 * x).sum(axis=1) + rng.normal(0, 0.2, 600), x)
     results = model.fit()
-    assert "additive spline" in results.summary().as_text()
     np.testing.assert_allclose(results.component("x5").predict(AT), np.sin(2 * AT), atol=0.2)
     assert len(results.plot().axes) == 5
     with pytest.raises(ValueError, match="limited to 3"):

@@ -32,15 +32,8 @@ from .levels import Levels
 from .mixture import Mixture
 from .surface import Setting, Surface
 
-MOST_AVERAGED = 3  # covariates for which a full-dimensional pilot works
-_MOST_AVERAGED_ROWS = 5_000  # with more, the spline pilot does as well, and is much faster
+MOST_AVERAGED = 3  # covariates for which a full-dimensional fit works
 _MOST_SWEEPS = 20
-
-
-def averages_first(design: Design, method: str) -> bool:
-    """Whether the fit starts from the average estimator, and not from the spline pilot."""
-    few = len(design.names) <= MOST_AVERAGED and design.n <= _MOST_AVERAGED_ROWS
-    return few or method == "average"
 
 
 def univariate_design(design: Design, a: int, partial: Array) -> Design:
@@ -277,10 +270,9 @@ class Additive(Estimand):
         surfaces = side_by_side([partial(univariate, a) for a in range(d)], 50.0 * design.x.size)
         h = np.array([surface.h[0, 0] for surface in surfaces])
         problem = additive.Problem(design.x, y, design.w, loss, setting.smoother, h)
-        if averages_first(design, method):
+        if method == "average":
             curves = additive.average_estimator(problem)
-            parts = np.array([additive.at_rows(curve) for curve in curves])
-        if method != "average":
+        else:
             curves = additive.refit(problem, parts, _MOST_SWEEPS if method == "backfit" else 1)
         for row, curve in zip(parts, curves, strict=True):
             row[curve.sample.rows] = curve.at(curve.sample.x.T)

@@ -68,9 +68,8 @@ class AdditiveModel(Model):
         method : {"oracle", "average", "backfit"}
             ``"average"`` averages a full-dimensional fit over the other covariates, and
             takes three at most. ``"oracle"`` refits each component to the response less
-            a pilot's other components; the pilot is the average estimator or, past three
-            covariates or 5,000 rows, an additive spline. ``"backfit"`` repeats that until it
-            settles.
+            the other components of an additive spline fit. ``"backfit"`` repeats that until
+            it settles.
 
         The other arguments are those of `LocalQuantReg.fit`.
         """

@@ -22,7 +22,7 @@ from .._types import (
 )
 from ..data import arguments
 from ..data.formula import caller_names
-from ..estimands.additive import Additive, Component, averages_first, components_of
+from ..estimands.additive import Additive, Component, components_of
 from ..estimands.base import Estimand
 from ..estimands.levels import Levels
 from ..hypotheses import nulls, specification
@@ -199,8 +199,6 @@ class AdditiveResults(Residuals, Coefficients):
             windows = [part._bandwidth_table().drop(columns="rows") for part in parts]
         facts += [] if fit.many else [("Constant", self.constant)]
         facts += [("Method", method), *parts[0]._method_facts()[1:]]
-        pilot = "average estimator" if averages_first(design, method) else "additive spline"
-        facts += [("Pilot", pilot)] * (method != "average")
         tables = [("Components at their quartiles", _by_term(frames, design.names, "at", fit.many))]
         if fit.many:
             tables.append(("Constants", pd.DataFrame({"constant": self.constant}).reset_index()))

@@ -1,4 +1,4 @@
-"""Pilots for additive models: a spline fit, and the average estimator."""
+"""Additive fits: the spline pilot's basis, the average estimator, and refitting."""
 
 from dataclasses import dataclass
 from functools import partial
