@@ -12,7 +12,7 @@ import tarfile
 import warnings
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import joblib
@@ -139,7 +139,8 @@ def against_release(
     by, found = list(cells[0].labels), run(name, cells, args)
     if found.empty:
         return rates(found, by)
-    old = run(name, [replace(cell, samples=few) for cell in cells], args, baseline=True)
+    fewer = argparse.Namespace(**vars(args) | {"samples": min(few, args.samples or few)})
+    old = run(name, cells, fewer, baseline=True)
     widths = [column for column in found if "width" in column]
     new, old = (f.set_index([*by, f.groupby(by).cumcount()])[widths] for f in (found, old))
     ratios = (new.loc[old.index] / old).groupby(by, sort=False).median()
