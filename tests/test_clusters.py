@@ -171,6 +171,17 @@ def test_a_window_with_few_clusters_warns():
         assert any("effective cluster" in m for m in messages) == expected
 
 
+@pytest.mark.parametrize("merged", [1, 20])
+def test_a_corridor_says_when_one_cluster_makes_it_wide(merged):
+    data = shocks(60, 30)
+    results = mean(data, groups=np.maximum(data.firm, merged - 1))
+    with warned() as messages:
+        band = results.corridor(rng=0)
+    found = [m for m in messages if "the largest has 33% of the rows" in m]
+    assert len(found) == len(messages) == (merged > 1)
+    assert all(m in text(band) for m in found)
+
+
 def test_lack_of_fit_takes_nested_ways_and_refuses_crossed_ones():
     data = shocks(60, 5).assign(state=lambda d: d.firm // 2)
     fitted = smf.ols("y ~ x + z", data).fit()

@@ -69,6 +69,22 @@ def uninformed(clusters: float, what: str) -> list[NpqrWarning]:
     return [SmallSampleWarning(message)] * bool(clusters < FEWEST_INFORMING)
 
 
+def lopsided_clusters(estimand: Estimand, degrees_of_freedom: Array) -> list[NpqrWarning]:
+    """Among many clusters, the shocks of one or two large ones can still make up the variance."""
+    groups, freedom = estimand.design.groups, np.median(degrees_of_freedom)
+    if groups is None or freedom >= FEWEST_INFORMING - 1:
+        return []
+    if informing_clusters(estimand) or few_clusters(groups):
+        return []
+    largest = max(np.bincount(way).max() for way in ways_of(groups)) / estimand.design.n
+    message = (
+        f"A few clusters carry most of the variance (the largest has {largest:.0%} of the rows), "
+        f"so limits rest on about {freedom:.2g} degrees of freedom and are very wide. Check that "
+        "no label stands for 'other' or 'unknown', or fit the large clusters apart."
+    )
+    return [SmallSampleWarning(message)]
+
+
 def short_panel(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
     """Effects that rest on few rows bias any fit but the mean's."""
     losses = [loss for loss in losses if loss.piecewise_linear or loss.q != 0.5]

@@ -86,6 +86,8 @@ class OnGrid:
     @cached_property
     def band(self) -> Band:
         errors = self.estimand.errors(self.inside, self.derivative)
+        found = cautions.lopsided_clusters(self.estimand, errors.degrees_of_freedom)
+        self.notes.extend(announce(found))
         return Band(self.estimate, errors, self.estimand.rises and not self.derivative.order)
 
     def whole(self, values: dict[str, Array]) -> dict[str, Array]:
