@@ -145,9 +145,11 @@ def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], 
 
 
 def automatic(
-    sample: Sample, loss: Loss, smoother: Smoother,
+    sample: Sample,
+    loss: Loss,
+    smoother: Smoother,
     design_effect: Callable[[Curve], float] | None = None,
-) -> Array:  # fmt: skip
+) -> Array:
     """Minimise an estimate of the standardised error, robustly.
 
     Each pass turns a pilot's residuals into bounded pseudo-responses whose mean is the

@@ -114,9 +114,12 @@ class Curve:
         return self.reach / _NODES_PER_BANDWIDTH[self.sample.d]
 
     def widened(
-        self, points: Array, smoother: Smoother | None = None, bins: Bins | None = None,
+        self,
+        points: Array,
+        smoother: Smoother | None = None,
+        bins: Bins | None = None,
         h: Array | None = None,
-    ) -> Array:  # fmt: skip
+    ) -> Array:
         """Bandwidths per point that hold enough rows for inference."""
         smoother = smoother or self.smoother
         need = self.loss.rows_needed(smoother.coefficients(self.sample.d))

@@ -130,9 +130,15 @@ class Smoother:
         return h, sizes[:, 0]
 
     def _visit(
-        self, job: int, data: tuple[Array, ...], where: tuple[Array, ...], level: float,
-        out: Array | None = None, scale: float = 1.0, capacity: int = 0,
-    ) -> Array:  # fmt: skip
+        self,
+        job: int,
+        data: tuple[Array, ...],
+        where: tuple[Array, ...],
+        level: float,
+        out: Array | None = None,
+        scale: float = 1.0,
+        capacity: int = 0,
+    ) -> Array:
         """Call the compiled loop on (x, y, w) at (points, h, unit, skip)."""
         d, n = data[0].shape
         terms = monomials(d, self.degree)
