@@ -19,10 +19,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-# numba looks for the package "coverage", and would find this folder's coverage.py.
-sys.modules.setdefault("coverage", None)
-
-import npqr  # noqa: E402
+import npqr
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"

@@ -169,14 +169,14 @@ def awkward_cells() -> list[Cell]:
 
 
 def main() -> None:
-    args = options(__doc__, ("batteries", "beyond", "paper"))
-    if "batteries" in args.part:
-        a = against_release("coverage", paper_cells(battery_a, SAMPLES), args, 10)
-        b = against_release("coverage", awkward_cells(), args, 10)
+    args = options(__doc__, ("default", "beyond", "paper"))
+    if "default" in args.part:
+        a = against_release("batteries", paper_cells(battery_a, SAMPLES), args, 10)
+        b = against_release("batteries", awkward_cells(), args, 10)
         store("battery-a", a, args)
         store("battery-b", b, args)
         publish("batteries", overview({"A": a, "B": b}), args)
-    if "paper" in args.part and len(found := run("coverage", paper_cells(theirs, 10), args)):
+    if "paper" in args.part and len(found := run("batteries", paper_cells(theirs, 10), args)):
         keys = ["spread", "s0", "n", "q"]
         for method in ("asymptotic", "bootstrap"):
             found[f"{method}, published"] = [
@@ -185,7 +185,7 @@ def main() -> None:
             ]
         table = rates(found.drop(columns=["spread", "s0", "q"]).sort_index(axis=1), ["loss", "n"])
         publish("paper", table, args)
-    if "beyond" in args.part and len(found := run("coverage", beyond_cells(), args)):
+    if "beyond" in args.part and len(found := run("batteries", beyond_cells(), args)):
         publish("beyond", rates(found, ["case", "loss", "design", "noise", "q", "n"]), args)
 
 
