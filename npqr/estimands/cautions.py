@@ -69,12 +69,14 @@ def uninformed(clusters: float, what: str) -> list[NpqrWarning]:
     return [SmallSampleWarning(message)] * bool(clusters < FEWEST_INFORMING)
 
 
+def of_clusters(estimand: Estimand) -> list[NpqrWarning]:
+    return informing_clusters(estimand) or few_clusters(estimand.design.groups)
+
+
 def lopsided_clusters(estimand: Estimand, degrees_of_freedom: Array) -> list[NpqrWarning]:
     """Among many clusters, the shocks of one or two large ones can still make up the variance."""
     groups, freedom = estimand.design.groups, np.median(degrees_of_freedom)
-    if groups is None or freedom >= FEWEST_INFORMING - 1:
-        return []
-    if informing_clusters(estimand) or few_clusters(groups):
+    if groups is None or freedom >= FEWEST_INFORMING - 1 or of_clusters(estimand):
         return []
     largest = max(np.bincount(way).max() for way in ways_of(groups)) / estimand.design.n
     message = (
@@ -187,8 +189,8 @@ def thin_windows(thin: Array) -> list[NpqrWarning]:
 def of_panel(estimand: Estimand) -> list[NpqrWarning]:
     designs = [surface.setting.design for surface in estimand.surfaces]
     shortest = max([estimand.design, *designs], key=fitted_share)
-    clusters = informing_clusters(estimand) or few_clusters(estimand.design.groups)
-    return clusters + short_panel(shortest, [surface.loss for surface in estimand.surfaces])
+    losses = [surface.loss for surface in estimand.surfaces]
+    return of_clusters(estimand) + short_panel(shortest, losses)
 
 
 def of_fit(estimand: Estimand) -> list[NpqrWarning]:
