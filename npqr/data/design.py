@@ -14,7 +14,8 @@ from ..smoothing.sample import spread, thin
 from . import columns
 from .arguments import folded
 from .effects import Effects, levels_at, looked_up
-from .formula import Expression, Linear, Scope, label
+from .formula import Expression, Scope, label
+from .linear import Linear
 from .table import dependent_column, ways_of
 
 

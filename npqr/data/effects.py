@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._types import Array
 from . import columns
-from .formula import Expression, Linear, Scope, label, parse
+from .formula import Expression, Scope, label, parse
+from .linear import Linear
 from .names import resolve
 from .table import Reading
 

@@ -1,26 +1,23 @@
 """Formulas and their terms.
 
-patsy parses, remembers what transformations learn and codes contrasts. Types, gaps and
-categories are settled here first, because it raises on some and misreads others.
+patsy parses, and remembers what transformations learn. Types, gaps and categories are settled
+here first, because it raises on some and misreads others.
 """
 
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 
 from .._lazy import cached_property
 from .._types import Array
-from .._warnings import NpqrWarning, announce, unseen_categories
+from .._warnings import NpqrWarning
 from . import columns, frames
-from .arguments import MOST_CONTROLS
 from .names import (
     Scope,
     caller_names,
@@ -33,13 +30,13 @@ from .names import (
 )
 from .transforms import Guarded
 
-__all__ = ["Expression", "Linear", "Scope", "caller_names", "label", "parse", "sides"]
+__all__ = ["Expression", "Scope", "caller_names", "label", "parse", "sides"]
 
 Notes = list[NpqrWarning] | None
 
 
 @contextmanager
-def _explained(what: str) -> Iterator[None]:
+def explained(what: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
@@ -80,7 +77,7 @@ def sides(formula: Any) -> tuple[str, list[list[str]]]:
     return left[0], [[factor.code for factor in term.factors] for term in model.rhs_termlist]
 
 
-class _Evaluated:
+class Evaluated:
     """Code that is evaluated on frames, remembering what it learnt from the first."""
 
     def __init__(self, codes: list[str], scope: Scope, training: pd.DataFrame) -> None:
@@ -114,7 +111,7 @@ class _Learnt(NamedTuple):
     exact: bool  # whether long integers reach it unrounded
 
 
-class Expression(_Evaluated):
+class Expression(Evaluated):
     """One term of a nonparametric formula, or one factor of a linear term."""
 
     def __init__(self, code: str, scope: Scope, training: pd.DataFrame) -> None:
@@ -136,7 +133,7 @@ class Expression(_Evaluated):
 
     def _learn(self, times: str, exact: bool) -> _Learnt:
         dated = [name for name in self.columns if self.training[name].dtype.kind == "M"]
-        with _explained(f"term {self.code!r}"):
+        with explained(f"term {self.code!r}"):
             factor, names = runnable(
                 self.code, self.scope, () if is_version_1(self.scope) else dated
             )
@@ -172,7 +169,7 @@ class Expression(_Evaluated):
 
     def _run(self, frame: pd.DataFrame, learnt: _Learnt, notes: Notes = None) -> Any:
         guarded = {k: replace(t, notes=notes) for k, t in learnt.state["transforms"].items()}
-        with _explained(f"term {self.code!r}"):
+        with explained(f"term {self.code!r}"):
             inputs = self._inputs(frame, learnt.times, learnt.exact)
             return learnt.factor.eval(learnt.state | {"transforms": guarded}, inputs)
 
@@ -198,7 +195,7 @@ class Expression(_Evaluated):
 
     def _shaped(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Any, Any]:
         value, contrast, others = self._run(frame, self._learnt, notes), None, []
-        with _explained(f"term {self.code!r}"):
+        with explained(f"term {self.code!r}"):
             if hasattr(value, "contrast"):  # what C() returns
                 inner, contrast = columns.clean(value.data, self.name), value.contrast
                 levels = columns.dated(value.levels, inner)
@@ -281,130 +278,3 @@ def _same(one: Any, other: Any) -> bool:
         size = np.abs(np.nan_to_num(other, posinf=0, neginf=0)).max(initial=0)
         return bool(np.allclose(one, other, rtol=0, atol=1e-10 * size, equal_nan=True))
     return [str(columns.plain(v)) for v in one] == [str(columns.plain(v)) for v in other]
-
-
-@dataclass(frozen=True, repr=False)
-class _Ready:
-    """A factor, in patsy's protocol, whose values have been computed already."""
-
-    code: str
-    origin = None
-
-    def __repr__(self) -> str:
-        return self.code
-
-    def name(self) -> str:
-        return label(self.code)
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: dict[str, Any]) -> Any:
-        return data[self.code]
-
-
-class Linear(_Evaluated):
-    """A right-hand side that enters linearly."""
-
-    def __init__(self, terms: list[list[str]], scope: Scope, training: pd.DataFrame) -> None:
-        codes = list(dict.fromkeys(code for term in terms for code in term))
-        super().__init__(codes, scope, training)
-        self.terms = terms
-        self.factors = [Expression(code, scope, training) for code in codes]
-
-    @cached_property
-    def _learnt(self) -> tuple[Any, dict[str, list[Any]]]:
-        """patsy's description of the columns, and each categorical factor's levels."""
-        sample: dict[str, Any] = {}
-        levels, widths = {}, {}
-        for factor in self.factors:
-            value, contrast = factor.evaluate(self.training)
-            if value.ndim == 1 and columns.is_label(value):
-                found = levels[factor.code] = columns.categories(value)[1]
-                if len(found) < 2:
-                    raise ValueError(f"The linear term {factor.name!r} is constant; drop it.")
-                sample[factor.code] = patsy.builtins.C(found[:1], contrast, found)
-                widths[factor.code] = len(found) - 1
-            else:
-                widths[factor.code] = value.shape[1] if value.ndim == 2 else 1
-                sample[factor.code] = np.zeros((1, widths[factor.code]))
-        # The count from below comes first, since patsy builds a square matrix per factor.
-        _require_width(sum(math.prod(widths[code] for code in term) for term in self.terms))
-        terms = [patsy.Term([_Ready(code) for code in term]) for term in self.terms]
-        with _explained("linear part"):
-            info = patsy.design_matrix_builders(
-                [terms], lambda: iter([sample]), patsy.EvalEnvironment([])
-            )[0]
-        _require_width(len(info.column_names))
-        return info, levels
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._learnt[0].column_names)
-
-    @property
-    def categories(self) -> dict[str, list[Any]]:
-        return self._learnt[1]
-
-    def needs(self, names: list[str]) -> Array:
-        """Which of the matrix's columns use any of these columns of the data."""
-        out = np.zeros(len(self.names), bool)
-        codes = {factor.code for factor in self.factors if set(factor.columns) & set(names)}
-        for term, place in self._learnt[0].term_slices.items():
-            out[place] = any(factor.code in codes for factor in term.factors)
-        return out
-
-    def encode(self, frame: pd.DataFrame) -> tuple[Array, list[NpqrWarning]]:
-        """The design matrix of new rows, NaN for a category that the training rows lack."""
-        for factor in self.factors:
-            factor.require_rowwise()
-        notes: list[NpqrWarning] = []
-        matrix, unseen = self._build(self.cleaned(frame), notes)
-        for name, count in zip(self.names, np.isinf(matrix).sum(axis=0), strict=True):
-            if count:
-                raise ValueError(f"{name!r} is infinite in {count} of the new rows.")
-        return matrix, unseen_categories(unseen) + notes
-
-    def at(self, frame: pd.DataFrame) -> Array:
-        """The design matrix of new rows, with its warnings raised."""
-        matrix, notes = self.encode(frame)
-        announce(notes)
-        return matrix
-
-    def __call__(self, frame: pd.DataFrame) -> Array:
-        """The design matrix of cleaned columns, with NaN in rows that have a gap."""
-        return self._build(frame)[0]
-
-    def _build(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Array, list[str]]:
-        (info, levels), whole = self._learnt, np.ones(len(frame), bool)
-        if not self.factors:
-            return np.ones((len(frame), len(info.column_names))), []
-        values, unseen = dict[str, Any](), []
-        for factor in self.factors:
-            value = factor.evaluate(frame, notes)[0]
-            if factor.code in levels:
-                known = {level: k for k, level in enumerate(levels[factor.code])}
-                codes, found = columns.categories(value)
-                unseen += [f"{factor.name}={level!r}" for level in found if level not in known]
-                codes = np.array([*(known.get(level, -1) for level in found), -1])[codes]
-                value = pd.Categorical.from_codes(codes, pd.Index(list(known), dtype=object))
-                whole &= codes >= 0
-            else:
-                value = value if value.ndim == 2 else columns.numbers(value, factor.name)[:, None]
-                whole &= ~np.isnan(value).any(axis=1)
-            values[factor.code] = value
-        out = np.full((len(frame), len(info.column_names)), np.nan)
-        if whole.any():
-            with _explained("linear part"):
-                data = {code: value[whole] for code, value in values.items()}
-                built = np.asarray(patsy.build_design_matrices([info], data)[0])
-            out[whole] = np.where(np.isnan(built), np.inf, built)  # infinity times a zero dummy
-        return out, unseen
-
-
-def _require_width(count: int) -> None:
-    if count > MOST_CONTROLS:
-        raise ValueError(
-            f"The linear terms make {count:,} columns or more; the limit is {MOST_CONTROLS}. "
-            "Merge categories or drop terms."
-        )

@@ -10,7 +10,8 @@ import pandas as pd
 from .._types import Array
 from .._warnings import SmallSampleWarning, announce
 from . import arguments, columns, frames
-from .formula import Expression, Linear
+from .formula import Expression
+from .linear import Linear
 from .names import Scope, resolve
 
 WAYS = ("groups", "groups[1]")

@@ -13,7 +13,8 @@ from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
 from ..data.design import Design, Points
 from ..data.effects import Effects, levels_at
-from ..data.formula import Linear, sides
+from ..data.formula import sides
+from ..data.linear import Linear
 from ..data.reading import linear_design
 from ..data.table import Table, ways_of
 from ..inference.absorbed import Within

@@ -12,7 +12,8 @@ import pandas as pd
 from .._types import Array
 from ..data import arguments, columns
 from ..data.design import Design
-from ..data.formula import Linear, sides
+from ..data.formula import sides
+from ..data.linear import Linear
 from ..data.table import Reading, dependent_column, read_table, require_full_rank
 from ..estimands.controls import restoring
 from ..inference.dependence import Dependence

@@ -9,7 +9,8 @@ import pandas as pd
 
 from .._types import Array, Column, Data, Groups
 from ..data import columns
-from ..data.formula import Linear, label, sides
+from ..data.formula import label, sides
+from ..data.linear import Linear
 from ..data.names import names_in
 from ..data.table import Reading, Table, cluster_columns, read_table, require_full_rank, ways_of
 from ..smoothing.losses import Loss

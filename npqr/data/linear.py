@@ -1,0 +1,145 @@
+"""The design matrix of terms that enter linearly."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .._lazy import cached_property
+from .._types import Array
+from .._warnings import NpqrWarning, announce, unseen_categories
+from . import columns
+from .arguments import MOST_CONTROLS
+from .formula import Evaluated, Expression, Notes, explained
+from .names import Scope, label
+
+
+@dataclass(frozen=True, repr=False)
+class _Ready:
+    """A factor, in patsy's protocol, whose values have been computed already."""
+
+    code: str
+    origin = None
+
+    def __repr__(self) -> str:
+        return self.code
+
+    def name(self) -> str:
+        return label(self.code)
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: dict[str, Any]) -> Any:
+        return data[self.code]
+
+
+class Linear(Evaluated):
+    """A right-hand side that enters linearly."""
+
+    def __init__(self, terms: list[list[str]], scope: Scope, training: pd.DataFrame) -> None:
+        codes = list(dict.fromkeys(code for term in terms for code in term))
+        super().__init__(codes, scope, training)
+        self.terms = terms
+        self.factors = [Expression(code, scope, training) for code in codes]
+
+    @cached_property
+    def _learnt(self) -> tuple[Any, dict[str, list[Any]]]:
+        """patsy's description of the columns, and each categorical factor's levels."""
+        sample: dict[str, Any] = {}
+        levels, widths = {}, {}
+        for factor in self.factors:
+            value, contrast = factor.evaluate(self.training)
+            if value.ndim == 1 and columns.is_label(value):
+                found = levels[factor.code] = columns.categories(value)[1]
+                if len(found) < 2:
+                    raise ValueError(f"The linear term {factor.name!r} is constant; drop it.")
+                sample[factor.code] = patsy.builtins.C(found[:1], contrast, found)
+                widths[factor.code] = len(found) - 1
+            else:
+                widths[factor.code] = value.shape[1] if value.ndim == 2 else 1
+                sample[factor.code] = np.zeros((1, widths[factor.code]))
+        # The count from below comes first, since patsy builds a square matrix per factor.
+        _require_width(sum(math.prod(widths[code] for code in term) for term in self.terms))
+        terms = [patsy.Term([_Ready(code) for code in term]) for term in self.terms]
+        with explained("linear part"):
+            info = patsy.design_matrix_builders(
+                [terms], lambda: iter([sample]), patsy.EvalEnvironment([])
+            )[0]
+        _require_width(len(info.column_names))
+        return info, levels
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._learnt[0].column_names)
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        return self._learnt[1]
+
+    def needs(self, names: list[str]) -> Array:
+        """Which of the matrix's columns use any of these columns of the data."""
+        out = np.zeros(len(self.names), bool)
+        codes = {factor.code for factor in self.factors if set(factor.columns) & set(names)}
+        for term, place in self._learnt[0].term_slices.items():
+            out[place] = any(factor.code in codes for factor in term.factors)
+        return out
+
+    def encode(self, frame: pd.DataFrame) -> tuple[Array, list[NpqrWarning]]:
+        """The design matrix of new rows, NaN for a category that the training rows lack."""
+        for factor in self.factors:
+            factor.require_rowwise()
+        notes: list[NpqrWarning] = []
+        matrix, unseen = self._build(self.cleaned(frame), notes)
+        for name, count in zip(self.names, np.isinf(matrix).sum(axis=0), strict=True):
+            if count:
+                raise ValueError(f"{name!r} is infinite in {count} of the new rows.")
+        return matrix, unseen_categories(unseen) + notes
+
+    def at(self, frame: pd.DataFrame) -> Array:
+        """The design matrix of new rows, with its warnings raised."""
+        matrix, notes = self.encode(frame)
+        announce(notes)
+        return matrix
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        """The design matrix of cleaned columns, with NaN in rows that have a gap."""
+        return self._build(frame)[0]
+
+    def _build(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Array, list[str]]:
+        (info, levels), whole = self._learnt, np.ones(len(frame), bool)
+        if not self.factors:
+            return np.ones((len(frame), len(info.column_names))), []
+        values, unseen = dict[str, Any](), []
+        for factor in self.factors:
+            value = factor.evaluate(frame, notes)[0]
+            if factor.code in levels:
+                known = {level: k for k, level in enumerate(levels[factor.code])}
+                codes, found = columns.categories(value)
+                unseen += [f"{factor.name}={level!r}" for level in found if level not in known]
+                codes = np.array([*(known.get(level, -1) for level in found), -1])[codes]
+                value = pd.Categorical.from_codes(codes, pd.Index(list(known), dtype=object))
+                whole &= codes >= 0
+            else:
+                value = value if value.ndim == 2 else columns.numbers(value, factor.name)[:, None]
+                whole &= ~np.isnan(value).any(axis=1)
+            values[factor.code] = value
+        out = np.full((len(frame), len(info.column_names)), np.nan)
+        if whole.any():
+            with explained("linear part"):
+                data = {code: value[whole] for code, value in values.items()}
+                built = np.asarray(patsy.build_design_matrices([info], data)[0])
+            out[whole] = np.where(np.isnan(built), np.inf, built)  # infinity times a zero dummy
+        return out, unseen
+
+
+def _require_width(count: int) -> None:
+    if count > MOST_CONTROLS:
+        raise ValueError(
+            f"The linear terms make {count:,} columns or more; the limit is {MOST_CONTROLS}. "
+            "Merge categories or drop terms."
+        )
