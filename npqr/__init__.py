@@ -30,7 +30,7 @@ from .results.outcome import TestResult
 from .results.restrictions import TTestResult
 from .results.unconditional import UnconditionalResults
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AdaptiveQuantReg",

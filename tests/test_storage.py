@@ -195,7 +195,7 @@ def test_a_file_holds_json_and_plain_arrays_of_the_columns_used(kind, path):
             assert np.load(archive.open(name), allow_pickle=False).dtype.kind in "biuf"
     assert "secret" not in document and "confidential" not in document
     header = json.loads(document, parse_constant=pytest.fail)
-    assert (header["format"], header["version"]) == ("npqr", 3)
+    assert (header["format"], header["version"]) == ("npqr", 4)
 
 
 def test_cut_off_and_damaged_files(path):

@@ -18,16 +18,8 @@ from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning
 from . import columns, frames
-from .names import (
-    Scope,
-    caller_names,
-    has_transform,
-    is_elementwise,
-    is_version_1,
-    label,
-    names_in,
-    runnable,
-)
+from .names import caller_names, has_transform, is_elementwise, label, names_in, runnable
+from .scope import Scope, saved_before
 from .transforms import Guarded
 
 __all__ = ["Expression", "Scope", "caller_names", "label", "parse", "sides"]
@@ -100,7 +92,7 @@ class Evaluated:
             name: columns.like(columns.column_of(frame, name), self.training[name], name)
             for name in self.columns
         }
-        if not is_version_1(self.scope):
+        if not saved_before(2, self.scope):
             found = {k: columns.in_unit_of(v, self.training[k]) for k, v in found.items()}
         return pd.DataFrame(found, pd.RangeIndex(len(frame)))
 
@@ -136,7 +128,7 @@ class Expression(Evaluated):
         dated = [name for name in self.columns if self.training[name].dtype.kind == "M"]
         with explained(f"term {self.code!r}"):
             factor, names = runnable(
-                self.code, self.scope, () if is_version_1(self.scope) else dated
+                self.code, self.scope, () if saved_before(2, self.scope) else dated
             )
             state: dict[str, Any] = {}
             passes = factor.memorize_passes_needed(state, names)

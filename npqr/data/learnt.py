@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .names import Scope, has_transform, patsy_name
+from .names import has_transform, patsy_name
+from .scope import Scope
 
 _OPTIONS = {
     "center": (),

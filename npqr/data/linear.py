@@ -15,7 +15,8 @@ from .._warnings import NpqrWarning, announce, unseen_categories
 from . import columns
 from .arguments import MOST_CONTROLS
 from .formula import Evaluated, Expression, Notes, explained
-from .names import Scope, label
+from .names import label
+from .scope import Scope
 
 
 @dataclass(frozen=True, repr=False)

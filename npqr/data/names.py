@@ -2,11 +2,8 @@
 
 import ast
 import builtins
-import importlib
-import pickle
 import re
 from collections.abc import Collection, Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,50 +12,11 @@ import patsy
 import patsy.builtins
 
 from . import columns, frames
+from .scope import LEARNT_KEY, Scope
 
 # Economists call their data C, I and Q too, so calls to patsy's are renamed.
 _RESERVED = ("C", "I", "Q")
 _RENAMED = {f"_patsy_{name}": getattr(patsy.builtins, name) for name in _RESERVED}
-VERSION_KEY = "format version"  # not an identifier, so no formula can name it
-LEARNT_KEY = "learnt terms"  # likewise; for a Dask DataFrame, each term with its state written out
-
-
-class Scope(dict[str, Any]):
-    """The caller's names that a formula uses. Modules are pickled by name."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import joblib  # slow to import
-
-        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
-        values = {k: v for k, v in self.items() if _picklable(v)}
-        # By value: lambdas, and a script's functions inside a worker, have no name to import.
-        others = [
-            joblib.wrap_non_picklable_objects({k: v}, keep_wrapper=False)
-            for k, v in self.items()
-            if k not in values and k not in modules
-        ]
-        return restore_scope, (values, modules, *filter(_picklable, others))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Scope":
-        return Scope(self)
-
-
-def is_version_1(scope: Scope) -> bool:
-    """A fit from a version 1 file reads times as it did when it was saved."""
-    return scope.get(VERSION_KEY) == 1
-
-
-def _picklable(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RuntimeError):
-        return False
-    return True
-
-
-def restore_scope(values: dict[str, Any], modules: dict[str, str], *more: dict[str, Any]) -> Scope:
-    values = values | {name: value for part in more for name, value in part.items()}
-    return Scope(values | {name: importlib.import_module(m) for name, m in modules.items()})
 
 
 def caller_names(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:

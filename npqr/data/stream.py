@@ -19,9 +19,10 @@ from .confounders import refuse_circular_terms
 from .design import Design
 from .formula import Expression, Scope, sides
 from .learnt import written_out
-from .names import LEARNT_KEY, resolve
+from .names import resolve
 from .reading import Formulas, control_terms, read_design
 from .response import response_at
+from .scope import LEARNT_KEY
 from .table import Reading
 from .treatment import treated_rows
 

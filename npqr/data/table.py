@@ -13,7 +13,8 @@ from ..smoothing.linear import quick_whitening
 from . import arguments, columns, frames, precision
 from .formula import Expression, label
 from .linear import Linear
-from .names import Scope, resolve
+from .names import resolve
+from .scope import Scope
 
 WAYS = ("groups", "groups[1]")
 

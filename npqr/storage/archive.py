@@ -22,10 +22,11 @@ import pandas as pd
 
 from .._types import Array
 from ..data import columns
-from ..data.names import VERSION_KEY, Scope, patsy_name
+from ..data.names import patsy_name
+from ..data.scope import VERSION_KEY, Scope
 from . import records
 
-FORMAT, VERSION = "npqr", 3
+FORMAT, VERSION = "npqr", 4
 _DOCUMENT = "npqr.json"
 
 
@@ -230,7 +231,7 @@ def _unpack(value: Any, archive: zipfile.ZipFile, caller: Mapping[str, Any], ver
             return column
         case {"scope": names}:
             scope = {name: _find(name, entry, caller, inner) for name, entry in names.items()}
-            return Scope(scope | ({VERSION_KEY: 1} if version == 1 else {}))
+            return Scope(({VERSION_KEY: version} if version < VERSION else {}) | scope)
         case dict():
             raise KeyError(next(iter(value)))
     return value
