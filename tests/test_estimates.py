@@ -91,7 +91,7 @@ def test_both_table_packages_take_them_beside_least_squares(res):
     text = maketables.ETable(columns).make(type="tex")
     assert all(f"{c.params['z']:.3f}" in text and f"({c.bse['z']:.3f})" in text for c in columns)
     assert "x, q=0.75" in str(summary_col([found]))
-    assert "x, q=0.75" in maketables.ETable([found]).df.to_string()
+    assert "x, q=0.75" in maketables.ETable([found.table_column]).df.to_string()
 
 
 def test_maketables_marks_absorbed_effects():
@@ -101,7 +101,9 @@ def test_maketables_marks_absorbed_effects():
         npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0.5, absorb="firm").fit(),
         smf.ols("y ~ x", data).fit(),
     ]
-    assert list(maketables.ETable(fits).df.droplevel(0).loc["firm"]) == ["x", "x", "-"]
+    assert list(
+        maketables.ETable([fit.table_column for fit in fits]).df.droplevel(0).loc["firm"]
+    ) == ["x", "x", "-"]
 
 
 def test_a_contrast_with_itself_is_zero_and_leaves_the_tests_alone():

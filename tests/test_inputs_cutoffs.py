@@ -60,13 +60,21 @@ def test_a_column_centred_after_rounding_gets_a_warning():
     assert len(messages) == 1 and "4 rows have 'x' only 8.3e-09 below" in messages[0]
 
 
-def test_a_comparison_that_single_precision_spoils_gets_a_warning():
-    data = frame((STEP / 100).astype("float32"))
-    spoilt = ["I(x >= 0.29)", "I(0.29 > x)", "I(x == limit)", "I(x > 0.28)"]
-    for term in [*spoilt, "I(x > 0.29)", "I(x >= 0.25)", "I(x > 0.285)"]:
-        with warned() as messages:
-            build(LINEAR, f"y ~ np.where({term}, 1, x)", data, eval_env={"limit": 0.29})
-        assert len(messages) == (term in spoilt), term
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("x >= 0.29", "0.29 > x", "x == limit", "x > 0.28", "x > 0.29", "x >= 0.25", "x > 0.285"),
+        *("x.between(0.28, 0.29)", "x.isin(limits)", "x - 0.29 >= 0", "-x <= -0.29"),
+    ],
+)
+def test_a_comparison_in_single_precision_means_what_was_typed(term):
+    names = {"limit": 0.29, "limits": [0.28, 0.31]}
+    single, double = frame((STEP / 100).astype("float32")), frame(STEP / 100)
+    found, expected = (
+        build(LINEAR, f"y ~ I({term})", data, eval_env=names).fit() for data in (single, double)
+    )
+    np.testing.assert_allclose(found.params, expected.params)
+    np.testing.assert_allclose(found.predict(double), expected.predict(single))
 
 
 def test_a_cutoff_is_of_the_running_variables_kind():

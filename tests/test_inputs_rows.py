@@ -68,10 +68,12 @@ def test_gaps_in_tests():
 
 
 @on(MODELS)
-def test_a_term_that_is_undefined_in_some_rows_drops_them(kind):
+def test_a_term_that_is_undefined_in_some_rows_is_refused(kind):
     data = sample()
+    with pytest.raises(ValueError, match=rf"sqrt\(x - 1\)' is undefined in {sum(data.x < 1)} rows"):
+        fit(kind, "y ~ np.sqrt(x - 1)", data)
     expected = fit(kind, "y ~ np.sqrt(x - 1)", data[data.x >= 1])
-    assert_same_fit(fit(kind, "y ~ np.sqrt(x - 1)", data), expected)
+    assert_same_fit(fit(kind, "y ~ np.sqrt(x.where(x >= 1) - 1)", data), expected)
 
 
 def test_a_term_that_cannot_take_a_gap_never_sees_one():

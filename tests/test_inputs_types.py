@@ -120,7 +120,7 @@ def test_text_is_caught_wherever_numbers_are_needed():
     ):
         with pytest.raises(ValueError, match="numbers as text.*to_numeric"):
             call()
-    with pytest.raises(ValueError, match="'day' holds dates as text.*to_datetime"):
+    with pytest.raises(ValueError, match="'day' holds numbers as text.*to_datetime"):
         build("LocalQuantReg", "y ~ day", data)
     with pytest.raises(TypeError, match="'g' must be numeric, but it holds 'a'"):
         build("LocalQuantReg", "g ~ x", data)

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 import time
-import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -270,34 +269,11 @@ def test_compiling_works_where_no_cache_can_be_written(monkeypatch):
     assert _jit.compiled(lambda x: 2 * x)(21.0) == 42
 
 
-def doubled(x):
-    return 2 * x
-
-
-def afresh():
-    """`doubled` as a new process would have it."""
-    return _jit.compiled(types.FunctionType(doubled.__code__, globals()))
-
-
-@pytest.mark.parametrize("files", ["*.nbc", "*.nbi"])
-@pytest.mark.parametrize("kept", [0, 40])
-def test_a_damaged_cache_is_compiled_again(files, kept, tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    afresh()(1.0)
-    (file,) = tmp_path.rglob(files)
-    os.truncate(file, kept)
-    assert afresh()(21.0) == 42
-    mended = afresh()
-    assert mended(21.0) == 42 and mended.stats.cache_hits
-
-
-def test_a_cache_that_cannot_be_saved_costs_no_fit(tmp_path, monkeypatch):
-    def full(*paths):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(os, "replace", full)
-    assert afresh()(21.0) == 42
+def test_the_users_own_functions_compile_as_they_would_without_npqr(capsys):
+    made = {}
+    exec("def more(a): return [a, a + 1]", made)  # it has no module, and allocates
+    assert numba.njit(made["more"])(1) == [1, 2]
+    assert "npqr" not in capsys.readouterr().err
 
 
 def test_compiled_code_counts_no_references():
@@ -329,7 +305,7 @@ def test_an_installation_with_nowhere_to_cache_still_fits(tmp_path):
     command = [sys.executable, "-c", script]
     found = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert float(found.stdout) == pytest.approx(20.5) and found.stderr.count("compiling") == 1
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbi")) and "NUMBA_CACHE_DIR" in found.stderr
 
 
 def test_matrix_threads_are_held_during_a_call_and_given_back():

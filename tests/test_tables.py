@@ -1,14 +1,11 @@
 """What maketables shows of the results, and summaries whose tables have been edited."""
 
-import importlib
-import sys
 from functools import cache
 
 import maketables
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from every_model import build, on, sample
 from statsmodels.iolib.table import SimpleTable
 
@@ -30,12 +27,12 @@ def results(kind, **options):
 
 
 def statistics(fitted):
-    table = maketables.ETable([fitted], model_stats=["se_type", "n_clusters"])
+    table = maketables.ETable([fitted.table_column], model_stats=["se_type", "n_clusters"])
     return list(table.df.loc["stats"].iloc[:, 0])
 
 
 def row_names(fitted):
-    return list(maketables.ETable([fitted]).df.loc["coef"].index)
+    return list(maketables.ETable([fitted.table_column]).df.loc["coef"].index)
 
 
 @on(["controls", "margeff", "discontinuity", "linear"])
@@ -53,7 +50,8 @@ def test_both_counts_of_two_way_clusters_are_shown():
 
 def test_ninety_percent_limits_are_offered():
     fitted = results("margeff")
-    table = maketables.get_extractor(fitted).coef_table(fitted)
+    column = fitted.table_column
+    table = maketables.get_extractor(column).coef_table(column)
     np.testing.assert_allclose(table[["ci90l", "ci90u"]], fitted.conf_int(0.1))
 
 
@@ -75,37 +73,30 @@ def test_an_interaction_is_still_one():
     assert row_names(fitted) == ["z × w"]
 
 
-@pytest.fixture
-def import_readers(monkeypatch):
-    """A function that imports maketables' readers, as if for the first time."""
-    monkeypatch.delitem(sys.modules, "maketables.extractors")
-    monkeypatch.delattr(maketables, "extractors")
-    return lambda: importlib.import_module("maketables.extractors")
-
-
 @on(["controls", "margeff", "discontinuity", "linear"])
-def test_absorbed_effects_show_at_the_first_look(kind, import_readers):
-    fitted = results(kind, absorb="firm")
-    assert import_readers().get_extractor(fitted).fixef_string(fitted) == "firm"
+def test_absorbed_effects_show(kind):
+    table = maketables.ETable([results(kind, absorb="firm").table_column])
+    assert list(table.df.droplevel(0).loc["firm"]) == ["x"]
 
 
-def test_other_models_keep_their_readers(import_readers):
-    class Reader:
-        def can_handle(self, model):
-            return model == "mine"
+def test_results_themselves_are_read_as_statsmodels_are():
+    fitted = results("controls", groups="firm")
+    readers = dict(vars(maketables.extractors.StatsmodelsExtractor))
+    reader = maketables.get_extractor(fitted)
+    np.testing.assert_allclose(reader.coef_table(fitted)["se"], fitted.bse)
+    assert reader.stat(fitted, "se_type") == "cluster"
+    assert dict(vars(type(reader))) == readers
+    assert all(
+        getattr(v, "__module__", "").startswith("maketables")
+        for v in readers.values()
+        if callable(v)
+    )
 
-    readers = import_readers()
-    readers.register_extractor(reader := Reader())
-    readers.get_extractor(results("controls"))
-    assert readers.get_extractor("mine") is reader
-    ols = smf.ols("y ~ x", data()).fit()
-    assert readers.get_extractor(ols).stat(ols, "r2") == ols.rsquared
 
-
-def test_a_fit_without_coefficients_says_what_to_table(import_readers):
+def test_a_fit_without_coefficients_says_what_to_table():
     fitted = build("LocalMeanReg", "y ~ x", data()).fit(bandwidth=3)
     with pytest.raises(ValueError, match="get_margeff"):
-        import_readers().get_extractor(fitted).coef_table(fitted)
+        maketables.ETable([fitted.table_column])
 
 
 @pytest.mark.parametrize("form", FORMATS)

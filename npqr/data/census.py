@@ -11,6 +11,7 @@ from .._types import Array
 from . import columns
 from .arguments import MOST_CONTROLS
 from .formula import Expression, Scope, label
+from .labels import refuse_misread_text
 from .learnt import Moments, inputs_of
 from .table import positive_weights, require_finite_values
 
@@ -144,7 +145,7 @@ class Counter:
         def hashes(name: str, column: pd.Series) -> Array:
             codes, found = label_hashes(column)
             if len(found) > MOST_CONTROLS:
-                columns.refuse_misread_text(column, name)
+                refuse_misread_text(column, name)
                 raise ValueError(
                     f"{name!r} has {len(found):,} categories or more, which is too many."
                 )

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
@@ -13,15 +14,10 @@ from pandas.api import types
 
 from .._types import Array
 from . import frames
-from .arguments import folded
 from .frames import as_frame as as_frame
 from .frames import new_rows as new_rows
+from .labels import canonical, one_encoding, refuse_misread_text
 
-_NUMBER_AS_TEXT = re.compile(
-    r"[\s(<>]*[-+−]?[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
-)
-_DATE_AS_TEXT = re.compile(r"\s*(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4})([ T].*)?")
-_GAP_AS_TEXT = re.compile(r"\s*([-.?*]*|\.[a-z]|#?n/?a|nan|null|none)\s*", re.IGNORECASE)
 _DAY = np.timedelta64(1, "D")
 
 
@@ -68,7 +64,7 @@ def clean(values: Any, name: str) -> pd.Series:
     column = frames.with_arrow_categories(column)
     kind = column.dtype
     if isinstance(kind, pd.CategoricalDtype):
-        return column
+        return one_encoding(column)
     if isinstance(kind, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if types.is_complex_dtype(kind):
@@ -91,8 +87,8 @@ def clean(values: Any, name: str) -> pd.Series:
     if all(issubclass(k, datetime.date | np.datetime64) for k in kinds):
         return _dates(labels, name)
     if not all(issubclass(k, str) for k in kinds):
-        return _texts(labels)
-    return labels
+        labels = _texts(labels)
+    return one_encoding(labels)
 
 
 def as_text(label: Any) -> str:
@@ -124,6 +120,19 @@ def _exact(column: pd.Series, floats: Array) -> pd.Series:
 
 def _integers(labels: pd.Series) -> list[int | None]:
     return [None if value is None else int(value) for value in labels]
+
+
+def as_typed(column: pd.Series, fractions: Collection[float]) -> pd.Series:
+    """Floats, with each fraction in place of single precision's rounding of it.
+
+    Stata's files hold 0.08 as 0.079999998, which would fail the test ``bac >= 0.08``.
+    """
+    for fraction in fractions:
+        with np.errstate(over="ignore"):
+            single = np.float32(fraction)
+        if float(str(single)) == fraction != float(single):
+            column = column.mask(column == float(single), fraction)
+    return column
 
 
 def is_long(column: pd.Series) -> bool:
@@ -211,12 +220,11 @@ def _labelled_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
         return column
     # Older files spell a mixed column's whole floats as "5.0".
     spellings = {as_text(label).removesuffix(".0"): label for label in known}
-    spellings |= {as_text(label): label for label in known}
+    spellings |= {canonical(as_text(label)): label for label in known}
     spellings |= {label: label for label in known}
     codes, found = pd.factorize(column)
-    labels = [
-        spellings.get(label, spellings.get(as_text(label), as_text(label))) for label in found
-    ]
+    texts = zip(found, map(as_text, found), strict=True)
+    labels = [spellings.get(k, spellings.get(canonical(text), text)) for k, text in texts]
     values = pd.Series([*labels, None], dtype=object).iloc[codes].reset_index(drop=True)
     if not categorical:
         return values
@@ -252,35 +260,6 @@ def is_time(column: pd.Series) -> bool:
 
 def is_label(column: pd.Series) -> bool:
     return column.dtype.kind not in "fmM" and not is_long(column)
-
-
-def refuse_misread_text(column: pd.Series, name: str) -> None:
-    """Stop numbers or dates that were read as text from becoming categories."""
-    term = name if name.isidentifier() else f"Q({name!r})"
-    if isinstance(column.dtype, pd.CategoricalDtype):  # as Stata's labelled codes arrive
-        found = column.dtype.categories
-        text = [value for value in found if isinstance(value, str)]
-        if text and sum(isinstance(v, Real) for v in found) >= max(5, 0.6 * len(found)):
-            raise ValueError(
-                f"Column {name!r} holds numbers as text, such as {text[0]!r}. Replace those by "
-                "numbers (read a Stata file with convert_categoricals=False), or write "
-                f"C({term}) if its values are categories."
-            )
-    if column.dtype != object:
-        return
-    values = [value for value in column.dropna().unique()[:500] if isinstance(value, str)]
-    filled = [value for value in values if not _GAP_AS_TEXT.fullmatch(value)]
-    for kind, pattern, converter in (
-        ("dates", _DATE_AS_TEXT, "to_datetime"),
-        ("numbers", _NUMBER_AS_TEXT, "to_numeric"),
-    ):
-        matched = [value for value in filled if pattern.fullmatch(value)]
-        if matched and len(matched) >= 0.6 * len(filled):
-            odd = [v for v in values if not re.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?", v)]
-            raise ValueError(
-                f"Column {name!r} holds {kind} as text, such as {(odd or matched)[0]!r}. Convert "
-                f"it with pandas.{converter}, or write C({term}) if its values are categories."
-            )
 
 
 def numbers(column: pd.Series, name: str) -> Array:
@@ -363,23 +342,6 @@ def places_among(found: list[Any], known: list[Any]) -> list[int]:
         return exact.get(single, -1) if not single.is_integer() else -1
 
     return list(map(place, found))
-
-
-def misspelt(column: pd.Series, name: str, ratio: float = 0.2) -> str:
-    """A sentence on a rare category that differs from a common one only in case or spaces."""
-    if not is_label(column):
-        return ""
-    common: dict[str, tuple[str, int]] = {}
-    for value, count in column.value_counts().items():
-        if isinstance(value, str) and count:
-            usual, most = common.setdefault(folded(value), (value, count))
-            if usual != value and count <= ratio * most:
-                return (
-                    f"In {name!r}, {value!r} ({count} row{'s' * (count > 1)}) differs from "
-                    f"{usual!r} ({most}) only in letter case or spaces; if they are one category, "
-                    "merge them, as with .str.strip().str.lower()."
-                )
-    return ""
 
 
 def per_row(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:

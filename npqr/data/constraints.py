@@ -10,6 +10,7 @@ import patsy
 from .._types import Array
 from .arguments import suggestion
 
+_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _LEVEL = re.compile(r"\[\s*q\s*=\s*(\d*\.\d+)\s*\]")
 
 
@@ -21,7 +22,31 @@ class Constraints(NamedTuple):
     names: list[str]
 
 
+def _texts(given: Any) -> list[str]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    return [text for text in listed if isinstance(text, str)]
+
+
+def _quoted(name: str) -> str:
+    return f'Q("{name}")' if _NUMBER.fullmatch(name) else name
+
+
+def _refuse_ambiguous(text: str, names: list[str]) -> None:
+    """The dummies of pandas.get_dummies may be called 0, 1 and 2."""
+    rest = text
+    for name in sorted(map(_quoted, names), key=len, reverse=True):
+        rest = rest.replace(name, " ")
+    if both := [number for number in _NUMBER.findall(rest) if number in names]:
+        number = both[0]
+        other = number + ("0" if "." in number else ".0")
+        raise ValueError(
+            f"The constraint {text!r} is ambiguous, since a term is called {number!r}. Write "
+            f"{_quoted(number)} for the term, and {other} for the number."
+        )
+
+
 def _parsed(given: Any, names: list[str]) -> tuple[Array, Array]:
+    names = list(map(_quoted, names)) if _texts(given) else names
     found = patsy.DesignInfo(names).linear_constraint(given)
     return np.asarray(found.coefs, float), np.asarray(found.constants, float).ravel()
 
@@ -74,6 +99,8 @@ def read_constraints(given: Any, terms: list[str], levels: list[float], many: bo
         given = _LEVEL.sub(lambda found: f"[q={float(found[1]):g}]", given) if many else given
     else:
         given = _by_label(given, terms, by_level)
+    for text in _texts(given):
+        _refuse_ambiguous(text, [*terms, *by_level])
     try:
         matrix, values = _parsed(given, terms)
         matrix, values = np.kron(np.eye(len(levels)), matrix), np.tile(values, len(levels))

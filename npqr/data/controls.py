@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import NpqrWarning
+from ..smoothing.additive import Splines
 from ..smoothing.sample import thin
 from . import columns
 from .design import Design
@@ -14,6 +15,8 @@ from .effects import in_words
 
 # Shares of a control's standard deviation that no smooth function of x explains.
 _COVERED, _NEARLY_COVERED = 0.005, 0.05
+_ROWS_SCREENED = 3000
+_RIDGE = 1e-11  # the other terms' splines may be collinear among themselves
 
 
 def _smooth_functions(x: Array, origins: list[float], joint: bool) -> Iterator[Array]:
@@ -53,6 +56,48 @@ def _new_parts(matrix: Array) -> Array:
     return np.pad(found, (0, matrix.shape[1] - len(found)))
 
 
+def _most_explained(x: Array, z: Array) -> tuple[int, float]:
+    """The variable that the other terms explain best, and the share of its spread that is left."""
+    n, centred = len(x), x - x.mean(axis=0)
+    if not np.ptp(x, axis=0).all():
+        return 0, np.nan
+    # With few distinct points, enough functions would explain anything at all.
+    room = (len(np.unique(thin(x), axis=0)) // 2 - z.shape[1]) // (x.shape[1] - 1)
+    splines = Splines.on(x, np.full(x.shape[1], np.clip(room, 1, Splines.size(n))))
+    basis, owners = splines.design(x, z), splines.owners(z.shape[1])
+    gram, products = (basis.T @ basis).toarray(), basis.T @ centred
+    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    gram, products = gram / np.outer(sizes, sizes), products / sizes[:, None]
+    gram += _RIDGE * np.eye(len(gram))
+    left = []
+    for a, values in enumerate(centred.T):
+        others = owners != a
+        own = products[others, a]
+        explained = own @ np.linalg.solve(gram[np.ix_(others, others)], own)
+        left.append(np.sqrt(max(1 - explained / (values @ values), 0.0)))
+    last = len(left) - 1 - int(np.argmin(np.round(left[::-1], 4)))
+    return last, left[last]
+
+
+def _refuse_redundant(design: Design) -> None:
+    """Refuse a variable that is a function of the other terms, as a ready-made square is.
+
+    No rows then show what moving it alone would do, so its slope or component is not identified.
+    """
+    if len(design.variables) < 2:
+        return
+    some = np.s_[:: -(-design.n // _ROWS_SCREENED)]
+    if _most_explained(design.x[some], design.z[some])[1] > _NEARLY_COVERED:
+        return
+    a, left = _most_explained(design.x, design.z)
+    if left < _COVERED:
+        raise ValueError(
+            f"{design.names[a]!r} is a function of the other terms, so their parts in the fit "
+            "cannot be told apart. Drop it, or the term that was made from it: the smoother "
+            "already covers powers and other transformations."
+        )
+
+
 def check_controls(design: Design, whose: str = "", additive: bool = False) -> list[NpqrWarning]:
     """Refuse a control that the rows cannot tell from the curve, and warn of a near miss.
 
@@ -61,6 +106,7 @@ def check_controls(design: Design, whose: str = "", additive: bool = False) -> l
     if "controls" not in design.memo:
         check_effects(design, whose)
         design.memo["controls"] = _checked(design, whose, additive) if design.control_names else []
+        _refuse_redundant(design)
     return list(design.memo["controls"])
 
 

@@ -12,10 +12,12 @@ from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
 from ..smoothing.dummies import Dummies
 from ..smoothing.sample import spread, thin
-from . import columns
+from . import columns, frames
 from .arguments import folded
 from .effects import Effects, levels_at, looked_up
-from .formula import Expression, Scope, label
+from .formula import Evaluated, Expression, Scope, label
+from .gaps import dropped_for
+from .labels import misspelt
 from .linear import Linear
 from .table import dependent_column, ways_of
 
@@ -110,6 +112,7 @@ class Design:
     control_means: Array | None = None
     # Files hold the fields above, by position.
     source: pd.DataFrame | None = None  # the whole frame, for nulls that use other columns
+    gaps: dict[str, int] = field(default_factory=dict)  # the rows dropped, by the column missing
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}
@@ -232,7 +235,7 @@ class Design:
         if exog is None:
             self.require_rows("A prediction at the fitted rows", ON_WORKERS)
             return self.own_points
-        frame = self.new_frame(exog)
+        frame = self.read_columns(self.new_frame(exog))
         x = np.zeros((len(frame), self.x.shape[1]))
         for a in range(len(self.variables)):
             x[:, a] = self.variable_at(a, frame)
@@ -252,6 +255,15 @@ class Design:
             matrix, found = self.linear.encode(self.completed(frame))
             z, notes = np.where(averaged, 0.0, matrix[:, 1:] - self.z_means), notes + found
         return Points(x, cell, z, frame, notes, levels, averaged)
+
+    def read_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns of new rows that the model reads. One that is misspelt is refused."""
+        codes = [code for effects in self.effects for code in effects.codes]
+        optional = [*self.linear.columns, *Evaluated(codes, self.scope, self.training).columns]
+        read = [*self.training.columns, *(expression.name for expression in self.expressions)]
+        others = [] if self.source is None else list(self.source.columns)
+        frames.refuse_misspelt([c for c in optional if c not in frame], frame, read + others)
+        return frame.loc[:, frame.columns.isin(read)]
 
     def completed(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With any value that can be encoded, for the controls that the frame lacks."""
@@ -286,7 +298,7 @@ class Design:
         for factor, codes in zip(self.factors, self.cells.T, strict=True):
             own = folded(str(factor.levels[codes[cell]]))
             alike = np.array([v if folded(str(v)) == own else None for v in factor.levels], object)
-            if found := columns.misspelt(pd.Series(alike[codes[self.cell]]), label(factor.code), 1):
+            if found := misspelt(pd.Series(alike[codes[self.cell]]), label(factor.code), 1):
                 return found
         return ""
 
@@ -301,6 +313,7 @@ class Design:
                     f"There are only {len(x)} complete rows{where}; this fit needs at least "
                     f"{fewest}. "
                     + (self._misspelt(number) or "Use more data, fewer terms or a lower degree.")
+                    + dropped_for(self.gaps)
                 )
             for term, column in zip(self.names, x.T, strict=False):
                 count = len(np.unique(thin(column)))
@@ -308,6 +321,7 @@ class Design:
                 if count == 1:
                     raise ValueError(
                         f"{term!r} is constant{where}; drop it (no intercept is needed)."
+                        + dropped_for(self.gaps)
                     )
                 if count <= degree:
                     raise ValueError(
@@ -337,7 +351,7 @@ def _control_slopes(design: Design, points: Points, axis: int, order: int) -> Ar
     whole = design.completed(points.frame).reset_index(drop=True)
     column = design.linear.cleaned(whole)[name]
     values, kind = columns.numbers(column, name), columns.time_kind(column)
-    step = 1e-5 * order**3 * spread(columns.numbers(design.frame[name], name))
+    step = 1e-5 * order**3 * spread(columns.numbers(design.frame[name].dropna(), name))
 
     def at(steps: int) -> tuple[Array, Array]:
         moved = pd.Series(columns.from_numbers(values + steps * step, kind))

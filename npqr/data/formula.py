@@ -4,6 +4,7 @@ patsy parses, and remembers what transformations learn. Types, gaps and categori
 here first, because it raises on some and misreads others.
 """
 
+import ast
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +19,17 @@ from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning
 from . import columns, frames
-from .names import caller_names, has_transform, is_elementwise, label, names_in, runnable
+from .gaps import Gaps
+from .names import (
+    caller_names,
+    fractions_in,
+    has_transform,
+    is_elementwise,
+    label,
+    names_in,
+    runnable,
+    tree_of,
+)
 from .scope import Scope, saved_before
 from .transforms import Guarded
 
@@ -120,6 +131,8 @@ class Expression(Evaluated):
             if columns.is_long(column) or (times == "days" and columns.is_time(column)):
                 return pd.Series(columns.numbers(column, name))
             copy = pd.Series(column.array, dtype=column.dtype, copy=True)
+            if copy.dtype.kind == "f" and not saved_before(4, self.scope):
+                return columns.as_typed(copy, fractions_in(self.code, self.scope))
             return copy.dt.date if times == "dates" and copy.dtype.kind == "M" else copy
 
         return {name: given(name, frame[name]) for name in self.columns}
@@ -166,15 +179,44 @@ class Expression(Evaluated):
             inputs = self._inputs(frame, learnt.times, learnt.exact)
             return learnt.factor.eval(learnt.state | {"transforms": guarded}, inputs)
 
+    def gaps(self, frame: pd.DataFrame) -> Array:
+        """The rows in which the term is missing: a gap reaches it, or it makes one on purpose."""
+        if self.columns == [self.name] or saved_before(4, self.scope):
+            return self._column_gaps(frame)
+
+        def value(node: ast.expr) -> Any:
+            part = Expression(f"I({ast.unparse(node)})", self.scope, self.training)
+            return part._run(frame, part._learnt)
+
+        try:
+            return Gaps(frame[self.columns], self.scope, value).of(tree_of(self.code))
+        except ValueError:  # a part cannot run alone, or on gaps
+            return self._column_gaps(frame)
+
+    def _column_gaps(self, frame: pd.DataFrame) -> Array:
+        return np.any([pd.isna(frame[name].array) for name in self.columns], axis=0)
+
+    def require_defined(self, frame: pd.DataFrame, value: Any) -> None:
+        """Refuse values of the term, such as np.log(-1), that are undefined without a gap."""
+        undefined = np.asarray(pd.isna(value)).reshape(len(frame), -1).any(axis=1)
+        if undefined.any() and (undefined := undefined & ~self.gaps(frame)).any():
+            self.require_rowwise()  # a lag is undefined in the first row
+            count, first = int(undefined.sum()), int(undefined.argmax())
+            where = ", ".join(f"{c}={columns.plain(frame[c].iloc[first])!r}" for c in self.columns)
+            raise ValueError(
+                f"{self.name!r} is undefined in {count:,} row{'s' * (count > 1)} with no gap, as "
+                f"at {where}. Use a term that is defined in every row, or leave those rows out "
+                "with subset=."
+            )
+
     def evaluate(self, frame: pd.DataFrame, notes: Notes = None) -> tuple[Any, Any]:
-        """A cleaned column or a matrix, with gaps where `frame` has them; and C()'s contrast.
+        """A cleaned column or a matrix, with the term's `gaps`; and C()'s contrast.
 
         Given `notes`, rows beyond a spline's range add a warning to it, and are not an error.
         """
         if self.columns == [self.name]:
             return frame[self.name].reset_index(drop=True), None
-        whole = ~np.any([pd.isna(frame[name].array) for name in self.columns], axis=0)
-        rows = np.arange(len(frame))
+        whole, rows = ~self.gaps(frame), np.arange(len(frame))
         if not whole.any():  # the code may fail on no rows, so borrow the shape of its result
             value, contrast = self._shaped(self.training)
             return _placed(value, np.full(len(frame), -1)), contrast

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from .._partitions import is_dask_frame
 from .arguments import folded, suggestion
 
+_ALIKE = 0.6  # difflib's own threshold for a close match
 EXACT = 2**53  # floats skip integers from here on
 
 
@@ -295,3 +297,17 @@ def on_offer(name: str, frame: pd.DataFrame) -> str:
     if any(column.startswith("sep=") for column in found):
         return f"{text} The file's first line names its separator: read it with skiprows=1."
     return text + suggestion(name, found + levels(frame))
+
+
+def refuse_misspelt(absent: Collection[str], frame: pd.DataFrame, known: Collection[str]) -> None:
+    """New rows may leave out a control, but not have it under a name that is nearly right."""
+    strangers = [str(name) for name in frame.columns if name not in known]
+    for name in absent:
+        for other in strangers:
+            one, two = sorted([folded(name), folded(other)], key=len)
+            is_cut_short = len(one) > 2 and two.startswith(one)
+            if is_cut_short or SequenceMatcher(None, one, two).ratio() >= _ALIKE:
+                raise ValueError(
+                    f"The new data lack the column {name!r}, and have {other!r}. Rename it; or "
+                    f"drop it, for the fit at the average of {name!r}."
+                )

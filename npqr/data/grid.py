@@ -44,7 +44,7 @@ class Axis:
         name, kind, shown = expression.name, variable.kind, term + variable.origin
         if len(expression.columns) == 1 and expression.columns[0] not in [name, *others]:
             column = design.frame[expression.columns[0]]
-            if not columns.is_label(column):
+            if not (columns.is_label(column) or column.hasnans):
                 raw = columns.numbers(column, name)
                 steps = np.diff(term[np.unique(raw, return_index=True)[1]])
                 if (steps > 0).all() or (steps < 0).all():
@@ -284,7 +284,7 @@ def build_grid(
     """A corridor's points, and whether they are the user's own."""
     if is_listed(grid):
         arguments.unused("with a grid of points", region=region)
-        frame = design.new_frame(grid)
+        frame = design.read_columns(design.new_frame(grid))
         require_size(len(frame), levels)
         used = {c for e in design.expressions for c in [e.name, *e.columns]} | set(
             design.linear.columns

@@ -4,6 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Collection, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import patsy
 import patsy.builtins
 
 from . import columns, frames
+from .labels import refuse_misread_text
 from .scope import LEARNT_KEY, Scope
 
 # Economists call their data C, I and Q too, so calls to patsy's are renamed.
@@ -37,13 +39,14 @@ def caller_names(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:
         ) from None
 
 
-def _quoted(node: ast.AST) -> str | None:
+def quoted(node: ast.AST) -> str | None:
+    """The name in a node such as Q("yearly income")."""
     if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
         return str(getattr(node.args[0], "value", ""))
     return None
 
 
-def _tree(code: str) -> ast.expr:
+def tree_of(code: str) -> ast.expr:
     try:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
@@ -55,17 +58,17 @@ def _tree(code: str) -> ast.expr:
 
 def label(code: str) -> str:
     """A term's name: its code, less a Q() around the whole of it."""
-    return _quoted(_tree(code)) or code
+    return quoted(tree_of(code)) or code
 
 
 def names_in(code: str) -> tuple[list[str], list[str]]:
     """The names that code reads, and those that it calls."""
-    nodes = list(ast.walk(_tree(code)))
+    nodes = list(ast.walk(tree_of(code)))
     calls = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
     local = {n.arg for n in nodes if isinstance(n, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     values = [n.id for n in nodes if isinstance(n, ast.Name) and n not in calls]
-    values += [name for name in map(_quoted, nodes) if name]
+    values += [name for name in map(quoted, nodes) if name]
     return [v for v in dict.fromkeys(values) if v not in local], [n.id for n in calls]
 
 
@@ -74,7 +77,7 @@ def _date_operands(node: ast.AST, times: Collection[str]) -> None:
 
     def met(operands: list[ast.expr]) -> list[ast.expr]:
         for column in operands:
-            if (getattr(column, "id", None) or _quoted(column)) in times:
+            if (getattr(column, "id", None) or quoted(column)) in times:
                 call = ast.Name("_patsy_dated")
                 return [
                     v
@@ -97,7 +100,7 @@ def _date_operands(node: ast.AST, times: Collection[str]) -> None:
 
 def runnable(code: str, scope: Scope, times: Collection[str] = ()) -> tuple[Any, Any]:
     """A patsy factor for the code, and the environment in which it runs."""
-    tree = _tree(scope.get(LEARNT_KEY, {}).get(code, code))
+    tree = tree_of(scope.get(LEARNT_KEY, {}).get(code, code))
     nodes = list(ast.walk(tree))
     for node in nodes:
         _date_operands(node, times)
@@ -130,7 +133,7 @@ def resolve(
                     used[name] = columns.per_row(source, frame, name)
                 ordered = used[name].dtype != object and re.search("[<>=]", code)
                 if label(code) == name or (_is_arithmetic(code) and not ordered):
-                    columns.refuse_misread_text(used[name], name)
+                    refuse_misread_text(used[name], name)
             elif label(code) == name:
                 raise _unknown(name, frame)
             elif isinstance(found, pd.DataFrame) and len(found) == len(frame):
@@ -154,7 +157,8 @@ def resolve(
 def _capture(name: str, found: Any, scope: Scope, frame: pd.DataFrame) -> None:
     if found is not None:
         # A copy, so that the fit outlives the caller's later edits.
-        scope[name] = found.copy() if isinstance(found, list | dict | np.ndarray) else found
+        mutable = list | dict | set | np.ndarray | pd.Series | pd.DataFrame
+        scope[name] = found.copy() if isinstance(found, mutable) else found
     elif name in ("np", "pd"):
         scope[name] = np if name == "np" else pd
     elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
@@ -174,7 +178,7 @@ def has_transform(code: str, scope: Scope) -> bool:
 
 def is_elementwise(code: str, scope: Scope) -> bool:
     """Whether code has only operators, numpy's ufuncs and patsy's own functions."""
-    for node in ast.walk(_tree(code)):
+    for node in ast.walk(tree_of(code)):
         if isinstance(node, ast.Attribute):
             numpy = scope.get(getattr(node.value, "id", "")) is np
             if not (numpy and isinstance(getattr(np, node.attr, None), np.ufunc)):
@@ -190,7 +194,7 @@ def is_elementwise(code: str, scope: Scope) -> bool:
 
 def _is_arithmetic(code: str) -> bool:
     """Whether code takes its columns for numbers, rather than handling text itself."""
-    for node in ast.walk(_tree(code)):
+    for node in ast.walk(tree_of(code)):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             if node.func.id == "C" or not hasattr(patsy.builtins, node.func.id):
                 return False
@@ -212,4 +216,15 @@ def _unknown(name: str, frame: pd.DataFrame) -> ValueError:
 def _is_column(value: Any, frame: pd.DataFrame) -> bool:
     if isinstance(value, list):
         return len(value) == len(frame) and all(map(pd.api.types.is_scalar, value))
-    return getattr(value, "shape", None) == (len(frame),)
+    shape = getattr(value, "shape", None)  # a lazy one, as Dask's is, cannot be compared
+    is_known = isinstance(shape, tuple) and all(isinstance(size, Integral) for size in shape)
+    return is_known and shape == (len(frame),)
+
+
+def fractions_in(code: str, scope: Scope) -> set[float]:
+    """The fractions that code holds, as literals or in the caller's constants, of either sign."""
+    found = [node.value for node in ast.walk(tree_of(code)) if isinstance(node, ast.Constant)]
+    for name in names_in(code)[0]:
+        value = scope.get(name)
+        found += list(value) if isinstance(value, list | tuple | set | dict) else [value]
+    return {sign * float(v) for v in found if isinstance(v, float) and v % 1 for sign in (1, -1)}

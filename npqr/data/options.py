@@ -3,14 +3,19 @@
 from .._types import Array, Levels
 from ..smoothing.losses import LOSSES, Loss
 from . import arguments
+from .design import Design
+from .order import require_serial_order
+from .table import Table
 
 
-def is_serial(cov_type: str | None, groups: Array | None) -> bool:
-    """Whether `cov_type` asks for serial dependence."""
+def is_serial(cov_type: str | None, groups: Array | None, rows: Design | Table | None) -> bool:
+    """Whether `cov_type` asks for serial dependence, for which any `rows` must be in order."""
     arguments.choice("cov_type", cov_type, (None, "robust", "cluster", "HAC"))
     if cov_type is not None and (cov_type == "cluster") != (groups is not None):
         remedy = "pass groups=" if groups is None else "it cannot be combined with groups"
         raise ValueError(f"cov_type={cov_type!r} does not fit this model: {remedy}.")
+    if cov_type == "HAC" and rows is not None:
+        require_serial_order(rows.whole_rows, rows.index)
     return bool(cov_type == "HAC")
 
 

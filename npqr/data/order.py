@@ -5,8 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._warnings import NpqrWarning
-
 _TIMES = ("datetime64", "datetime", "date", "period")
 
 
@@ -49,13 +47,24 @@ def require_time_order(frame: pd.DataFrame) -> None:
         )
 
 
-def out_of_order(frame: pd.DataFrame, index: pd.Index) -> list[NpqrWarning]:
-    """A warning if the columns or the index tell the time, and the rows follow none of them."""
+def _runs_in_order(times: pd.Index) -> bool:
+    """Whether times rise or fall, in one series or in several that are stacked."""
+    ranks = pd.factorize(times, sort=True)[0]
+    steps, series = np.diff(ranks), np.bincount(ranks).max()
+    for forward in (steps, -steps):
+        restarts = np.sum(forward < 0)
+        if not restarts or (restarts < series and np.mean(forward == 1) >= 0.5):
+            return True
+    return False
+
+
+def require_serial_order(frame: pd.DataFrame, index: pd.Index) -> None:
+    """Refuse rows whose columns or index tell the time, if the rows follow none of them."""
     times = _times(frame, index)
-    if not times or any(v.is_monotonic_increasing or v.is_monotonic_decreasing for _, v in times):
-        return []
-    message = (
-        f"cov_type='HAC' takes the rows to be in time order, but they are not in the order of "
-        f"{times[0][0]}. If that is the time, sort by it; for a panel, use groups= instead."
-    )
-    return [NpqrWarning(message)]
+    if times and not any(_runs_in_order(values) for _, values in times):
+        raise ValueError(
+            f"cov_type='HAC' needs the rows in time order, but they are not in the order of "
+            f"{times[0][0]}. If that is the time, sort the data by it; for a panel, use groups= "
+            "instead. If it is not, and the rows are in order, drop it or add the time as a "
+            "column of dates."
+        )

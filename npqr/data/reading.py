@@ -61,7 +61,7 @@ def read_design(
     factors = [code for term in absorbed for code in term]
     table = read_quietly(reading, response, codes + many, plain, factors)
     warn_of_spellings(table, [[code] for code in codes] + plain + sets)
-    design = _assemble(response, codes, plain, table, reading.data)
+    design = _assemble(response, codes, plain, table)
     places = [place_among(code, linear, design.linear) for code in many]
     design.effects.extend(_effects(sets, table.values[len(codes) :], design.w, places))
     _refuse_idle(design.effects, response)
@@ -87,7 +87,7 @@ def read_linear(reading: Reading, formula: str, absorb: str | None) -> tuple[Tab
     table = read_quietly(reading, response, [], terms, [code for term in sets for code in term])
     warn_of_spellings(table, terms + sets)
     table.groups()
-    require_full_rank(table.linear, table.linear_names)
+    require_full_rank(table.linear, table.linear_names, table.gaps)
     effects = _effects(sets, table.values, table.w, [])
     _refuse_idle(effects, response)
     return replace(table, values=[]), effects
@@ -96,7 +96,7 @@ def read_linear(reading: Reading, formula: str, absorb: str | None) -> tuple[Tab
 def linear_design(formula: str, table: Table, effects: list[Effects]) -> Design:
     """A linear model with an intercept, as a design that has controls and nothing to smooth."""
     response, terms = sides(formula)
-    return replace(_assemble(response, [], terms, table, None), effects=effects)
+    return replace(_assemble(response, [], terms, table), effects=effects)
 
 
 def _effects(
@@ -122,13 +122,7 @@ def control_terms(controls: Any) -> list[list[str]]:
     return terms
 
 
-def _assemble(
-    response: str,
-    codes: list[str],
-    linear: list[list[str]],
-    table: Table,
-    source: pd.DataFrame | None,
-) -> Design:
+def _assemble(response: str, codes: list[str], linear: list[list[str]], table: Table) -> Design:
     variables, factors, x, level_codes = [], [], [], []
     n = len(table.y)
     for code, values in zip(codes, table.values, strict=False):
@@ -154,9 +148,8 @@ def _assemble(
     z_means = np.average(z, axis=0, weights=weights) if z.size else np.zeros(0)
     names = table.linear_names[1:]
     if linear:
-        require_full_rank(
-            np.column_stack([np.ones(n), z - z_means * (np.ptp(z, axis=0) > 0)]), table.linear_names
-        )
+        centred = z - z_means * (np.ptp(z, axis=0) > 0)
+        require_full_rank(np.column_stack([np.ones(n), centred]), table.linear_names, table.gaps)
     return Design(
         response=label(response),
         variables=variables,
@@ -178,7 +171,8 @@ def _assemble(
         training=table.frame,
         scope=table.scope,
         cluster_names=table.cluster_names,
-        source=source,
+        source=table.source,
+        gaps=table.gaps,
     )
 
 

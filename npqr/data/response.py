@@ -16,4 +16,7 @@ def response_at(name: str, scope: Scope, training: pd.DataFrame, rows: pd.DataFr
             f"The new rows lack the response: {name!r} needs the column {absent[0]!r}."
         )
     expression.require_rowwise()
-    return columns.numbers(expression(expression.cleaned(frame)), name)
+    frame = expression.cleaned(frame)
+    values = expression(frame)
+    expression.require_defined(frame, values)
+    return columns.numbers(values, name)

@@ -1,5 +1,6 @@
 """The rows that a model uses: selected, complete and finite."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,10 +11,12 @@ import pandas as pd
 from .._types import Array
 from .._warnings import SmallSampleWarning, announce
 from ..smoothing.linear import quick_whitening
-from . import arguments, columns, frames, precision
+from . import arguments, columns, frames
 from .formula import Expression, label
+from .gaps import dropped_for
+from .labels import misspelt
 from .linear import Linear
-from .names import resolve
+from .names import names_in, resolve
 from .scope import Scope
 
 WAYS = ("groups", "groups[1]")
@@ -47,6 +50,7 @@ class Table:
     cluster_names: list[str] = field(default_factory=list)  # one for each way of the groups
     # Files hold the fields above, by position.
     source: pd.DataFrame | None = None  # the whole frame
+    gaps: dict[str, int] = field(default_factory=dict)  # the rows dropped, by the column missing
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}
@@ -68,12 +72,14 @@ class Table:
         return replace(
             self,
             frame=self.frame[marked].reset_index(drop=True),
-            index=self.index[marked],
+            index=_used_labels(self.index[marked]),
             kept=self.kept[marked],
             y=self.y[marked],
             linear=linear,
             linear_names=names,
-            extras={k: column[marked].reset_index(drop=True) for k, column in self.extras.items()},
+            extras={
+                k: _used(column[marked]).reset_index(drop=True) for k, column in self.extras.items()
+            },
         )
 
     def weights(self) -> Array | None:
@@ -95,7 +101,10 @@ class Table:
         ways = [columns.categories(self.extras[key]) for key in WAYS if key in self.extras]
         for _, found in ways:
             if len(found) < 2:
-                raise ValueError(f"groups has one cluster, {found[0]!r}; at least two are needed.")
+                raise ValueError(
+                    f"groups has one cluster, {found[0]!r}; at least two are needed."
+                    + dropped_for(self.gaps)
+                )
         return ways[0][0] if len(ways) == 1 else np.column_stack([codes for codes, _ in ways])
 
 
@@ -196,6 +205,59 @@ def as_categories(code: str, reading: Reading) -> str:
     return f"C({code})" if is_column else code
 
 
+def _gaps(
+    expressions: list[Expression], frame: pd.DataFrame, given: dict[str, pd.Series]
+) -> dict[str, Array]:
+    """The rows that are lost, by the name of the column or the term that is missing in them."""
+    found: dict[str, Array] = {}
+    for expression in expressions:
+        if (lost := expression.gaps(frame)).any():
+            unexplained = lost
+            for name in expression.columns:
+                own = lost & frame[name].isna().to_numpy()
+                found[name], unexplained = found.get(name, False) | own, unexplained & ~own
+            found[expression.name] = found.get(expression.name, False) | unexplained
+    for name, column in given.items():
+        found[name] = found.get(name, False) | column.isna().to_numpy()
+    return {name: lost for name, lost in found.items() if lost.any()}
+
+
+def _complete_rows(gaps: dict[str, Array], counted: Array, missing: str) -> Array:
+    if gaps and missing == "raise":
+        name, gap = next(iter(gaps.items()))
+        raise ValueError(f"{name!r} is missing in {gap.sum()} rows; missing='drop' skips them.")
+    keep = np.flatnonzero(~np.any([~counted, *gaps.values()], axis=0))
+    if not len(keep):
+        cause = "none given (the data, or the subset, are empty)"
+        if gaps:
+            worst = max(gaps, key=lambda name: gaps[name].sum())
+            cause = f"{worst!r} is missing in {gaps[worst].sum()} rows"
+        raise ValueError(f"No complete rows are left to fit: {cause}.")
+    return keep
+
+
+def _used(column: pd.Series) -> pd.Series:
+    """Without categories that no row has, which may name people who were left out."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.cat.remove_unused_categories() if is_categorical else column
+
+
+def _used_labels(index: pd.Index) -> pd.Index:
+    """Likewise for an index."""
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()
+        return index.set_levels([_used_labels(level) for level in index.levels])
+    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
+
+
+def _without_idle_categories(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
+    """A term that reads the categories' order, as I(grade > "B") does, needs them all."""
+    ordering = [code for code in codes if re.search(r"[<>]|\.(cat|between|[gl][te])\b", code)]
+    ordered = {name for code in ordering for name in names_in(code)[0]}
+    labelled = [name for name in frame.select_dtypes("category") if name not in ordered]
+    return frame.assign(**{name: _used(frame[name]) for name in labelled}) if labelled else frame
+
+
 def read_quietly(
     reading: Reading,
     response: str,
@@ -203,7 +265,7 @@ def read_quietly(
     linear: list[list[str]],
     effects: Sequence[str] = (),
 ) -> Table:
-    """Evaluate the terms and drop incomplete rows jointly. Rows of weight zero go too.
+    """Evaluate the terms on the rows in which none is missing, and whose weight is not zero.
 
     The factors of fixed `effects` can only be categories. Their values follow the terms'.
     """
@@ -221,50 +283,29 @@ def read_quietly(
     if "groups" in extras:
         extras |= dict(zip(WAYS, cluster_columns(extras["groups"]), strict=False))
     given = {k: select(columns.per_row(v, data, k), rows) for k, v in extras.items()}
-    gaps = {name: column.isna().to_numpy() for name, column in [*frame.items(), *given.items()]}
+    outer = [response, *terms, *effects]
+    every = list(dict.fromkeys([*outer, *(code for term in linear for code in term)]))
+    gaps = _gaps([Expression(code, scope, frame) for code in every], frame, given)
     counted = positive_weights(given["weights"]) if "weights" in given else np.ones(len(rows), bool)
-
-    def complete() -> Array:
-        for name, gap in gaps.items():
-            if missing == "raise" and gap.any():
-                raise ValueError(
-                    f"{name!r} is missing in {gap.sum()} rows; missing='drop' skips them."
-                )
-        keep = np.flatnonzero(counted & ~np.any([~counted, *gaps.values()], axis=0))
-        if not len(keep):
-            worst = max(gaps, key=lambda name: gaps[name].sum(), default="")
-            cause = (
-                f"{worst!r} is missing in {gaps[worst].sum()} rows"
-                if len(rows)
-                else "none given (the data, or the subset, are empty)"
-            )
-            raise ValueError(f"No complete rows are left to fit: {cause}.")
-        return keep
-
-    keep = complete()
-    for _ in range(2):  # a term can add gaps, which changes what center() and C() learn
-        training = select(frame, keep)
-        expressions = [Expression(code, scope, training) for code in [response, *terms, *effects]]
-        values = [expression(frame) for expression in expressions]
-        for expression in expressions if training is not frame else []:
-            if "C(" in expression.code:  # its levels are checked on the training rows
-                expression(training)
-        gaps |= {e.name: v.isna().to_numpy() for e, v in zip(expressions, values, strict=True)}
-        matrix, names = np.zeros((len(keep), 0)), []
-        if linear:
-            builder = Linear(linear, scope, training)
+    keep = _complete_rows(gaps, counted, missing)
+    lost = {name: int(gap.sum()) for name, gap in gaps.items()}
+    training = _without_idle_categories(select(frame, keep), every)
+    expressions = [Expression(code, scope, training) for code in outer]
+    values = [_used(select(expression(frame), keep)) for expression in expressions]
+    for expression, value in zip(expressions, values, strict=True):
+        expression.require_defined(training, value)
+        if "C(" in expression.code:  # its levels are checked on the training rows
+            expression(training)
+    matrix, names = np.zeros((len(keep), 0)), []
+    if linear:
+        builder = Linear(linear, scope, training)
+        try:
             matrix, names = builder(training), builder.names
-            gaps["a linear term"] = gaps.get("a linear term", np.zeros(len(rows), bool))
-            gaps["a linear term"][keep] |= np.isnan(matrix).any(axis=1)
-        before, keep = keep, complete()
-        matrix = matrix[np.isin(before, keep)] if len(keep) < len(before) else matrix
-        if len(keep) == len(before):
-            break
-    else:  # a lag would lose more rows on every pass
-        for factor in Linear(linear, scope, select(frame, keep)).factors:
-            factor.require_rowwise()
-    frame = select(frame, keep)
-    values = [select(value, keep) for value in values]
+        except ValueError as error:  # such as a factor of which one category is left
+            raise ValueError(f"{error}{dropped_for(lost)}") from None
+        for factor in builder.factors if np.isnan(matrix).any() else []:
+            factor.require_defined(training, factor.evaluate(training)[0])
+    frame = training
     y = columns.numbers(values[0], expressions[0].name)
     checked = [
         (e.name, v.to_numpy())
@@ -276,9 +317,9 @@ def read_quietly(
     ]
     for name, column in [*checked, *zip(names, matrix.T, strict=True)]:
         require_finite_values(column, name)
-    given = {name: select(column, keep) for name, column in given.items()}
+    given = {name: _used(select(column, keep)) for name, column in given.items()}
     if "treatment" in given and given["treatment"].nunique() > 2:
-        if cause := columns.misspelt(given["treatment"], "treatment", 1):
+        if cause := misspelt(given["treatment"], "treatment", 1):
             raise ValueError(
                 f"treatment has {given['treatment'].nunique()} distinct values; it needs exactly "
                 f"two. {cause}"
@@ -286,7 +327,7 @@ def read_quietly(
     kept, dropped = rows[keep], len(rows) - len(keep)
     return Table(
         frame=frame,
-        index=data.index[kept],
+        index=_used_labels(data.index[kept]),
         kept=kept,
         dropped=dropped,
         scope=scope,
@@ -297,6 +338,7 @@ def read_quietly(
         extras=given,
         cluster_names=_cluster_names(reading.extras.get("groups")),
         source=data,
+        gaps=lost,
     )
 
 
@@ -308,12 +350,11 @@ def read_table(reading: Reading, response: str, terms: list[str], linear: list[l
 
 
 def warn_of_spellings(table: Table, terms: list[list[str]]) -> None:
-    """Warn of a rare category that looks like a common one, and of a threshold that is missed."""
+    """Warn of a rare category that looks like a common one."""
     for factor in Linear(terms, table.scope, table.frame).factors:
-        announce(precision.missed_thresholds(factor))
         if any(columns.is_label(table.frame[name]) for name in factor.columns):
             value = factor.evaluate(table.frame)[0]
-            if value.ndim == 1 and (message := columns.misspelt(value, factor.name)):
+            if value.ndim == 1 and (message := misspelt(value, factor.name)):
                 announce([SmallSampleWarning(message)])
 
 
@@ -334,19 +375,19 @@ def dependent_column(matrix: Array) -> int | None:
     return int(weak[0]) if len(weak) else None
 
 
-def require_full_rank(matrix: Array, names: list[str]) -> None:
+def require_full_rank(matrix: Array, names: list[str], gaps: Mapping[str, int]) -> None:
     n, p = matrix.shape
     if p == 0:
         raise ValueError("The linear model has no terms; give it an intercept or a covariate.")
     if n < (fewest := max(p + 2, 5)):
         raise ValueError(
             f"There are only {n} complete rows; a linear model with {p} columns needs at least "
-            f"{fewest}. Use more data or fewer terms."
+            f"{fewest}. Use more data or fewer terms.{dropped_for(gaps)}"
         )
     if (bad := dependent_column(matrix)) is not None:
         raise ValueError(
             f"The linear term {names[bad]!r} is constant or collinear with those before it; "
-            "drop it."
+            f"drop it.{dropped_for(gaps)}"
         )
 
 

@@ -1,5 +1,6 @@
 """Which rows were treated: by a column's value, or by a cutoff."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._types import Array
 from .._warnings import NpqrWarning, announce
 from . import columns, precision
 from .design import Design
+from .gaps import dropped_for
 from .table import Reading, Table
 
 _MOST_ROUNDINGS = 1000  # distinct values below a cutoff that are checked for lying on it
@@ -27,19 +29,18 @@ def treated_rows(table: Table, treated: object) -> Array:
         raise ValueError(
             f"treatment has {len(values)} distinct value{'s' * (len(values) > 1)}, "
             f"{values[:5]}; it needs exactly two. Use subset= to compare two groups at a time."
+            + _if_one_is_left(table, values)
         )
     if treated is None and sorted(values, key=str) != [0, 1]:
         raise ValueError(
             f"treatment has the values {values}; say which marks the treated with treated=."
         )
-    return np.asarray(codes == place_of(1 if treated is None else treated, table))
+    place = place_of(1 if treated is None else treated, table, values, "treatment", "treated")
+    return np.asarray(codes == place)
 
 
-def place_of(
-    value: object, table: Table, column: str = "treatment", argument: str = "treated"
-) -> int:
-    """Where an argument's value stands among a column's."""
-    values = columns.categories(table.extras[column])[1]
+def place_of(value: object, table: Table, values: list[Any], column: str, argument: str) -> int:
+    """Where an argument's value stands among a column's `values`."""
     value = columns.category_of(value, table.extras[column])
     place = columns.places_among([value], values)[0]
     if place < 0:
@@ -47,21 +48,67 @@ def place_of(
     return place
 
 
+def _if_one_is_left(table: Table, values: list[Any]) -> str:
+    return dropped_for(table.gaps) if len(values) < 2 else ""
+
+
+def _in_order(column: pd.Series) -> pd.Series:
+    """An unordered categorical lists its categories in no order that means anything."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        return columns.clean(column.astype(object), "")
+    return column
+
+
 def two_valued(table: Table, argument: str, remedy: str) -> tuple[Array, list[Any]]:
     """Whether each row has the larger of a column's two values, and those values in order."""
-    codes, values = columns.categories(table.extras[argument])
+    codes, values = columns.categories(_in_order(table.extras[argument]))
     if len(values) != 2:
         raise ValueError(
             f"{argument} has {len(values)} distinct value{'s' * (len(values) > 1)}, {values[:5]}; "
-            f"it must be binary, with exactly two. {remedy}"
+            f"it must be binary, with exactly two. {remedy}{_if_one_is_left(table, values)}"
         )
     return np.asarray(codes == 1), values
 
 
+def require_variation(table: Table, argument: str, words: str) -> None:
+    if table.extras[argument].nunique() == 1:
+        raise ValueError(
+            f"There is no first stage: {words} has the same value in every row."
+            + dropped_for(table.gaps)
+        )
+
+
+def _unmarked(argument: str, given: object, values: list[Any]) -> ValueError:
+    question = "which group is treated" if argument == "group" else "which period is later"
+    column = f"data[{given!r}]" if isinstance(given, str) else "column"
+    return ValueError(
+        f"{argument} has the values {values}, which do not say {question}. Mark it with True, as "
+        f"in {argument}={column} == {values[0]!r} or {argument}={column} == {values[1]!r}."
+    )
+
+
+def require_known_order(reading: Reading, table: Table) -> None:
+    """Refuse groups and periods of which the larger may not be the treated, or the later."""
+    values = {}
+    for argument in ("group", "period"):
+        column = _in_order(table.extras[argument])
+        values[argument] = columns.categories(column)[1]
+        is_infinite = column.dtype.kind == "f" and np.isinf(column).any()
+        if (
+            columns.is_text(column)
+            or is_infinite
+            or (argument == "group" and columns.is_time(column))
+        ):
+            raise _unmarked(argument, reading.extras[argument], values[argument])
+    # A group that is named by the period of its treatment has the smaller value.
+    smaller = values["group"][0]
+    if smaller == values["period"][1] and isinstance(smaller, Real) and smaller > 1:
+        raise _unmarked("group", reading.extras["group"], values["group"])
+
+
 def took_treatment(table: Table) -> Array:
     """The column of a fuzzy design."""
-    if table.extras["fuzzy"].nunique() == 1:
-        raise ValueError("There is no first stage: fuzzy has the same value in every row.")
+    require_variation(table, "fuzzy", "fuzzy")
     marked, values = two_valued(table, "fuzzy", "It says whether each row was treated.")
     if values != [0, 1]:
         raise ValueError(f"fuzzy has the values {values}; code the treated as 1, and others as 0.")
@@ -150,7 +197,7 @@ def cutoff_in(design: Design, cutoff: object) -> float:
     if not x.min() < place <= x.max():
         raise ValueError(
             f"cutoff={cutoff!r} is outside the data: {name!r} runs from {ends[0]} to {ends[1]}, "
-            "and there must be rows on both sides."
+            f"and there must be rows on both sides.{dropped_for(design.gaps)}"
         )
     _warn_of_near_miss(design, place, cutoff)
     return place

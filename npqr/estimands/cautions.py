@@ -8,7 +8,6 @@ from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..data.contrasts import identified
 from ..data.design import Design, Points
-from ..data.order import out_of_order
 from ..data.table import ways_of
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.local import Smoother
@@ -237,10 +236,6 @@ def flattened(estimand: CurveEstimand) -> list[NpqrWarning]:
     return [SmallSampleWarning(message)] * any(cell.flattens for cell in cells)
 
 
-def of_order(design: Design, serial: bool) -> list[NpqrWarning]:
-    return out_of_order(design.whole_rows, design.index) if serial else []
-
-
 def thin_windows(thin: Array) -> list[NpqrWarning]:
     message = (
         f"{thin.sum()} of {len(thin)} points have too few rows near them for this quantile or "
@@ -308,8 +303,8 @@ def unidentified(design: Design, points: Points) -> list[NpqrWarning]:
     given = " + ".join(design.effects[k].name for k in points.levels)
     message = (
         f"At {count} of {len(points.x)} points the effects of {given!r} are not identified: one "
-        "set nests in another, or no rows link those categories. The value there is arbitrary, and "
-        "has no interval. Give a category of every set, in a combination that the data have."
+        "set nests in another, or no rows link those categories. The result there is NaN. Give "
+        "a category of every set, in a combination that the data have."
     )
     return [SupportWarning(message)]
 

@@ -10,7 +10,6 @@ import numpy as np
 from .._types import Array
 from .._warnings import NpqrWarning
 from ..data.formula import label, sides
-from ..data.order import out_of_order
 from ..data.table import Table
 from ..inference.influence import Influence
 from .distribution import Distribution
@@ -63,10 +62,6 @@ class Compared(ABC):
     @abstractmethod
     def cautions(self) -> list[NpqrWarning]: ...
 
-    @abstractmethod
-    def out_of_order(self) -> list[NpqrWarning]:
-        """For HAC, if the rows do not seem to be in the order of time."""
-
 
 class Tabulated(Compared):
     """A design whose rows were read with a linear formula."""
@@ -90,6 +85,3 @@ class Tabulated(Compared):
     @property
     def order(self) -> Array:
         return np.lexsort((*self.table.linear.T[1:4], self.is_treated, self.y))
-
-    def out_of_order(self) -> list[NpqrWarning]:
-        return out_of_order(self.table.whole_rows, self.table.index)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..data.contrasts import identified
 from ..data.design import Design, Points
 from ..data.effects import nested
 from ..data.table import ways_of
@@ -54,12 +55,15 @@ class Controls:
         return found + self.design.dummies.matrix @ self.effects if self.design.effects else found
 
     def effects_at(self, points: Points) -> Array:
+        """NaN where the rows do not determine their sum."""
         found = [np.append(self._own(k), np.nan)[level] for k, level in points.levels.items()]
-        return np.sum([np.zeros(len(points.x)), *found], axis=0)
+        return np.sum([np.where(identified(self.design, points), 0.0, np.nan), *found], axis=0)
 
     def at(self, points: Points, derivative: Derivative = LEVEL) -> Array:
         z = self.design.controls_at(points, derivative.axis, derivative.order)
-        effects = self.effects_at(points) * (not derivative.order)
+        unseen = np.any([level < 0 for level in points.levels.values()], axis=0)
+        flat = np.where(unseen, np.nan, np.zeros(len(points.x)))
+        effects = flat if derivative.order else self.effects_at(points)
         return effects if z is None else effects + z @ self.beta
 
     def sampling(self, points: Points) -> Influence:

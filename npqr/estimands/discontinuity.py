@@ -259,11 +259,7 @@ class Discontinuity(Estimand):
         if any(surface.controls.any() for surface in self.fit.surfaces):
             limit = cautions.LINEAR_LIMIT.format("Controls that enter linearly")
             notes += cautions.on_steps(self.fit, limit)
-        return (
-            notes
-            + cautions.long_tail(self.fit)
-            + cautions.of_order(design, self.fit.setting.serial)
-        )
+        return notes + cautions.long_tail(self.fit)
 
 
 def window_cautions(

@@ -186,6 +186,3 @@ class Fuzzy(Compared):
         if (inflation := self._inflation) ** 2 > _constants.MOST_INFLATION:
             notes += spanned(self.design, inflation)
         return notes + cautions.few_clusters(self.clusters)
-
-    def out_of_order(self) -> list[NpqrWarning]:
-        return cautions.of_order(self.design, True)

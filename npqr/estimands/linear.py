@@ -196,9 +196,11 @@ class Lines(Estimand):
         """New rows. Their `z` is the whole design matrix, and a gap there is NaN."""
         matrix, notes = self.right_side.encode(frame)
         zeros = np.zeros(len(frame), np.int64)
-        points = Points(0.0 * zeros[:, None], zeros, matrix, frame, notes)
+        read = frame.loc[:, frame.columns.isin(self.table.frame.columns)]
+        points = Points(0.0 * zeros[:, None], zeros, matrix, read, notes)
         if self.panel is None:
             return points
+        frame = self.panel.read_columns(frame)
         levels, unseen = levels_at(self.sets, self.table.scope, self.table.frame, frame)
         points = replace(points, levels=levels)
         more: list[NpqrWarning] = unseen_categories(unseen)

@@ -10,7 +10,6 @@ import numpy as np
 from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
-from .._warnings import NpqrWarning, SupportWarning
 from ..data.design import Design
 from ..data.table import ways_of
 from ..inference.absorbed import Within
@@ -130,23 +129,6 @@ class SplinePilot:
             matrix if keep.all() else matrix[:, keep], self.scores, self._levered
         )
         return found.mapped(np.eye(len(keep))[:, keep].__matmul__)
-
-    def cautions(self) -> list[NpqrWarning]:
-        """For variables that are functions of the others, as a ready-made square is."""
-        if self._kept.all():
-            return []
-        design, matrix = self.design, self.matrix
-        x = design.x - design.x.mean(axis=0)
-        names = [
-            name
-            for a, name in enumerate(design.names)
-            if not additive.independent_columns(np.c_[matrix[:, self.owners != a], x[:, a]])[-1]
-        ]
-        message = (
-            "{!r} is a function of the other terms, so the components cannot be told apart, and "
-            "neither they nor their slopes mean anything. Drop it."
-        )
-        return [SupportWarning(message.format(name)) for name in names[-1:]]
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""

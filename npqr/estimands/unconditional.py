@@ -128,4 +128,4 @@ class Unconditional(Estimand, Generic[Groups]):
         notes = self.groups.cautions() + (weak or cautions.far_level(self.groups.size, self.losses))
         for arm, scores in zip(self.groups.arms, self._scores(), strict=True):
             notes += cautions.long_tailed(scores[arm.rows, -1], self.losses[-1])
-        return notes + (self.groups.out_of_order() if self.serial else [])
+        return notes

@@ -88,7 +88,7 @@ def formula_null(
             f"The null {formula!r} has gaps in {table.dropped} of the fit's rows. Both models must "
             "use the same rows: drop those before fitting."
         )
-    require_full_rank(table.linear, table.linear_names)
+    require_full_rank(table.linear, table.linear_names, table.gaps)
     linear = Linear(terms, table.scope, table.frame)
     if panel is not None:
         words = with_effects(formula, panel.effects)
@@ -98,7 +98,7 @@ def formula_null(
 
 def refitted_null(fitted: Fitted, loss: Loss) -> Null:
     """Refit exactly, since an iterative fit does not leave residuals of exactly zero."""
-    require_full_rank(fitted.design, [fitted.words] * fitted.design.shape[1])
+    require_full_rank(fitted.design, [fitted.words] * fitted.design.shape[1], {})
     if fitted.panel is not None:
         return within_null(fitted.words, fitted.y, fitted.design, loss, fitted.panel)
     return linear_null(fitted.words, fitted.y, fitted.design, fitted.w, loss)

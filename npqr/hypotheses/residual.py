@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, announce
 from ..data import arguments
-from ..data.order import out_of_order
+from ..data.order import require_serial_order
 from ..estimands import cautions
 from ..inference import specification as statistics
 from ..inference.dependence import Dependence
@@ -97,7 +97,8 @@ def _dependence(levels: list[Tested], serial: bool) -> tuple[Dependence, list[Np
     dependence = Units.drifting(periods, max(map(block_length, sums)))
     if len(sums[0]) < n:
         return dependence, cautions.few_clusters(periods)
-    return dependence, out_of_order(tested.covariates, tested.index)
+    require_serial_order(tested.covariates, tested.index)
+    return dependence, []
 
 
 def _standardised(matrix: Array, centre: bool = False) -> Array:

@@ -79,7 +79,7 @@ def fitted_here(null: Any, start: object, loss: Loss, request: Request) -> Teste
     if function:
         fitted = nulls.function_null(null, start, frame.iloc[table.kept], table.y, table.w, loss)
     else:
-        require_full_rank(table.linear, table.linear_names)
+        require_full_rank(table.linear, table.linear_names, table.gaps)
         fitted = nulls.linear_null(null, table.y, table.linear, table.w, loss)
     own = table.frame[Linear(terms, table.scope, table.frame).columns]
     covariates = own if variables is None else _named(codes, table)

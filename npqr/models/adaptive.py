@@ -110,7 +110,7 @@ class AdaptiveQuantReg(Model):
         """
         design, (losses, many) = self._design, losses_at("quantile", q)
         smoother, workers = smoother_of(degree, kernel, 2), arguments.workers(n_jobs, progress)
-        cautions.refuse_options(design, is_serial(cov_type, None), "AdaptiveQuantReg", _TAKEN)
+        cautions.refuse_options(design, is_serial(cov_type, None, None), "AdaptiveQuantReg", _TAKEN)
         tuning = Tuning(
             arguments.probability("alpha", alpha),
             arguments.positive("power", power),

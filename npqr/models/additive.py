@@ -35,10 +35,8 @@ def _results(
     else:
         parts = run(Additive.fit, tasks, 100.0 * design.x.size * len(tasks), "levels")
     fit = levels.Levels(parts, many)
-    notes = check_controls(design, additive=True) + cautions.of_order(design, setting.serial)
-    notes += (
-        cautions.far_level(design.n, losses) + cautions.of_panel(fit) + parts[0].pilot.cautions()
-    )
+    notes = check_controls(design, additive=True)
+    notes += cautions.far_level(design.n, losses) + cautions.of_panel(fit)
     notes += cautions.mass_points(fit, cautions.LINEAR_LIMIT.format("A sum of components"))
     return AdditiveResults(model, fit, announce(notes), workers_in_force())
 

@@ -212,7 +212,7 @@ def setting_of(
     cov_type: str | None,
     smooth: bool = False,
 ) -> Setting:
-    serial = is_serial(cov_type, design.groups)
+    serial = is_serial(cov_type, design.groups, design)
     rule = str(bandwidth) if isinstance(bandwidth, str) else "given"
     if rule in ("cv", "rule_of_thumb") and (serial or design.groups is not None):
         raise ValueError(

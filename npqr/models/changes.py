@@ -8,25 +8,18 @@ import numpy as np
 
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Levels, Names
-from .._warnings import NpqrWarning, announce
+from .._warnings import announce
 from ..data import arguments
 from ..data.confounders import refuse_circular_terms
 from ..data.formula import caller_names, sides
+from ..data.gaps import dropped_for
 from ..data.reading import Formulas
 from ..data.table import Reading, frame_from_arrays
-from ..data.treatment import require_treatment, two_valued, value_names
+from ..data.treatment import require_known_order, require_treatment, two_valued, value_names
 from ..estimands.changes import Changes
 from ..results.changes import ChangesInChangesResults
 from .base import frame_for
 from .compared import FEWEST_ROWS, ComparedModel, read_groups
-
-
-def _alphabetical(argument: str, values: list[object]) -> NpqrWarning:
-    role = "later period" if argument == "period" else "treated group"
-    return NpqrWarning(
-        f"{argument} holds text, so {values[1]!r} is taken for the {role} because it sorts after "
-        f"{values[0]!r}. To be sure, pass 0 and 1, or an ordered categorical."
-    )
 
 
 class ChangesInChanges(ComparedModel):
@@ -41,6 +34,7 @@ class ChangesInChanges(ComparedModel):
         The outcome.
     group, period : array
         Two distinct values each. The larger marks the treated group, and the later period.
+        Text has no such order, and is refused unless it is an ordered categorical.
     missing, weights, groups : optional
         As in `LocalQuantReg.from_formula`. If the same people are in both periods, pass their
         identifiers as `groups`, the clusters.
@@ -111,16 +105,15 @@ class ChangesInChanges(ComparedModel):
             remedy = f"Use subset= to keep two {argument}s, or merge them into two."
             marked, values = two_valued(table, argument, remedy)
             marks.append(marked)
-            if table.extras[argument].dtype == object and isinstance(values[0], str):
-                announce([_alphabetical(argument, values)])
             names.append(value_names(reading.extras[argument], argument, values))
+        require_known_order(reading, table)
         counts = np.bincount(2 * marks[0] + marks[1], minlength=4)
         if (fewest := counts.min()) < FEWEST_ROWS:
             group, period = divmod(int(counts.argmin()), 2)
             state = f"has only {fewest} complete rows" if fewest else "is empty"
             raise ValueError(
                 f"The cell with {names[0][group]} and {names[1][period]} {state}; each group needs "
-                f"at least {FEWEST_ROWS} rows in each period."
+                f"at least {FEWEST_ROWS} rows in each period.{dropped_for(table.gaps)}"
             )
         self._groups = Changes(formula, table, marks[0], marks[1], names[0][1], names[1][1])
         return self

@@ -10,6 +10,7 @@ from .._types import Array, Levels
 from ..data import arguments
 from ..data.confounders import refuse_circular_terms
 from ..data.formula import sides
+from ..data.gaps import dropped_for
 from ..data.options import is_serial, losses_at
 from ..data.reading import Formulas, read_linear
 from ..data.table import Reading, Table
@@ -32,7 +33,7 @@ class ComparedModel(DesignModel):
         return self._groups.response
 
     def _estimand(self, q: Levels | None, loss: str, cov_type: str | None) -> Unconditional[Any]:
-        serial = is_serial(cov_type, self._groups.clusters)
+        serial = is_serial(cov_type, self._groups.clusters, self._groups.table)
         return Unconditional(self._groups, *losses_at(loss, q), serial)
 
     def __repr__(self) -> str:
@@ -61,6 +62,7 @@ def _require_rows(groups: Reweighted) -> None:
             raise ValueError(
                 f"There are only {count} complete rows in the {name} group; this model needs "
                 f"at least {fewest}. Use more data or fewer confounders."
+                + dropped_for(groups.table.gaps)
             )
 
 

@@ -104,7 +104,7 @@ class Decomposition(ComparedModel):
                 "total gap alone, use UnconditionalQTE."
             )
         larger, values = two_valued(table, "group", "Use subset= to compare two at a time.")
-        place = place_of(reference, table, "group", "reference")
+        place = place_of(reference, table, values, "group", "reference")
         names = value_names(reading.extras["group"], "group", values)
         is_other, order = larger != bool(place), (names[1 - place], names[place])
         weighted = reweighted(Reweighted(formula, table, is_other, "treated", order), trim)[0]

@@ -14,6 +14,7 @@ from ..data import arguments
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls
 from ..data.formula import caller_names
+from ..data.gaps import dropped_for
 from ..data.options import is_serial, losses_at
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
@@ -135,6 +136,7 @@ class RegressionDiscontinuity(DesignModel):
                     f"distinct values of {self._design.names[0]!r}; a side needs at least "
                     f"{degree + 6} rows and {degree + 2} values. Use {remedy}"
                     + (", or a lower degree." if degree else ".")
+                    + dropped_for(self._design.gaps)
                 )
 
     def _given(self, bandwidth: Bandwidth, count: int, smoother: Smoother) -> Array | None:
@@ -186,7 +188,7 @@ class RegressionDiscontinuity(DesignModel):
         design, workers = sided(self._design, self._cutoff), arguments.workers(n_jobs, progress)
         self._require_rows(smoother.degree, np.inf)
         given = self._given(bandwidth, len(losses), smoother)
-        serial = is_serial(cov_type, design.groups)
+        serial = is_serial(cov_type, design.groups, design)
         design.require_estimable(smoother.degree, smoother.coefficients(1))
         with execution(*workers):
             fit: Discontinuity | Unconditional[Fuzzy]

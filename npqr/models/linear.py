@@ -11,7 +11,6 @@ from ..data import arguments
 from ..data.controls import check_effects
 from ..data.formula import label, sides
 from ..data.options import is_serial, loss_at
-from ..data.order import out_of_order
 from ..data.reading import Formulas, linear_design, read_linear
 from ..data.table import Reading
 from ..estimands import cautions
@@ -27,8 +26,7 @@ def _cautions(fit: Lines) -> list[NpqrWarning]:
     notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
     notes += cautions.short_panel(fit.panel, fit.losses) if fit.panel else []
     residuals = map(fit.residuals, range(len(fit.losses)))
-    notes += cautions.through_ties(fit.losses, residuals, fit.fitted_share)
-    return notes + (out_of_order(table.whole_rows, table.index) if fit.serial else [])
+    return notes + cautions.through_ties(fit.losses, residuals, fit.fitted_share)
 
 
 class LinearModel(Model, Generic[Fitted]):
@@ -74,7 +72,7 @@ class LinearModel(Model, Generic[Fitted]):
         """
         levels, many = arguments.levels(q)
         losses = [loss_at(self._loss, level) for level in levels]
-        serial = is_serial(cov_type, self._table.groups())
+        serial = is_serial(cov_type, self._table.groups(), self._table)
         workers = arguments.workers(n_jobs, progress)
         with execution(*workers):
             fit = Lines.fit(self._formula, self._table, self._effects, losses, many, serial)

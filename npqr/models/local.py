@@ -29,7 +29,7 @@ def _results(
         smoother = smoother_of(options["degree"], options["kernel"])
         setting = setting_of(design, bandwidth, smoother, options["cov_type"], smooth)
         fit = Fit(design, fit_surfaces(setting, losses, bandwidth), many)
-        notes = check_controls(design) + cautions.of_order(design, setting.serial)
+        notes = check_controls(design)
     return LocalResults(model, fit, announce(notes + cautions.of_fit(fit)), workers_in_force())
 
 

@@ -61,7 +61,7 @@ def fit_stream(
             "returned, or build it again from the Dask DataFrame."
         )
     sample, cells = stream.sample, len(stream.sample.cells)
-    if is_serial(options["cov_type"], sample.groups):
+    if is_serial(options["cov_type"], sample.groups, None):
         raise ValueError(
             "cov_type='HAC' is not supported with a Dask DataFrame. Pass long stretches of time, "
             "such as months, as groups=."

@@ -11,7 +11,7 @@ import numpy as np
 from .._partitions import is_dask_frame
 from .._threads import execution
 from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
-from .._warnings import SupportWarning, announce
+from .._warnings import NpqrWarning, SupportWarning, announce
 from ..data import arguments
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls, one_sided
@@ -167,8 +167,7 @@ class QuantileTreatmentEffect(Model):
                 )
                 fit = Effect(*arms)
                 return EffectResults(model, fit, announce(notes + cautions.of_fit(fit)), workers)
-        arms, notes = [], cautions.of_order(design, cov_type == "HAC")
-        notes += map(SupportWarning, self._notes)
+        arms, notes = [], list[NpqrWarning](map(SupportWarning, self._notes))
         with execution(*workers):
             for name, rows in zip(GROUPS, group_rows(self._is_treated), strict=True):
                 smooth = is_smooth(estimator, widths[name], degree)

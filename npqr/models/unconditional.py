@@ -14,7 +14,7 @@ from ..data.confounders import refuse_circular_terms
 from ..data.formula import caller_names
 from ..data.reading import Formulas
 from ..data.table import Reading, Table, frame_from_arrays
-from ..data.treatment import treated_rows, two_valued, value_names
+from ..data.treatment import require_variation, treated_rows, two_valued, value_names
 from ..estimands.instrumented import Instrumented, offered_population
 from ..estimands.reweighted import POPULATIONS, Reweighted
 from ..results.unconditional import UnconditionalResults
@@ -32,8 +32,7 @@ class _Target(NamedTuple):
 
 def _instrumented(reading: Reading, formula: str, table: Table, target: _Target) -> Instrumented:
     z, values = two_valued(table, "instrument", "Split it at a threshold, or use subset=.")
-    if table.extras["treatment"].nunique() == 1:
-        raise ValueError("There is no first stage: the treatment has the same value in every row.")
+    require_variation(table, "treatment", "the treatment")
     d = treated_rows(table, target.treated)
     if np.array_equal(z, d) or np.array_equal(z, ~d):
         raise ValueError(

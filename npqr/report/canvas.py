@@ -54,7 +54,11 @@ def pyplot() -> Any:
 
 
 def panels(
-    ax: Any, count: int, across: int | None = None, **options: Any
+    ax: Any,
+    count: int,
+    across: int | None = None,
+    fewer: str = "Plot one q, or pass a grid= with fewer cells.",
+    **options: Any,
 ) -> tuple[Figure, list[Any]]:
     """The figure or subfigure, and axes for each panel; a single given one serves them all."""
     if ax is not None:
@@ -63,10 +67,7 @@ def panels(
             raise ValueError(f"ax must be one matplotlib Axes, or {count}: one for each panel.")
         return given[0].figure, given * (count // len(given))
     if count > MOST_PANELS:
-        raise ValueError(
-            f"The plot would have {count} panels; the limit is {MOST_PANELS}. Plot one q, or "
-            "pass a grid= with fewer cells."
-        )
+        raise ValueError(f"The plot would have {count} panels; the limit is {MOST_PANELS}. {fewer}")
     across = across or (
         count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
     )

@@ -82,7 +82,8 @@ def draw_components(
     require_drawable(pictures, chosen)
     if len(pictures) > 1:
         chosen.refuse("each panel has its own variable; label the figure's axes", "xlabel")
-    figure, axes = panels(ax, len(pictures), sharey=bool(chosen.sharey))
+    fewer = "Plot each component(term) by itself."
+    figure, axes = panels(ax, len(pictures), fewer=fewer, sharey=bool(chosen.sharey))
     pen = Pen(axes, chosen)
     levels = list(range(len(pictures[0].levels)))
     for panel, picture in zip(axes, pictures, strict=True):

@@ -130,7 +130,8 @@ def _draw_process(
 ) -> tuple[Figure, list[Any], Pen, dict[str, Any]]:
     first = next(iter(frames.values()))
     terms, levels = first["term"].unique(), np.unique(first["q"])
-    figure, axes = panels(ax, len(terms), sharex=True, sharey=bool(options.sharey))
+    fewer = "Name one with term=."
+    figure, axes = panels(ax, len(terms), fewer=fewer, sharex=True, sharey=bool(options.sharey))
     overlaid = len(axes) > 1 and axes[0] is axes[-1]
     several = overlaid or len(frames) > 1
     pen = Pen(axes, options)

@@ -14,6 +14,7 @@ from .._threads import execution
 from .._types import Array, FileName, Fittable, Labelled, Rows
 from .._warnings import announce
 from ..data import arguments
+from ..data.contrasts import identified
 from ..data.design import ON_WORKERS, Design, Points
 from ..data.formula import Scope
 from ..data.grid import quartiles
@@ -125,7 +126,8 @@ class Results(Saved):
                 thin[thin] = self._fit.thin(
                     points if thin.all() else points.take(np.flatnonzero(thin))
                 )
-        notes = cautions.unsupported(points, values) + cautions.unidentified(self._design, points)
+        notes = cautions.unsupported(points, np.where(identified(self._design, points), values, 0))
+        notes += cautions.unidentified(self._design, points)
         return announce(notes + cautions.held_level(beyond) + cautions.thin_windows(thin))
 
     def _all_notes(self) -> list[str]:

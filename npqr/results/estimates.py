@@ -121,7 +121,8 @@ class Estimates(Displayed, Tabled):
     They are indexed by term or, with several levels, by (q, term); ``estimates[q]`` is one
     level. An interval excludes zero just when the p-value is below alpha, and `test_zero` gives
     that p-value too. With clusters or HAC the law is Student's.
-    statsmodels' ``summary_col`` and the package maketables take them as they are.
+    statsmodels' ``summary_col`` takes them as they are, and the package maketables takes their
+    `table_column`.
 
     References
     ----------
@@ -366,12 +367,15 @@ class Estimates(Displayed, Tabled):
         """
         return TTestResult(self._joint, self._constraints(r_matrix), self._labels.facts)
 
-    def wald_test(self, r_matrix: Hypothesis) -> TestResult:
+    def wald_test(self, r_matrix: Hypothesis, *, scalar: bool = True) -> TestResult:
         """Test that all of some linear hypotheses hold, written as for `t_test`.
 
         The statistic is chi-squared, or F where the estimates have degrees of freedom. Against a
-        departure in a single estimate, `test_zero` has more power.
+        departure in a single estimate, `test_zero` has more power. The statistic is always a
+        number, as statsmodels' is with ``scalar=True``.
         """
+        if not arguments.flag("scalar", scalar):
+            raise ValueError("scalar=False is not supported: the statistic is always a number.")
         return wald_result(self._joint, self._constraints(r_matrix))
 
     def plot(

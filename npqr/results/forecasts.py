@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._types import Array, Column, Data, Labelled, Seed
 from .._warnings import NpqrWarning, announce
-from ..data import arguments, columns
+from ..data import arguments, columns, frames
 from ..data.formula import Scope
 from ..data.order import require_time_order
 from ..data.response import response_at
@@ -36,15 +36,28 @@ class Forecasts:
         y = response_at(self._fit.quantity, *self._learnt, frame)
         if count := int(np.isinf(y).sum()):
             raise ValueError(f"{self._fit.quantity!r} is infinite in {count} of the new rows.")
+        # A response is judged by its row's own forecast, so no control may stand at its average.
+        given = [*frame.columns, *frames.levels(frame)]
+        if absent := [name for name in self._learnt[1].columns if name not in given]:
+            raise ValueError(
+                f"The new data lack the column {absent[0]!r}, which each row's forecast needs; "
+                f"they {frames.on_offer(absent[0], frame)}"
+            )
         return y
 
-    def _predicted_at(self, frame: pd.DataFrame) -> Array:
-        """A row per level."""
-        return self.predict(frame).to_numpy().reshape(len(frame), len(self._fit.losses)).T
+    def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
+        return self.predict(frame, extrapolate=extrapolate)
 
-    def _errors_at(self, frame: pd.DataFrame) -> tuple[Array, Array, list[str]]:
+    def _predicted_at(self, frame: pd.DataFrame, extrapolate: str | None) -> Array:
+        """A row per level."""
+        found = self._forecast(frame, extrapolate)
+        return found.to_numpy().reshape(len(frame), len(self._fit.losses)).T
+
+    def _errors_at(
+        self, frame: pd.DataFrame, extrapolate: str | None
+    ) -> tuple[Array, Array, list[str]]:
         """The response less each level's prediction, the rows that have both, and any warning."""
-        errors = self._response_at(frame) - self._predicted_at(frame)
+        errors = self._response_at(frame) - self._predicted_at(frame, extrapolate)
         known = ~np.isnan(errors).any(axis=0)
         if not known.any():
             raise ValueError("None of the new rows has both a response and a prediction.")
@@ -58,7 +71,9 @@ class Forecasts:
         if (name := self._fit.losses[0].name) != "quantile":
             raise ValueError(f"{method} needs a fit of quantiles, and this is one of the {name}.")
 
-    def score(self, data: Data, *, weights: Column | None = None) -> float | pd.Series:
+    def score(
+        self, data: Data, *, weights: Column | None = None, extrapolate: str | None = None
+    ) -> float | pd.Series:
         """The mean loss on new rows; lower is better. With several levels, a Series by level.
 
         For an error e, the loss is ``|q - 1(e < 0)| |e|`` for a quantile, ``|q - 1(e < 0)| e**2``
@@ -67,17 +82,19 @@ class Forecasts:
         Parameters
         ----------
         data : DataFrame
-            With the response's columns. Rows without a response or a prediction are left out,
+            With all of the model's columns. Rows without a response or a prediction are left out,
             with a warning.
         weights : str or array, optional
             The new rows' weights. Those of the fit do not carry over.
+        extrapolate : {"nan", "constant", "linear"}, optional
+            As in ``predict``.
         """
         frame = columns.as_frame(data)
         w = np.ones(len(frame))
         if weights is not None:
             given = columns.per_row(weights, frame, "weights")
             w = columns.numbers(given, "weights") * positive_weights(given)
-        errors, known, _ = self._errors_at(frame)
+        errors, known, _ = self._errors_at(frame, extrapolate)
         if np.isnan(w[known]).any() or not w[known].any():
             raise ValueError("weights must be given for every row scored, and not all be zero.")
         losses = self._fit.losses
@@ -89,7 +106,9 @@ class Forecasts:
             return means[0]
         return pd.Series(means, pd.Index(self._fit.levels, name="q"), name="loss")
 
-    def cdf(self, data: Data, y: float | Column | None = None) -> pd.Series:
+    def cdf(
+        self, data: Data, y: float | Column | None = None, *, extrapolate: str | None = None
+    ) -> pd.Series:
         """Each row's conditional rank, or its chance of a response at or below `y`.
 
         It interpolates between the fitted quantiles, so fit many: 19 from 0.05 to 0.95, say. A rank
@@ -101,6 +120,8 @@ class Forecasts:
             New rows; without `y`, they need the response's columns.
         y : float, str or array, optional
             One value, a column's name or a value per row, on the scale of the formula's response.
+        extrapolate : {"nan", "constant", "linear"}, optional
+            As in ``predict``.
         """
         self._require_quantiles("cdf")
         if len(self._fit.losses) < 2:
@@ -114,10 +135,14 @@ class Forecasts:
         else:
             each = y if isinstance(y, str) or np.ndim(y) else np.full(len(frame), y)
             values = columns.numbers(columns.per_row(each, frame, "y"), "y")
-        ranks = ranks_among(self._predicted_at(frame), np.array(self._fit.levels), values)
+        ranks = ranks_among(
+            self._predicted_at(frame, extrapolate), np.array(self._fit.levels), values
+        )
         return pd.Series(ranks, frame.index, name="cdf")
 
-    def backtest(self, data: Data, *, reps: int = 9999, rng: Seed | None = 0) -> BacktestResult:
+    def backtest(
+        self, data: Data, *, reps: int = 9999, rng: Seed | None = 0, extrapolate: str | None = None
+    ) -> BacktestResult:
         """Test that new rows pass the fitted quantile as often as they should, and not in runs.
 
         A hit is a response strictly below the forecast or, at a level over one half, above it.
@@ -129,6 +154,8 @@ class Forecasts:
             its index, must rise.
         reps, rng : optional
             The draws from the null. The default seed makes the p-value the same in every run.
+        extrapolate : {"nan", "constant", "linear"}, optional
+            As in ``predict``.
 
         References
         ----------
@@ -141,7 +168,7 @@ class Forecasts:
         simulation = arguments.replications(reps), arguments.generator(rng)
         frame = columns.as_frame(data)
         require_time_order(frame)
-        errors, known, notes = self._errors_at(frame)
+        errors, known, notes = self._errors_at(frame, extrapolate)
         if known.sum() < _FEWEST_ROWS:
             raise ValueError(f"A backtest needs {_FEWEST_ROWS} rows or more, not {known.sum()}.")
         beyond = errors[0] < 0 if levels[0] <= 0.5 else errors[0] > 0

@@ -120,7 +120,7 @@ def lack_of_fit(
     samples = [_tested(own, level, loss, start, cov_type, request) for own, level in pairs]
     tested.require_alike(samples)
     inherited = cov_type is None and samples[0].periods is not None
-    serial = is_serial("HAC" if inherited else cov_type, samples[0].groups)
+    serial = is_serial("HAC" if inherited else cov_type, samples[0].groups, None)
     options = residual.Options(method, bootstrap, smooth, h, count, generator)
     with execution(*workers):
         found, words = residual.run(samples, serial, options), residual.words_of(samples, options)

@@ -120,6 +120,10 @@ class LinearResults(Saved, Estimates, Forecasts):
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._fit.table.scope, self._fit.table.frame
 
+    def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
+        arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)
+        return self.predict(frame)
+
     def _points(self, exog: Rows | None) -> Points:
         fit = self._fit
         if exog is None:

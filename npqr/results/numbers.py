@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,13 +24,6 @@ _CONDITIONAL = (
     "A slope is that of the conditional {0}, given the covariates. It is not the effect on the "
     "{0} of the whole population."
 )
-
-
-def _asked_by_summary_col() -> bool:
-    """statsmodels' tables check nothing, and would fail in NumPy on a frame of coefficients."""
-    frame = inspect.currentframe()
-    caller = frame and frame.f_back and frame.f_back.f_back
-    return caller is not None and caller.f_globals.get("__name__") == "statsmodels.iolib.summary2"
 
 
 class Averages(Results):
@@ -148,11 +140,6 @@ class Coefficients(Averages, Tabled):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The limits of `params`, in columns 0 and 1; with several levels, by (q, term)."""
-        if self._fit.many and self._fit.terms and _asked_by_summary_col():
-            raise ValueError(
-                "A column of a table holds one quantile level (or expectile level). Pass "
-                "[results[q] for q in results], or results.get_margeff() for all in one column."
-            )
         return self._controls.conf_int(alpha)
 
     def cov_params(self) -> pd.DataFrame:

@@ -1,10 +1,7 @@
 """How results reach the package maketables, which npqr never imports."""
 
 import re
-import sys
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -13,15 +10,8 @@ _MOVED = re.compile(r"(^|, )([^:]+): ")  # a variable in a contrast, as in "x: 1
 _BY = re.compile(r"\[(?!T\.)([^\[\]]+=[^\[\]]*)\]")  # maketables would read it as a factor's level
 
 
-class Tabled:
-    """The interface that the package maketables reads."""
-
-    if not TYPE_CHECKING:  # a type checker would take any attribute for a valid one
-
-        def __getattribute__(self, name: str) -> Any:
-            if name == "params":  # the first that maketables asks for, whenever it was imported
-                take_precedence()
-            return super().__getattribute__(name)
+class PlugIn:
+    """maketables' plug-in format."""
 
     @property
     def _tabled(self) -> Any:
@@ -66,40 +56,36 @@ class Tabled:
         return None  # maketables words "se_type" itself, from the covariance's description
 
 
+class TableColumn(PlugIn):
+    """Estimates in the plug-in format, and nothing else.
+
+    maketables takes anything with `params` for a statsmodels result, which has no fixed effects,
+    before it looks for that format.
+    """
+
+    def __init__(self, estimates: object) -> None:
+        self._estimates = estimates
+
+    @property
+    def _tabled(self) -> Any:
+        return self._estimates
+
+
+class Tabled(PlugIn):
+    """Results that go into tables."""
+
+    @property
+    def cov_type(self) -> str | None:
+        """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
+        return dict(self._tabled._labels.facts).get("Covariance Type")
+
+    @property
+    def table_column(self) -> TableColumn:
+        """These estimates for ``maketables.ETable``, with their fixed effects and clusters."""
+        return TableColumn(self._tabled)
+
+
 def _contrast_row(name: str) -> str:
     """maketables reads a colon outside brackets as an interaction, and [...] as a category."""
     name = _MOVED.sub(r"\1\2=", name)
     return f"({name})" if ":" in name or "[" in name else name
-
-
-def take_precedence() -> None:
-    """Have maketables read that interface, if the user has imported it.
-
-    Its reader for statsmodels claims anything with `params`, and would mark absorbed effects as
-    absent. No reader can be registered ahead of it without clearing the user's own, and by the
-    time that we are asked for `params` it has been chosen. So it is made to pass our results on.
-    """
-    module = sys.modules.get("maketables.extractors")
-    general = getattr(module, "StatsmodelsExtractor", None)
-    plugin = getattr(module, "PluginExtractor", None)
-    if general is not None and plugin is not None:
-        _pass_on(general, plugin)
-
-
-@cache  # once for each import of maketables
-def _pass_on(general: type, plugin: type) -> None:
-    for name in vars(plugin):
-        if not name.startswith("_") and name != "can_handle" and hasattr(general, name):
-            setattr(general, name, _either(getattr(plugin(), name), getattr(general, name)))
-
-
-def _either(ours: Callable[..., Any], theirs: Callable[..., Any]) -> Callable[..., Any]:
-    """A reader's method that answers as before for every model but npqr's."""
-
-    @wraps(theirs)
-    def read(reader: object, model: object, *values: Any, **options: Any) -> Any:
-        if isinstance(model, Tabled):
-            return ours(model, *values, **options)
-        return theirs(reader, model, *values, **options)
-
-    return read

@@ -3,13 +3,12 @@
 import sys
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import compiler, errors, event
+from numba.core import event
 
 from .._types import Array
 
@@ -20,25 +19,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _CALLEES = ("_jit", "simplex", "squares", "vectors", "windows")
 
 
-class _Uncounted(compiler.Compiler):
-    """Callers pass all scratch space in. Without reference counting, compiling is far faster."""
-
-    def __init__(
-        self,
-        typing_context: Any,
-        target_context: Any,
-        library: Any,
-        args: Any,
-        return_type: Any,
-        flags: Any,
-        local_types: Any,
-    ) -> None:
-        flags.nrt = False
-        super().__init__(
-            typing_context, target_context, library, args, return_type, flags, local_types
-        )
-
-
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     # Reassociation lets sums vectorise; NaN and infinity keep their meaning.
@@ -46,26 +26,28 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "no_rewrites": True,
-    "pipeline_class": _Uncounted,
+    # Callers pass all scratch space in. Without reference counting, compiling is far faster.
+    "_nrt": False,
 }
 
 
 class _Notice(event.Listener):
     """Says once that the wait is for the compiler."""
 
-    said = False
+    def __init__(self) -> None:
+        self.words: dict[object, str] = {}  # by the functions that npqr compiles
 
     def on_start(self, found: Any) -> None:
-        ours = found.data["dispatcher"].py_func.__module__.startswith("npqr.")
-        if ours and not self.said and sys.stderr:
-            self.said = True
-            print("npqr: compiling the solver; later runs will reuse it.", file=sys.stderr)
+        if (words := self.words.get(found.data["dispatcher"])) and sys.stderr:
+            self.words.clear()
+            print(f"npqr: compiling the solver; {words}.", file=sys.stderr)
 
     def on_end(self, found: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Notice())
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
 
 
 def require_finite(what: str, *arrays: Array) -> None:
@@ -87,41 +69,11 @@ def compiled(function: Function) -> Function:
     function.__qualname__ += f"_{zlib.crc32(sources):x}"
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        _NOTICE.words[dispatcher] = "later runs will reuse it"
     except RuntimeError:  # no writable folder for the cache
-        return cast(Function, numba.njit(**_OPTIONS)(function))
-    if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it as it is
-        _survive_damage(dispatcher)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        _NOTICE.words[dispatcher] = "to keep it, set NUMBA_CACHE_DIR to a folder that you can write"
     return cast(Function, dispatcher)
-
-
-def _survive_damage(dispatcher: Any) -> None:
-    """numba trusts its cache, so a file that was cut short would fail every later run."""
-    load_or_compile = dispatcher.compile
-
-    def compile_anyway(signature: Any) -> Any:
-        try:
-            return load_or_compile(signature)
-        except errors.NumbaError:  # the function's own fault
-            raise
-        except Exception:  # unpickling damaged bytes can raise anything
-            _discard_cache(dispatcher)
-        try:
-            # If only the saving failed, as on a full disk, this finds the code in memory.
-            return load_or_compile(signature)
-        except Exception as error:
-            folder = dispatcher.stats.cache_path
-            error.add_note(f"numba's cache may be damaged: delete the folder {folder}.")
-            raise
-
-    dispatcher.compile = compile_anyway
-
-
-def _discard_cache(dispatcher: Any) -> None:
-    """Remove one function's files. `recompile` would also free code that a thread may be in."""
-    name = dispatcher.py_func.__qualname__.replace("<", "").replace(">", "")
-    for path in Path(dispatcher.stats.cache_path).glob(f"*.{name}-*.nb[ic]"):
-        with suppress(OSError):  # another process may be at the same job
-            path.unlink()
 
 
 def inner(function: Function) -> Function:
