@@ -99,11 +99,9 @@ def test_maketables_marks_absorbed_effects():
     fits = [
         npqr.LocalMeanReg.from_formula("y ~ x", data, absorb="firm").fit().get_margeff(),
         npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0.5, absorb="firm").fit(),
-        smf.ols("y ~ x", data).fit(),
     ]
-    assert list(
-        maketables.ETable([fit.table_column for fit in fits]).df.droplevel(0).loc["firm"]
-    ) == ["x", "x", "-"]
+    table = maketables.ETable([*(fit.table_column for fit in fits), smf.ols("y ~ x", data).fit()])
+    assert list(table.df.droplevel(0).loc["firm"]) == ["x", "x", "-"]
 
 
 def test_a_contrast_with_itself_is_zero_and_leaves_the_tests_alone():

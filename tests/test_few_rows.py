@@ -50,7 +50,7 @@ def test_hac_notices_rows_out_of_time_order(kind, where):
         where
     ]
     formula = {"column": "y ~ day", "index": "y ~ x", "count": "y ~ step"}[where]
-    for rows, wrong in ((data, False), (data[::-1], False), (data.sort_values("z"), True)):
-        with warned() as messages:
-            run(kind, build(kind, formula, rows), 30.0, cov_type="HAC")
-        assert any("time order" in message for message in messages) == wrong
+    for rows in (data, data[::-1]):
+        assert run(kind, build(kind, formula, rows), 30.0, cov_type="HAC").cov_type == "HAC"
+    with pytest.raises(ValueError, match="time order"):
+        run(kind, build(kind, formula, data.sort_values("z")), 30.0, cov_type="HAC")

@@ -37,10 +37,9 @@ def test_a_dummy_is_never_the_wrong_term():
     assert found.component("dummy").test_fit("y ~ x + dummy", reps=99, rng=0).pvalue == 1
 
 
-def test_a_ready_made_square_in_an_additive_model_warns():
-    model = npqr.AdditiveMeanReg.from_formula("y ~ x + square", people().eval("square = x**2"))
-    with pytest.warns(npqr.SupportWarning, match="is a function of the other terms"):
-        model.fit()
+def test_a_ready_made_square_in_an_additive_model_is_refused():
+    with pytest.raises(ValueError, match="'square' .* is a function of them"):
+        npqr.AdditiveMeanReg.from_formula("y ~ x + square", people().eval("square = x**2"))
 
 
 @pytest.mark.parametrize("method", ["mlp", "zheng", "he_zhu", "csg"])

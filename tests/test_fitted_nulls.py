@@ -274,8 +274,8 @@ def test_hac_notices_rows_out_of_time_order(fitted, recwarn):
 
     data = sample().set_axis(pd.date_range("2020", periods=240))
     assert "cov_type=" not in notes(data) and not recwarn
-    with pytest.warns(npqr.NpqrWarning, match="time order"):
-        assert "cov_type=" in notes(data.sort_values("x"))
+    with pytest.raises(ValueError, match="time order"):
+        notes(data.sort_values("x"))
 
 
 def cube(values):

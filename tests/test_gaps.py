@@ -126,11 +126,10 @@ def test_changes_warn_of_treated_rows_beyond_the_controls():
     assert any("not identified" in message for message in messages)
 
 
-def test_changes_say_how_they_read_text():
+def test_changes_refuse_periods_as_text():
     data = people()
-    with warned() as messages:
+    with pytest.raises(ValueError, match="do not say which period is later"):
         changed(data, period=np.where(data.g % 2, "after", "before"))
-    assert any("'before' is taken for the later period" in message for message in messages)
 
 
 def test_the_effect_on_the_controls_is_that_on_the_treated_with_the_roles_swapped():

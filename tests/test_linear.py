@@ -139,5 +139,5 @@ def test_the_data_s_other_columns_are_at_hand():
     data = rows().assign(y=lambda d: d.y + 2 * d.z, day=days[np.argsort(rows().x)])
     model = npqr.LinearQuantReg.from_formula("y ~ x", data)
     assert model.fit().test_fit(variables="y ~ x + z", reps=99, rng=0).pvalue == 0.01
-    with pytest.warns(npqr.NpqrWarning, match="not in the order of 'day'"):
+    with pytest.raises(ValueError, match="not in the order of 'day'"):
         model.fit(cov_type="HAC")

@@ -82,7 +82,7 @@ def test_tables_name_the_level_or_say_what_to_pass(data):
     model = Whole("y ~ x", data, treatment="t")
     headings = summary_col([model.fit(0.2), model.fit([0.4, 0.6])[0.6]]).tables[0].columns
     assert "0.2 quantile" in headings[0] and "0.6 quantile" in headings[1]
-    with pytest.raises(ValueError, match="holds one quantile level"):
+    with pytest.raises(ValueError, match="dimensions"):
         summary_col([Quant("y ~ x", data, controls="z").fit([0.3, 0.7], bandwidth=0.8)])
     with pytest.raises(ValueError, match="no controls"):
         summary_col([Quant("y ~ x", data).fit([0.3, 0.7], bandwidth=0.8)])

@@ -13,6 +13,7 @@ from saved.make import NEW_ROWS
 from test_docs import BLOCK, ROOT, quicker
 
 import npqr
+from npqr.storage.archive import VERSION
 
 RELEASED, SAVED = ROOT / "tests" / "released", ROOT / "tests" / "saved"
 VERSIONS = ("0.1.0", "0.2.0")
@@ -121,6 +122,7 @@ def test_version_1_files_are_never_regenerated():
 
 def test_the_script_that_made_them_refuses_to_overwrite(tmp_path):
     folder = Path(shutil.copytree(SAVED, tmp_path / "saved"))
+    (folder / f"predictions.v{VERSION}.json").touch()
     with pytest.raises(SystemExit, match="never regenerated"):
         runpy.run_path(str(folder / "make.py"), run_name="__main__")
     assert checksums(folder) == CHECKSUMS

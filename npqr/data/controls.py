@@ -92,9 +92,9 @@ def _refuse_redundant(design: Design) -> None:
     a, left = _most_explained(design.x, design.z)
     if left < _COVERED:
         raise ValueError(
-            f"{design.names[a]!r} is a function of the other terms, so their parts in the fit "
-            "cannot be told apart. Drop it, or the term that was made from it: the smoother "
-            "already covers powers and other transformations."
+            f"{design.names[a]!r} is collinear with the other terms: it is a function of them, so "
+            "their parts in the fit cannot be told apart. Drop it, or the term that was made from "
+            "it, since the smoother already covers powers and other transformations."
         )
 
 

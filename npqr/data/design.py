@@ -19,7 +19,7 @@ from .formula import Evaluated, Expression, Scope, label
 from .gaps import dropped_for
 from .labels import misspelt
 from .linear import Linear
-from .table import dependent_column, ways_of
+from .table import dependent_column, ways_of, without_idle
 
 ON_WORKERS = "pass new rows, or use data.map_partitions(results.predict)"
 
@@ -235,11 +235,12 @@ class Design:
         if exog is None:
             self.require_rows("A prediction at the fitted rows", ON_WORKERS)
             return self.own_points
-        frame = self.read_columns(self.new_frame(exog))
+        frame = self.new_frame(exog)
         x = np.zeros((len(frame), self.x.shape[1]))
         for a in range(len(self.variables)):
             x[:, a] = self.variable_at(a, frame)
         cell, unseen = self.cells_at(frame)
+        frame = self.read_columns(frame)
         levels, more = levels_at(self.effects, self.scope, self.training, frame)
         z, averaged, notes = None, None, unseen_categories(unseen + more)
         shared = {name for expression in self.expressions for name in expression.columns}
@@ -263,7 +264,7 @@ class Design:
         read = [*self.training.columns, *(expression.name for expression in self.expressions)]
         others = [] if self.source is None else list(self.source.columns)
         frames.refuse_misspelt([c for c in optional if c not in frame], frame, read + others)
-        return frame.loc[:, frame.columns.isin(read)]
+        return without_idle(frame, read)
 
     def completed(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With any value that can be encoded, for the controls that the frame lacks."""

@@ -115,9 +115,8 @@ class Gaps:
             kept, other = self.of(owner), self._of_branch(given[1] if len(given) > 1 else None)
             return self._of_choice(given[0], *((kept, other) if name == "where" else (other, kept)))
         if self._handles_gaps(call):
-            missing = np.asarray(pd.isna(self.value(call)))
-            missing = missing.any(axis=1) if missing.ndim == 2 else missing
-            return np.broadcast_to(missing, len(self.frame))
+            found = np.asarray(pd.isna(self.value(call)))
+            return np.broadcast_to(found.any(axis=1) if found.ndim == 2 else found, len(self.frame))
         return None
 
 

@@ -58,7 +58,8 @@ def refuse_misread_text(column: pd.Series, name: str) -> None:
     texts = [str(value) for value in values if isinstance(value, str | Real)]
     numbered = [text for text in texts if _NUMBER.search(text) and not text.isidentifier()]
     figures = list(filter(_is_figure, numbered))
-    if len(numbered) > _MOST_NUMBERED or len(figures) >= min(_FEWEST_FIGURES, len(texts) / 2 + 0.5):
+    others = [text for text in texts if any(map(str.isalnum, text)) and text not in figures]
+    if len(numbered) > _MOST_NUMBERED or len(figures) >= min(_FEWEST_FIGURES, len(others) + 1):
         unread = pd.to_numeric(pd.Series(texts), errors="coerce").isna()
         shown = texts[unread.argmax()]
         term = name if name.isidentifier() else f"Q({name!r})"

@@ -247,7 +247,15 @@ def _used_labels(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.MultiIndex):
         index = index.remove_unused_levels()
         return index.set_levels([_used_labels(level) for level in index.levels])
-    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
+    if isinstance(index, pd.CategoricalIndex) and index.nunique() < len(index.categories):
+        return pd.Index(np.asarray(index), name=index.name)  # it still equals the data's own
+    return index
+
+
+def without_idle(frame: pd.DataFrame, read: list[str]) -> pd.DataFrame:
+    """New rows, with no more of the user's data than the columns that are read."""
+    frame = frame.loc[:, frame.columns.isin(read)].set_axis(_used_labels(frame.index))
+    return _without_idle_categories(frame, [])
 
 
 def _without_idle_categories(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Which rows were treated: by a column's value, or by a cutoff."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -102,7 +101,7 @@ def require_known_order(reading: Reading, table: Table) -> None:
             raise _unmarked(argument, reading.extras[argument], values[argument])
     # A group that is named by the period of its treatment has the smaller value.
     smaller = values["group"][0]
-    if smaller == values["period"][1] and isinstance(smaller, Real) and smaller > 1:
+    if smaller == values["period"][1] and isinstance(smaller, int | float) and smaller > 1:
         raise _unmarked("group", reading.extras["group"], values["group"])
 
 

@@ -17,7 +17,7 @@ from ..data.effects import Effects, levels_at
 from ..data.formula import label, sides
 from ..data.linear import Linear
 from ..data.reading import linear_design
-from ..data.table import Table, ways_of
+from ..data.table import Table, ways_of, without_idle
 from ..inference.absorbed import Within
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
@@ -196,7 +196,7 @@ class Lines(Estimand):
         """New rows. Their `z` is the whole design matrix, and a gap there is NaN."""
         matrix, notes = self.right_side.encode(frame)
         zeros = np.zeros(len(frame), np.int64)
-        read = frame.loc[:, frame.columns.isin(self.table.frame.columns)]
+        read = without_idle(frame, list(self.table.frame))
         points = Points(0.0 * zeros[:, None], zeros, matrix, read, notes)
         if self.panel is None:
             return points

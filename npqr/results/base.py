@@ -26,7 +26,7 @@ from ..estimands.evaluation import intervals
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.linear import LinearFit
 from ..storage import schema
-from .display import Displayed, Facts, effect_facts, sample_facts
+from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
 from .forecasts import Forecasts
 
 Workers = tuple[int | None, bool | None]
@@ -49,7 +49,7 @@ _ELSEWHERE = {
     "summary_frame": "use get_prediction().summary_frame(), or that of a corridor",
     "shortfall": "fit a LocalQuantReg",
     "score cdf backtest": "use the results of a fit to the response itself",
-    "test_equal t_test wald_test": "use that of get_margeff(), contrast() or average()",
+    "test_equal t_test wald_test table_column": "use that of get_margeff() or contrast()",
 }
 
 
@@ -154,6 +154,11 @@ class Results(Saved):
         self._design.require_rows("A fitted value or a residual", ON_WORKERS)
         with self._running():
             return self._fit.at(self._design.own_points)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
+        return str(covariance_fact(self._design.clustering, self._fit.setting.serial)[1])
 
     @property
     def nobs(self) -> int:

@@ -169,6 +169,11 @@ class Estimates(Displayed, Tabled):
         return model
 
     @property
+    def cov_type(self) -> str:
+        """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
+        return str(dict(self._labels.facts)["Covariance Type"])
+
+    @property
     def nobs(self) -> int:
         """The number of rows in the fit."""
         return self._labels.nobs

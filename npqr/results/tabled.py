@@ -75,11 +75,6 @@ class Tabled(PlugIn):
     """Results that go into tables."""
 
     @property
-    def cov_type(self) -> str | None:
-        """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
-        return dict(self._tabled._labels.facts).get("Covariance Type")
-
-    @property
     def table_column(self) -> TableColumn:
         """These estimates for ``maketables.ETable``, with their fixed effects and clusters."""
         return TableColumn(self._tabled)
