@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,13 +52,14 @@ class Points:
     notes: list[NpqrWarning] = field(default_factory=list)
     levels: dict[int, Array] = field(default_factory=dict)  # in the sets of effects that are given
     averaged: Array | None = None  # the columns of z that are not given, and stand at their means
+    # In a product of a smoothing variable and a control that is not given: what multiplies that
+    # control's mean in each column of z, and the factors that are averaged.
+    multipliers: Array | None = None
+    absent: frozenset[str] = frozenset()
 
     @classmethod
     def bare(cls, x: Array, cell: int) -> "Points":
         return cls(x, np.full(len(x), cell), None, pd.DataFrame(index=pd.RangeIndex(len(x))))
-
-    def at_mean_controls(self) -> "Points":
-        return replace(self, z=None, levels={}, averaged=None)
 
     @property
     def complete(self) -> Array:
@@ -76,7 +77,18 @@ class Points:
         z = None if self.z is None else self.z[rows]
         x, cell, frame = self.x[rows], self.cell[rows], self.frame.iloc[rows]
         levels = {k: found[rows] for k, found in self.levels.items()}
-        return replace(self, x=x, cell=cell, z=z, frame=frame, levels=levels)
+        multipliers = None if self.multipliers is None else self.multipliers[rows]
+        return replace(
+            self, x=x, cell=cell, z=z, frame=frame, levels=levels, multipliers=multipliers
+        )
+
+
+class AbsentParts(NamedTuple):
+    """The factors of some columns of z that new rows do not give."""
+
+    columns: Array  # marks those columns
+    values: Array  # at the fitted rows
+    means: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +155,7 @@ class Design:
         return np.ones(self.n) if self.weights is None else self.weights
 
     @cached_property
-    def memo(self) -> dict[str, Any]:
+    def memo(self) -> dict[object, Any]:
         return {}
 
     @cached_property
@@ -242,20 +254,60 @@ class Design:
         cell, unseen = self.cells_at(frame)
         frame = self.read_columns(frame)
         levels, more = levels_at(self.effects, self.scope, self.training, frame)
-        z, averaged, notes = None, None, unseen_categories(unseen + more)
+        return self.with_controls(
+            Points(x, cell, None, frame, unseen_categories(unseen + more), levels)
+        )
+
+    @cached_property
+    def moving_controls(self) -> Array:
+        """The columns of z that use a smoothing variable or a category of the formula."""
+        shared = [name for expression in self.expressions for name in expression.columns]
+        return self.linear.needs(shared)[1:] if self.control_names else np.zeros(0, bool)
+
+    def with_controls(self, points: Points) -> Points:
+        """The points, with the controls that their frame gives and the means of the others.
+
+        In a product such as ``x:z``, a z that is not given stands at its mean while x moves.
+        """
+        linear, frame = self.linear, points.frame
+        lacking = [name for name in linear.columns if name not in frame.columns]
+        if not self.control_names or len(lacking) == len(linear.columns):
+            return points
         shared = {name for expression in self.expressions for name in expression.columns}
-        absent = [name for name in self.linear.columns if name not in frame.columns]
-        given = [name for name in self.linear.columns if name not in [*absent, *shared]]
-        if self.control_names and (given or not absent):
-            averaged = self.linear.needs(absent)[1:]
-            if (averaged & self.linear.needs(given)[1:]).any():
-                raise ValueError(
-                    f"The new data have some controls but lack {absent}, which share a term with "
-                    "them. Give all of a term's columns, or none for its mean."
-                )
-            matrix, found = self.linear.encode(self.completed(frame))
-            z, notes = np.where(averaged, 0.0, matrix[:, 1:] - self.z_means), notes + found
-        return Points(x, cell, z, frame, notes, levels, averaged)
+        given = [name for name in linear.columns if name not in [*lacking, *shared]]
+        if (linear.needs(lacking) & linear.needs(given)).any():
+            raise ValueError(
+                f"The new data have some controls but lack {lacking}, which share a term with "
+                "them. Give all of a term's columns, or none for its mean."
+            )
+        absent = frozenset(f.code for f in linear.factors if set(f.columns) <= set(lacking))
+        present = {factor.code for factor in linear.factors} - absent
+        matrix, notes = linear.encode(self.completed(frame), absent)
+        averaged, matrix = ~linear.using(present)[1:], matrix[:, 1:]
+        mixed, multipliers = linear.using(set(absent))[1:] & ~averaged, None
+        if mixed.any():
+            multipliers = matrix[:, mixed]
+            matrix[:, mixed] *= self.absent_parts(absent).means
+        z = np.where(averaged, 0.0, matrix - self.z_means)
+        more: dict[str, Any] = {"averaged": averaged, "multipliers": multipliers, "absent": absent}
+        return replace(points, z=z, notes=points.notes + notes, **more)
+
+    def absent_parts(self, absent: frozenset[str]) -> AbsentParts:
+        """Those of the columns of z in which these factors multiply others."""
+        if absent not in self.memo:
+            linear, is_binned = self.linear, self.counts is not None
+            present = {factor.code for factor in linear.factors} - absent
+            mixed = (linear.using(set(absent)) & linear.using(present))[1:]
+            rows = self.training if is_binned else self.frame
+            values = linear.encode(rows, present)[0][:, 1:][:, mixed]
+            if is_binned:  # only the means of the controls themselves are known
+                same = (linear(rows)[:, 1:, None] == values[:, None, :]).all(axis=0)
+                if not same.any(axis=0).all():
+                    self.require_rows("The mean of a control in a product", "give its value")
+                values = (self.z + self.z_means)[:, same.argmax(axis=0)]
+            means = np.average(values, axis=0, weights=self.weights)
+            self.memo[absent] = AbsentParts(mixed, values, means)
+        return self.memo[absent]
 
     def read_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The columns of new rows that the model reads. One that is misspelt is refused."""
@@ -267,10 +319,28 @@ class Design:
         return without_idle(frame, read)
 
     def completed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """With any value that can be encoded, for the controls that the frame lacks."""
-        first = np.zeros(len(frame), np.int64)
-        absent = [name for name in self.linear.columns if name not in frame.columns]
-        return frame.assign(**{name: self.training[name].iloc[first].array for name in absent})
+        """With the columns of the controls that it lacks. Only their types matter, but in a factor
+        such as ``I(x * z)`` that also has columns of the frame: there z stands at its mean.
+        """
+        first, found = np.zeros(len(frame), np.int64), {}
+        for factor in self.linear.factors:
+            lacking = [name for name in factor.columns if name not in frame.columns]
+            for name in lacking:
+                if len(lacking) == len(factor.columns):
+                    found.setdefault(name, self.training[name].iloc[first].array)
+                else:
+                    found[name] = self._mean_of(name, factor.name)
+        return frame.assign(**found)
+
+    def _mean_of(self, name: str, term: str) -> float:
+        self.require_rows(f"The mean of {name!r} in {term!r}", "give its value")
+        column = self.frame[name]
+        if column.dtype.kind not in "fb" or column.hasnans:
+            raise ValueError(
+                f"The control {term!r} needs a value of {name!r}, which has no mean. Give one, "
+                "or write the product with a colon, as in 'x:C(g)'."
+            )
+        return float(np.average(column, weights=self.weights))
 
     def cells_at(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
         if not self.factors:
@@ -349,15 +419,19 @@ def _control_slopes(design: Design, points: Points, axis: int, order: int) -> Ar
             f"The controls use {name!r}, which cannot move with {design.names[axis]!r} alone, so "
             "that slope has no one value. Compute the term as a column, and use it in both."
         )
-    whole = design.completed(points.frame).reset_index(drop=True)
-    column = design.linear.cleaned(whole)[name]
+    if name not in points.frame.columns:  # the term itself was given, and the column is averaged
+        return None
+    whole = points.frame.reset_index(drop=True)
+    column = design.linear.cleaned(design.completed(whole))[name]
     values, kind = columns.numbers(column, name), columns.time_kind(column)
     step = 1e-5 * order**3 * spread(columns.numbers(design.frame[name].dropna(), name))
 
     def at(steps: int) -> tuple[Array, Array]:
         moved = pd.Series(columns.from_numbers(values + steps * step, kind))
         frame = whole.assign(**{name: moved})
-        return design.variable_at(axis, frame)[:, None], design.linear.encode(frame)[0][:, 1:]
+        z = design.with_controls(replace(points, frame=frame)).z
+        assert z is not None
+        return design.variable_at(axis, frame)[:, None], z
 
     (x0, z0), sides = at(0), []
     for way in (1, -1):

@@ -249,6 +249,30 @@ def cross_with_cells(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def at_mean_controls(design: Design, frame: pd.DataFrame) -> Points:
+    """The points of a default grid. A trend is shown without its calendar, such as weekdays."""
+    points = design.encode(frame)
+    if points.z is None or points.averaged is None:
+        return replace(points, levels={})
+    others = [name for name in design.linear.columns if not columns.is_time(design.training[name])]
+    averaged = points.averaged | ~design.linear.needs(others)[1:]
+    if averaged.all():
+        return replace(points, z=None, levels={}, averaged=None)
+    return replace(points, z=np.where(averaged, 0.0, points.z), levels={}, averaged=averaged)
+
+
+def points_at(design: Design, x: Array, cell: Array) -> Points:
+    """Points of these cells, with the controls at their means."""
+    if not design.moving_controls.any():
+        return Points(x, cell, None, pd.DataFrame(index=pd.RangeIndex(len(x))))
+    names = [name for e in design.expressions[len(design.variables) :] for name in e.columns]
+    first = np.unique(design.cell, return_index=True)[1]
+    frame = design.frame[list(dict.fromkeys(names))].iloc[first[cell]].reset_index(drop=True)
+    for a, axis in enumerate(axes(design)):
+        frame[axis.name] = shown(axis, x[:, a])
+    return replace(at_mean_controls(design, frame), x=x)
+
+
 def product(design: Design, found: list[Axis], values: Sequence[Array]) -> Points:
     """All combinations of the axes' values, in every cell."""
     mesh = [m.ravel() for m in np.meshgrid(*values, indexing="ij")]
@@ -256,7 +280,7 @@ def product(design: Design, found: list[Axis], values: Sequence[Array]) -> Point
         axis.name: columns.from_numbers(m, axis.kind) for axis, m in zip(found, mesh, strict=True)
     }
     frame = pd.DataFrame(data, index=pd.RangeIndex(len(mesh[0]) if mesh else 1))
-    return design.encode(cross_with_cells(design, frame)).at_mean_controls()
+    return at_mean_controls(design, cross_with_cells(design, frame))
 
 
 def quartiles(design: Design) -> Points:
@@ -269,7 +293,7 @@ def quartiles(design: Design) -> Points:
         data[axis.name] = columns.from_numbers(found, axis.kind)
     frame = pd.DataFrame(data, index=pd.RangeIndex(3 if data else 1))
     frame = cross_with_cells(design, frame.drop_duplicates() if data else frame)
-    return design.encode(frame).at_mean_controls()
+    return at_mean_controls(design, frame)
 
 
 def build_grid(

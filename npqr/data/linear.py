@@ -1,7 +1,9 @@
 """The design matrix of terms that enter linearly."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -93,12 +95,17 @@ class Linear(Evaluated):
             out[place] = any(factor.code in codes for factor in term.factors)
         return out
 
-    def encode(self, frame: pd.DataFrame) -> tuple[Array, list[NpqrWarning]]:
-        """The design matrix of new rows, NaN for a category that the training rows lack."""
+    def encode(
+        self, frame: pd.DataFrame, without: Collection[str] = ()
+    ) -> tuple[Array, list[NpqrWarning]]:
+        """The design matrix of new rows, NaN for a category that the training rows lack.
+
+        Each column is a product of its term's factors. Those in `without` are left out of it.
+        """
         for factor in self.factors:
             factor.require_rowwise()
         notes: list[NpqrWarning] = []
-        matrix, unseen = self._build(self.cleaned(frame), notes)
+        matrix, unseen = self._build(self.cleaned(frame), notes, without=without)
         for name, count in zip(self.names, np.isinf(matrix).sum(axis=0), strict=True):
             if count:
                 raise ValueError(f"{name!r} is infinite in {count} of the new rows.")
@@ -119,47 +126,55 @@ class Linear(Evaluated):
         return self._build(self.cleaned(frame), [], {code: values})[0]
 
     def _build(
-        self, frame: pd.DataFrame, notes: Notes = None, given: dict[str, pd.Series] | None = None
+        self,
+        frame: pd.DataFrame,
+        notes: Notes = None,
+        given: dict[str, pd.Series] | None = None,
+        without: Collection[str] = (),
     ) -> tuple[Array, list[str]]:
         (info, levels), whole = self._learnt, np.ones(len(frame), bool)
-        if not self.factors:
-            return np.ones((len(frame), len(info.column_names))), []
-        values, unseen = dict[str, Any](), []
-        for factor in self.factors:
+        values, unseen = dict[str, Array](), []
+        for factor in (factor for factor in self.factors if factor.code not in without):
             value = (given or {}).get(factor.code)
             if value is None:
                 value = factor.evaluate(frame, notes)[0]
             if factor.code in levels:
-                known = levels[factor.code]
                 codes, found = columns.categories(value)
-                places = columns.places_among(found, known)
+                places = columns.places_among(found, levels[factor.code])
                 absent = [level for level, k in zip(found, places, strict=True) if k < 0]
                 unseen += [f"{factor.name}={level!r}" for level in absent]
-                codes = np.array([*places, -1])[codes]
-                value = pd.Categorical.from_codes(codes, pd.Index(known, dtype=object))
-                whole &= codes >= 0
+                value = np.array([*places, -1])[codes]
+                whole &= value >= 0
             else:
                 value = value if value.ndim == 2 else columns.numbers(value, factor.name)[:, None]
                 whole &= ~np.isnan(value).any(axis=1)
             values[factor.code] = value
-        if not levels and all(len(term) <= 1 for term in self.terms):
-            return _side_by_side(info, values, whole), unseen
-        out = np.full((len(frame), len(info.column_names)), np.nan)
-        if whole.any():
-            with explained("linear part"):
-                data = {code: value[whole] for code, value in values.items()}
-                built = np.asarray(patsy.build_design_matrices([info], data)[0])
-            out[whole] = np.where(np.isnan(built), np.inf, built)  # infinity times a zero dummy
+        out = np.empty((len(frame), len(info.column_names)), order="F")
+        ends = 0, 0
+        for subterm in chain(*info.term_codings.values()):
+            ends = ends[1], ends[1] + subterm.num_columns
+            out[:, slice(*ends)] = _product(subterm, info, values)
+        out[~whole] = np.nan
         return out, unseen
 
 
-def _side_by_side(info: Any, values: dict[str, Array], whole: Array) -> Array:
-    """The matrix of numeric terms with no interactions, for which patsy is slow and not needed."""
-    out = np.empty((len(whole), len(info.column_names)), order="F")
-    for term, place in info.term_slices.items():
-        out[:, place] = values[term.factors[0].code] if term.factors else 1.0
-    out[~whole] = np.nan
-    return out
+def _product(subterm: Any, info: Any, values: dict[str, Array]) -> Array:
+    """All products of the factors' columns; as in patsy, the first factor's change fastest."""
+    found = np.ones((1, 1))
+    for number, factor in enumerate(subterm.factors):
+        coding = subterm.contrast_matrices.get(factor)
+        if factor.code not in values:
+            width = info.factor_infos[factor].num_columns or coding.matrix.shape[1]
+            own = np.ones((1, width))
+        else:
+            own = values[factor.code] if coding is None else coding.matrix[values[factor.code]]
+        if number:
+            with np.errstate(all="ignore"):
+                own = own[:, :, None] * found[:, None, :]
+            own = own.reshape(len(own), own.shape[1] * own.shape[2])
+            own[np.isnan(own)] = np.inf  # infinity times a zero dummy
+        found = own
+    return found
 
 
 def _require_width(count: int) -> None:

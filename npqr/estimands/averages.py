@@ -17,7 +17,7 @@ from ..data.grid import axes, region_shares
 from ..data.margins import base_category, control_margins, rows_by
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
-from ..inference.local import Derivative
+from ..inference.local import LEVEL, Derivative
 from ..inference.terms import Term, sampled_mean
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread
@@ -42,6 +42,7 @@ class Averages(Estimand):
     counts: list[int] = field(default_factory=list)  # the rows behind each average
     warnings: list[NpqrWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    summed: bool = False  # whether any is a sum over the curve, which rests on exact fits
 
     def __post_init__(self) -> None:
         self.many = self.curve.many
@@ -119,6 +120,9 @@ class Averages(Estimand):
         usable = sides if kept.all() else [side.take(np.flatnonzero(kept)) for side in sides]
         mixture = Mixture.mean(usable, w, derivative, self._grouping)
         means = [curve.mean(k, mixture).alone() for k in range(len(curve.losses))]
+        if derivative.pointwise:  # one answer: it is what the predictions give
+            plain = np.average(values[:, kept], axis=1, weights=w)
+            means = [mean.centred_at(plain[[k]]) for k, mean in enumerate(means)]
         counts = np.ones(1)
         if rows is None:
             self.warnings += thin_windows(np.concatenate([curve.thin(side) for side in sides]))
@@ -134,6 +138,7 @@ class Averages(Estimand):
             )
             self.warnings.append(SupportWarning(message))
         size = spread(design.x[:, derivative.axis]) if derivative.order else 1.0
+        self.summed |= not derivative.pointwise
         self.names.append(name)
         self.parts.append(means)
         self.resolutions.append(resolution_of(design.y, size) * curve.linear_in_controls)
@@ -233,8 +238,16 @@ def contrasts(curve: CurveEstimand, a: Rows, b: Rows) -> Averages:
     for name, sides, rows in contrasted(
         curve.design, a, b, curve.additive, curve.linear_in_controls
     ):
-        averages.add_mean(name, sides, rows)
+        at_points = _compares_points(curve, sides)
+        averages.add_mean(name, sides, rows, LEVEL if at_points else _AVERAGED)
     return averages
+
+
+def _compares_points(curve: CurveEstimand, sides: list[Points]) -> bool:
+    """Whether each side is one point of the curve, or of the components that differ."""
+    first, second = (np.column_stack([side.x, side.cell]) for side in sides)
+    moved = (first != second).any(axis=0) | (not curve.additive)
+    return not np.ptp(first[:, moved], axis=0).any() and not np.ptp(second[:, moved], axis=0).any()
 
 
 def average(curve: CurveEstimand, region: Region | None) -> Averages:

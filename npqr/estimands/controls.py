@@ -14,10 +14,10 @@ from ..data.design import Design, Points
 from ..data.effects import nested
 from ..data.table import ways_of
 from ..inference.absorbed import Within
-from ..inference.influence import Influence, noise
+from ..inference.influence import Influence
 from ..inference.local import LEVEL, Derivative
 from ..inference.summed import Totals
-from ..inference.terms import Term, sampled_mean
+from ..inference.terms import Term, explicit, sampled_mean
 from ..smoothing.losses import Loss
 from .mixture import Mixture
 
@@ -73,12 +73,16 @@ class Controls:
         values = design.z @ (self.beta * (False if averaged is None else averaged))
         for k, effects in enumerate(design.effects):
             values = values + (0.0 if k in points.levels else self._own(k)[effects.level])
-        if not values.any():
-            return Influence.of(np.zeros(count))
-        terms = [Term(sampled_mean(values, design.w), np.ones((count, 1)))]
-        if design.control_means is not None:
-            terms.append(inside_bins(design, np.tile(self.beta * averaged, (count, 1))))
-        return noise(*terms)
+        terms = []
+        if values.any():
+            terms.append(Term(sampled_mean(values, design.w), np.ones((count, 1))))
+            if design.control_means is not None:
+                terms.append(inside_bins(design, np.tile(self.beta * averaged, (count, 1))))
+        if points.multipliers is not None:
+            parts = design.absent_parts(points.absent)
+            source = explicit((parts.values - parts.means) * (design.w / design.w.sum())[:, None])
+            terms.append(Term(source, points.multipliers * self.beta[parts.columns]))
+        return Influence.of(np.zeros(count), *terms)
 
     def _reported(self) -> list[int]:
         return [k for k, effects in enumerate(self.design.effects) if effects.place is not None]

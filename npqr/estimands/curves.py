@@ -12,6 +12,7 @@ from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
 from ..data.design import Design, Points
+from ..data.grid import points_at
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence
@@ -50,7 +51,13 @@ class CurveEstimand(Estimand):
     def observed(self, level: int) -> Array:
         """The data that it runs through, moved to the controls' means."""
         design = self.design
-        return design.y - self.controls(level).at_rows() if design.adjusted else design.y
+        if not design.adjusted:
+            return design.y
+        controls = self.controls(level)
+        found = design.y - controls.at_rows()
+        if design.moving_controls.any() and design.counts is None:
+            found += controls.at(points_at(design, design.x, design.cell))
+        return found
 
     def controls(self, level: int) -> Controls:
         """Its linear part, if it is `of_response`."""

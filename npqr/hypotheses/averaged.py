@@ -21,9 +21,9 @@ def null_on_grid(null: Null, design: Design, points: Points) -> Array | None:
     try:
         if not design.adjusted:
             return null.curve(points.frame)[None]
-        smoothed = {name for e in design.expressions for name in e.columns}
-        # Such a control is held at its own mean, which no values of the columns give.
-        if smoothed & set(design.linear.columns) or (points.levels and null.panel is not None):
+        # A calendar is held at its own mean, which no values of the columns give.
+        averaged = True if points.averaged is None else points.averaged
+        if (design.moving_controls & averaged).any() or (points.levels and null.panel is not None):
             return None
         with warnings.catch_warnings():  # about rows that the user never asked for
             warnings.simplefilter("ignore")

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from .._lazy import cached_property
 from .._types import Array
 from ..data.design import Points
-from ..data.grid import counts_of, is_listed, region_shares
+from ..data.grid import counts_of, is_listed, points_at, region_shares
 from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import grid_of
 from ..smoothing.sample import distinct, thin, weighted_quantiles
@@ -83,7 +82,7 @@ class Sites:
         for a, column in enumerate(x.T):
             np.minimum.at(low[:, a], site, column)
             np.maximum.at(high[:, a], site, column)
-        points = Points(centres.clip(low, high), cell, None, pd.DataFrame(index=range(len(mass))))
+        points = points_at(design, centres.clip(low, high), cell)
         of_rows = np.full(design.n, -1)
         of_rows[rows] = site
         numbers = np.array(bins, np.int64).reshape(len(counts), len(mass)).T

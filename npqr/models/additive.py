@@ -16,7 +16,7 @@ from ..estimands.additive import MOST_AVERAGED, Additive
 from ..estimands.surface import RULES, Setting
 from ..results.additive import AdditiveResults
 from ..smoothing.additive import Splines
-from .base import AUTO, Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
+from .base import Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
 
 METHODS = ("oracle", "average", "backfit")
 MOST_COMPONENTS = 50
@@ -52,7 +52,7 @@ class AdditiveModel(Model):
         q: Levels = 0.5,
         *,
         estimator: str = "auto",
-        bandwidth: Bandwidth = AUTO,
+        bandwidth: Bandwidth = "auto",
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
@@ -150,7 +150,7 @@ class AdditiveMeanReg(Model):
         self,
         *,
         estimator: str = "auto",
-        bandwidth: Bandwidth = AUTO,
+        bandwidth: Bandwidth = "auto",
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,

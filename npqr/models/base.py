@@ -26,17 +26,6 @@ from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
 
 
-class _DefaultRule(str):
-    """Equal to the plain value, but tells that the caller left the argument out."""
-
-
-class _DefaultDegree(int):
-    """Likewise."""
-
-
-AUTO, LINEAR = _DefaultRule("auto"), _DefaultDegree(1)
-
-
 class Model:
     """A response and its covariates."""
 
@@ -187,11 +176,12 @@ def smoother_of(
     return Smoother(kernels[name], arguments.integer("degree", degree, 0, highest))
 
 
-def is_smooth(estimator: str, bandwidth: object, degree: int = LINEAR) -> bool:
+def is_smooth(estimator: str, bandwidth: object, degree: int = 1) -> bool:
     """Whether these arguments ask for the smooth estimator."""
-    has_degree = not isinstance(degree, _DefaultDegree)
+    has_degree = arguments.integer("degree", degree, 0, 3) != 1
     if arguments.choice("estimator", estimator, ("auto", "smooth", "exact")) != "smooth":
-        return estimator == "auto" and isinstance(bandwidth, _DefaultRule) and not has_degree
+        is_chosen = isinstance(bandwidth, str) and bandwidth == "auto"
+        return estimator == "auto" and is_chosen and not has_degree
     if has_degree:
         raise ValueError(
             "estimator='smooth' blends a local line and a local quadratic, so it takes no degree; "

@@ -13,7 +13,7 @@ from ..estimands import cautions
 from ..estimands.fit import Fit
 from ..results.local import LocalResults
 from ..smoothing.losses import LOSSES
-from .base import AUTO, LINEAR, Model, fit_surfaces, is_smooth, setting_of, smoother_of
+from .base import Model, fit_surfaces, is_smooth, setting_of, smoother_of
 from .streamed import fit_stream
 
 
@@ -44,8 +44,8 @@ class LocalModel(Model):
         q: Levels = 0.5,
         *,
         estimator: str = "auto",
-        bandwidth: Bandwidth = AUTO,
-        degree: int = LINEAR,
+        bandwidth: Bandwidth = "auto",
+        degree: int = 1,
         kernel: str = "quartic",
         cov_type: str | None = None,
         n_jobs: int | None = None,
@@ -60,7 +60,7 @@ class LocalModel(Model):
         estimator : {"auto", "smooth", "exact"}
             ``"smooth"`` blends a local line and a local quadratic, in a window that widens where
             rows are few or noisy, and smooths a quantile's loss. ``"exact"`` is one local
-            polynomial in a fixed window, as in the papers. ``"auto"`` is exact if you give
+            polynomial in a fixed window, as in the papers. ``"auto"`` is exact if you change
             `bandwidth` or `degree`, and smooth otherwise.
         bandwidth : {"auto", "cv", "rule_of_thumb"}, float, sequence or dict
             A rule, one number, one per variable, or a dict by term. It is the window's
@@ -161,8 +161,8 @@ class LocalMeanReg(Model):
         self,
         *,
         estimator: str = "auto",
-        bandwidth: Bandwidth = AUTO,
-        degree: int = LINEAR,
+        bandwidth: Bandwidth = "auto",
+        degree: int = 1,
         kernel: str = "quartic",
         cov_type: str | None = None,
         n_jobs: int | None = None,

@@ -24,7 +24,7 @@ from ..estimands import cautions
 from ..estimands.combinations import GROUPS, Effect, group_rows
 from ..estimands.fit import Fit
 from ..results.effect import EffectResults
-from .base import AUTO, LINEAR, Model, fit_surfaces, is_smooth, setting_of, smoother_of
+from .base import Model, fit_surfaces, is_smooth, setting_of, smoother_of
 from .streamed import fit_stream
 
 
@@ -135,8 +135,8 @@ class QuantileTreatmentEffect(Model):
         *,
         loss: str = "quantile",
         estimator: str = "auto",
-        bandwidth: Bandwidth | Mapping[str, Bandwidth] = AUTO,
-        degree: int = LINEAR,
+        bandwidth: Bandwidth | Mapping[str, Bandwidth] = "auto",
+        degree: int = 1,
         kernel: str = "quartic",
         cov_type: str | None = None,
         n_jobs: int | None = None,
