@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from designs import AWKWARD, AWKWARD_NOISES, MORE, Design, paper
 from published import PUBLISHED_COVERAGE
-from runner import Cell, against_release, options, publish, rates, run, store, typical
+from runner import Cell, options, publish, rates, run, store
 
 import npqr
 
@@ -144,10 +144,8 @@ def overview(batteries: dict[str, pd.DataFrame]) -> pd.DataFrame:
         size = np.where(cells["n"] == "10000", "10,000", "100 to 500")
         for (n, loss), own in cells.groupby([size, "loss"], sort=False):
             covered = own["coverage"]
-            rows.append(
-                [name, n, loss, len(own), covered.mean(), covered.min(), typical(own["width"])]
-            )
-    names = ["battery", "rows", "loss", "cells", "mean coverage", "lowest", "width / 0.2.0"]
+            rows.append([name, n, loss, len(own), covered.mean(), covered.min()])
+    names = ["battery", "rows", "loss", "cells", "mean coverage", "lowest"]
     return pd.DataFrame(rows, columns=names)
 
 
@@ -171,13 +169,12 @@ def awkward_cells() -> list[Cell]:
 def main() -> None:
     args = options(__doc__, ("default", "beyond", "paper"))
     if "default" in args.part:
-        a = against_release("batteries", paper_cells(battery_a, SAMPLES), args, 10)
-        b = against_release("batteries", awkward_cells(), args, 10)
-        store("battery-a", a, args)
-        store("battery-b", b, args)
-        table = overview({"A": a, "B": b})
-        store("batteries-against-0.2.0", table, args)
-        publish("batteries", table.drop(columns="width / 0.2.0"), args)
+        batteries = {"A": paper_cells(battery_a, SAMPLES), "B": awkward_cells()}
+        tables = {}
+        for name, cells in batteries.items():
+            tables[name] = rates(run("batteries", cells, args), list(cells[0].labels))
+            store(f"battery-{name.lower()}", tables[name], args)
+        publish("batteries", overview(tables), args)
     if "paper" in args.part and len(found := run("batteries", paper_cells(theirs, 10), args)):
         keys = ["spread", "s0", "n", "q"]
         for method in ("asymptotic", "bootstrap"):

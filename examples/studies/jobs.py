@@ -1,10 +1,9 @@
-"""Everyday jobs with default arguments: beside version 0.2.0, on two cores, and on Dask.
+"""Everyday jobs with default arguments: their time and memory, on two cores, and on Dask.
 
 Each measurement is a fresh process, after a small run that loads the compiled code.
 """
 
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import warnings
 import joblib
 import numpy as np
 import pandas as pd
-from runner import options, publish, released
+from runner import options, publish
 
 import npqr
 
@@ -108,21 +107,16 @@ def timed(name: str, n: int, workers: int) -> list[float]:
     return [min(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
 
 
-def measure(name: str, n: int, workers: int = 0, baseline: bool = False) -> list[float]:
-    env = os.environ | ({"PYTHONPATH": released()} if baseline else {})
+def measure(name: str, n: int, workers: int = 0) -> list[float]:
     command = [sys.executable, __file__, "measure", name, str(n), str(workers)]
-    return json.loads(subprocess.check_output(command, env=env, text=True).splitlines()[-1])
+    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
 def times_table(scale: int) -> pd.DataFrame:
-    """The gains on version 0.2.0 are printed too. It takes minutes over each of the corners."""
     rows, plan = [], [*SIZES, ("fit", 500_000), *CORNERS.items(), ("fit and corridor", LARGEST)]
     for name, size in plan:
         seconds, peak = measure(name, size // scale)
         rows.append([name, f"{size // scale:,}", seconds, round(peak)])
-        if (name, size) in SIZES:
-            gain = measure(name, size // scale, baseline=True)[0] / seconds
-            print(f"{name}, {size // scale:,} rows: {gain:.2f} times as fast", flush=True)
     return pd.DataFrame(rows, columns=["job", "rows", "seconds", "peak MB"])
 
 

@@ -1,4 +1,4 @@
-"""The default curve and its 95% corridor on real files, beside version 0.2.0 and binsreg."""
+"""The default curve and its 95% corridor on real files, and beside binsreg."""
 
 import contextlib
 import io
@@ -7,12 +7,12 @@ import warnings
 import numpy as np
 import pandas as pd
 from populations import EVENTS, HELD_OUT, OPEN, POPULATIONS, SURFACES, UNSEEN, truth
-from runner import Cell, against_release, options, publish, rates, run, store, typical
+from runner import Cell, options, publish, rates, run, store, typical
 
 import npqr
 
 SAMPLES, FEWER = 300, 100
-OWN_WIDTH, RATIOS = "half-width / error", ["width", "error", "roughness"]
+OWN_WIDTH = "half-width / error"
 FILES = OPEN | HELD_OUT | UNSEEN
 TARGETS = [
     ("quantile", 0.1),
@@ -111,8 +111,8 @@ def overview(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
                     "mean coverage": own["coverage"].mean(),
                     "lowest": worst["coverage"],
                     "where": f"{worst['population']}, {level}",
+                    OWN_WIDTH: typical(own[OWN_WIDTH]),
                 }
-                | {name: typical(own[name]) for name in (OWN_WIDTH, *RATIOS)}
             )
     return pd.DataFrame(rows)
 
@@ -125,7 +125,9 @@ def main() -> None:
         more += [(name, n, *TARGETS[3]) for name in EVENTS for n in sizes[:2]]
         more += [(name, 100_000, *t) for name, *t in LARGE]
         more += [(name, n, *TARGETS[k]) for name in SURFACES for n in sizes[1:] for k in (0, 1, 3)]
-        cells = against_release("real", cells_of(plan) + cells_of(more, samples=FEWER), args)
+        found = run("real", cells_of(plan) + cells_of(more, samples=FEWER), args)
+        cells = rates(found, ["population", "n", "loss", "q"])
+        cells[OWN_WIDTH] = cells["width"] / 2 / cells["error"]
         store("real", cells, args)
         curves = cells[~cells["population"].isin([*SURFACES, *EVENTS])]
         quantiles = curves["loss"] == "quantile"
@@ -137,12 +139,9 @@ def main() -> None:
             "means of rare events": cells[cells["population"].isin(EVENTS)],
         }
         if "slope width" in cells:
-            slopes = {"coverage": curves["slope coverage"], "width": curves["slope width"]}
-            unknown = dict.fromkeys([OWN_WIDTH, *RATIOS], np.nan)
-            groups["slopes of means"] = curves.assign(**unknown | slopes)
-        table = overview(groups)
-        store("real-against-0.2.0", table[["cells of", "rows", *RATIOS]], args)
-        publish("real", table.drop(columns=RATIOS), args)
+            slopes = {"coverage": curves["slope coverage"], OWN_WIDTH: np.nan}
+            groups["slopes of means"] = curves.assign(**slopes)
+        publish("real", overview(groups), args)
     if "binsreg" in args.part:
         plan = [(1000, "mean", 0.5), (10_000, "mean", 0.5), (1000, "quantile", 0.5)]
         cells = cells_of([(name, *row) for name in FILES for row in plan], peer, 20)

@@ -1,14 +1,11 @@
 """Seeded, resumable Monte Carlo runs, and the tables that they put in the docs."""
 
 import argparse
-import io
 import json
 import multiprocessing
 import os
 import re
 import subprocess
-import sys
-import tarfile
 import warnings
 import zlib
 from collections.abc import Callable
@@ -24,7 +21,6 @@ import npqr
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
-RELEASE = "c162134"  # version 0.2.0, the baseline for widths and speed
 CHUNK = 10  # samples per unit of work, and per line of the cache
 
 
@@ -75,19 +71,7 @@ def _chunk(task: tuple[Cell, int, int]) -> tuple[str, int, list[dict[str, float]
     return cell.key, number, [{name: float(v) for name, v in row.items()} for row in found]
 
 
-def released() -> str:
-    """A folder from which `import npqr` gives the baseline."""
-    folder = HERE / ".cache" / RELEASE
-    if not folder.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "npqr"], cwd=DOCS.parent)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-    return str(folder)
-
-
-def run(
-    name: str, cells: list[Cell], args: argparse.Namespace, baseline: bool = False
-) -> pd.DataFrame:
+def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
     """A row per sample. Delete the cache to start afresh after changing npqr."""
     cells = [
         cell
@@ -98,7 +82,7 @@ def run(
     ]
     if args.quick:
         cells = cells[:: max(len(cells) // 8, 1) | 1]
-    cache = HERE / ".cache" / f"{name}-{args.seed}{f'-{RELEASE}' * baseline}.jsonl"
+    cache = HERE / ".cache" / f"{name}-{args.seed}.jsonl"
     cache.parent.mkdir(exist_ok=True)
     done = {}
     if cache.exists() and not args.quick:
@@ -116,10 +100,7 @@ def run(
     if tasks:
         os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
         tasks.sort(key=lambda task: task[1] / chunks[task[0].key])
-        path = list(sys.path)  # the workers take it over as they start
-        sys.path[:0] = [released()] if baseline else []
         with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-            sys.path[:] = path
             for key, number, rows in pool.imap_unordered(_chunk, tasks):
                 done[key, number] = rows
                 if not args.quick:
@@ -131,32 +112,6 @@ def run(
         for k in range(chunks[cell.key])
         for row in done[cell.key, k]
     )
-
-
-def against_release(
-    name: str, cells: list[Cell], args: argparse.Namespace, few: int = 20
-) -> pd.DataFrame:
-    """`rates`, with widths, errors and roughness as ratios to the baseline's on the first samples.
-
-    An error's is the ratio of the means, and the others are median ratios.
-    """
-    by, found = list(cells[0].labels), run(name, cells, args)
-    if found.empty:
-        return rates(found, by)
-    fewer = argparse.Namespace(**vars(args) | {"samples": min(few, args.samples or few)})
-    old = run(name, cells, fewer, baseline=True)
-    new, old = (f.set_index([*by, f.groupby(by).cumcount()]) for f in (found, old))
-    new, table = new.loc[old.index], rates(found, by)
-    if "error" in new:
-        table["half-width / error"] = table["width"] / 2 / table["error"]
-    for column in new.filter(regex="width|roughness"):
-        table[column] = (new[column] / old[column]).groupby(by, sort=False).median().to_numpy()
-    if "error" in new:
-        means = [f["error"].groupby(by, sort=False).mean().to_numpy() for f in (new, old)]
-        table["error"] = means[0] / np.where(means[1] > 1e-9, means[1], np.nan)
-    if "warned" in new:
-        table["baseline warned"] = old["warned"].groupby(by, sort=False).mean().to_numpy()
-    return table
 
 
 def typical(ratios: pd.Series) -> float:
