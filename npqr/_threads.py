@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from ._dask import is_dask, on_a_worker, on_dask
 from ._lazy import cached_property
 
 Result = TypeVar("Result")
@@ -96,6 +95,18 @@ def progress_delay(work: float = _WORTH_THREADS) -> float | None:
     return 0.0 if progress else None
 
 
+def _on_a_dask_worker() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def _workers(work: float) -> tuple[Any, int]:
     """The joblib backend to send tasks to, or None for threads here, and how many workers."""
     n_jobs, small = _SETTINGS.get()[0], work < _WORTH_THREADS
@@ -108,10 +119,10 @@ def _workers(work: float) -> tuple[Any, int]:
     # Any hint turns n_jobs into 1. Without one, it is the caller's own, or None.
     n_jobs = n_jobs or get_active_backend(prefer=None, require=None)[1]
     n_jobs = n_jobs or (1 if backend.nesting_level else -1)  # a worker's siblings fill the cores
-    if is_dask(backend) and on_a_worker():  # it must not wait for tasks that need its own thread
-        return None, 1
     if getattr(backend, "uses_threads", False):
         return None, 1 if small else backend.effective_n_jobs(n_jobs)
+    if _on_a_dask_worker():  # its rows are here, and the other workers have fits of their own
+        return None, 1
     return backend, n_jobs
 
 
@@ -169,8 +180,6 @@ def _dispatch(
         return nullcontext(call() for call in calls)
     if backend is None:
         return _on_threads(calls, count)
-    if is_dask(backend):
-        return on_dask(backend, calls)
     import joblib
 
     stream = getattr(backend, "supports_return_generator", False)

@@ -92,17 +92,14 @@ def test_dask_workers_do_the_work_and_give_the_same_results(expected):
     assert_same(found, expected)
 
 
-def test_dask_gets_each_large_array_once_and_again_if_it_changes(monkeypatch):
+def test_dask_sees_an_array_that_changed_in_place():
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None}
-    values, sent = np.ones(100_000), []
-    with distributed.Client(n_workers=2, **options) as client, joblib.parallel_config("dask"):
-        scatter = client.scatter
-        monkeypatch.setattr(client, "scatter", lambda v, **k: sent.append(1) or scatter(v, **k))
-        for total, count in ((1e5, 1), (1e5, 1), (2e5, 2)):
+    values = np.ones(100_000)
+    with distributed.Client(n_workers=2, **options), joblib.parallel_config("dask"):
+        for total in (1e5, 1e5, 2e5):
             values[:] = total / 1e5
             assert parallel.run(np.sum, [(values,)] * 6, 1e9, "") == [total] * 6
-            assert len(sent) == count
 
 
 def test_dask_tasks_keep_their_options_and_run_inside_a_worker_alone():
