@@ -1,6 +1,7 @@
 """Seeded, resumable Monte Carlo runs, and the tables that they put in the docs."""
 
 import argparse
+import hashlib
 import json
 import multiprocessing
 import os
@@ -12,7 +13,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import fingerprints
 import joblib
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ import npqr
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
+PACKAGE = Path(npqr.__file__).parent
 CHUNK = 10  # samples per unit of work, and per line of the cache
 
 
@@ -38,6 +39,34 @@ class Cell:
         return " ".join([self.trial.__name__, *map(str, self.labels.values())])
 
 
+def cache_folder() -> Path:
+    """Named by a hash of npqr's source and the studies', so that no other code's samples count."""
+    digest = hashlib.sha256()
+    studies = [*HERE.glob("*.py"), *HERE.glob("*.R")]
+    for root, files in ((PACKAGE, PACKAGE.rglob("*.py")), (HERE, studies)):
+        for file in sorted(files):
+            digest.update(f"{file.relative_to(root).as_posix()}\0".encode())
+            digest.update(file.read_bytes() + b"\0")
+    folder = HERE / ".cache" / digest.hexdigest()[:16]
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _git(*words: str) -> str:
+    return subprocess.check_output(["git", *words], cwd=DOCS.parent, text=True).strip()
+
+
+def _commit(at_start: str | None = None) -> str:
+    """The commit to print with a table. It exits unless npqr is as that commit has it."""
+    if PACKAGE.resolve() != (DOCS.parent / "npqr").resolve():
+        raise SystemExit(f"--write needs this checkout's npqr, not {PACKAGE}: pip install -e it.")
+    if _git("status", "--porcelain", "--untracked-files=all", "--", "npqr"):
+        raise SystemExit("npqr/ has uncommitted changes. Commit them before using --write.")
+    if at_start and _git("diff", "--name-only", at_start, "--", "npqr"):
+        raise SystemExit("npqr/ changed while the study ran. Run it again.")
+    return at_start or _git("rev-parse", "--short", "HEAD")
+
+
 def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     if parts:
@@ -51,6 +80,7 @@ def options(description: str, parts: tuple[str, ...] = ()) -> argparse.Namespace
     found = parser.parse_args()
     if found.write and (found.quick or found.only):
         parser.error("--write is for the full study")
+    found.commit = _commit() if found.write else None  # refuse before the work, not after it
     if parts:
         found.part = found.part or parts
     return found
@@ -72,7 +102,7 @@ def _chunk(task: tuple[Cell, int, int]) -> tuple[str, int, list[dict[str, float]
 
 
 def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
-    """A row per sample. Delete the cache to start afresh after changing npqr."""
+    """A row per sample."""
     cells = [
         cell
         for cell in cells
@@ -82,8 +112,7 @@ def run(name: str, cells: list[Cell], args: argparse.Namespace) -> pd.DataFrame:
     ]
     if args.quick:
         cells = cells[:: max(len(cells) // 8, 1) | 1]
-    cache = HERE / ".cache" / f"{name}-{args.seed}.jsonl"
-    cache.parent.mkdir(exist_ok=True)
+    cache = cache_folder() / f"{name}-{args.seed}.jsonl"
     done = {}
     if cache.exists() and not args.quick:
         lines = [line for line in cache.read_text().splitlines() if line.endswith("}]]")]
@@ -123,8 +152,14 @@ def store(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: int 
     """Print a table of cells, and with --write keep it in the folder `results`."""
     print(f"\n{name}\n{table.round(digits).to_string(index=False)}")
     if args.write:
-        (HERE / "results").mkdir(exist_ok=True)
-        table.round(digits).to_csv(HERE / "results" / f"{name}.csv", index=False)
+        commit, folder = _commit(args.commit), HERE / "results"
+        folder.mkdir(exist_ok=True)
+        table.round(digits).to_csv(folder / f"{name}.csv", index=False)
+        record = folder / "commits.json"
+        commits = json.loads(record.read_text()) if record.exists() else {}
+        commits[f"{name}.csv"] = commit
+        record.write_text(json.dumps(commits, indent=1, sort_keys=True) + "\n")
+        print(f"Commit {commit}.")
 
 
 def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: int = 3) -> None:
@@ -139,16 +174,16 @@ def publish(name: str, table: pd.DataFrame, args: argparse.Namespace, digits: in
     text = "\n".join("| " + " | ".join(map(show, row)) + " |" for row in rows)
     marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     pages = [page for page in DOCS.glob("**/*.md") if marked.search(page.read_text())]
-    if pages:
-        print(f"\n{name}\n{text}")
-    else:
+    if not pages:
         store(name, table, args, max(digits, 3))
+        return
+    if args.write:
+        text += f"\n\nCommit `{_commit(args.commit)}`."
+    print(f"\n{name}\n{text}")
     if not args.write:
         return
     for page in pages:
         page.write_text(marked.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text()))
-    if (study := Path(sys.argv[0]).stem) in fingerprints.PROBES:
-        fingerprints.record(name, study)
 
 
 def rates(samples: pd.DataFrame, by: list[str]) -> pd.DataFrame:
