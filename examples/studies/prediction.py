@@ -49,7 +49,6 @@ def by_npqr(rows: pd.DataFrame, estimator: str) -> np.ndarray:
 def by_qgam(rows: pd.DataFrame, name: str) -> np.ndarray:
     given, found = (cache_folder() / f"qgam-{name}{end}.csv" for end in ("-rows", ""))
     if not found.exists():
-        given.parent.mkdir(exist_ok=True)
         rows.to_csv(given, index=False)
         subprocess.run(["Rscript", HERE / "qgam.R", given, found], check=True, capture_output=True)
     return pd.read_csv(found).to_numpy()
