@@ -322,7 +322,7 @@ class Design:
         """With the columns of the controls that it lacks. Only their types matter, but in a factor
         such as ``I(x * z)`` that also has columns of the frame: there z stands at its mean.
         """
-        first, found = np.zeros(len(frame), np.int64), {}
+        first, found = np.zeros(len(frame), np.int64), dict[str, Any]()
         for factor in self.linear.factors:
             lacking = [name for name in factor.columns if name not in frame.columns]
             for name in lacking:

@@ -290,6 +290,8 @@ def quartiles(design: Design) -> Points:
         found = np.quantile(axis.shown, _QUARTILES)
         if design.counts is not None:
             found = np.sort(axis.of_term(_bin_quantiles(design, a, _QUARTILES, slice(None), False)))
+        if found[0] == found[-1]:  # as for a rare dummy, whose other value must show
+            found = np.array([axis.shown[0], found[0], axis.shown[-1]])
         data[axis.name] = columns.from_numbers(found, axis.kind)
     frame = pd.DataFrame(data, index=pd.RangeIndex(3 if data else 1))
     frame = cross_with_cells(design, frame.drop_duplicates() if data else frame)

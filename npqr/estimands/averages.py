@@ -42,7 +42,7 @@ class Averages(Estimand):
     counts: list[int] = field(default_factory=list)  # the rows behind each average
     warnings: list[NpqrWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    summed: bool = False  # whether any is a sum over the curve, which rests on exact fits
+    plain: list[Array] = field(default_factory=list)  # for those that compare points, by level
 
     def __post_init__(self) -> None:
         self.many = self.curve.many
@@ -89,6 +89,10 @@ class Averages(Estimand):
     def coefficients(self) -> Influence:
         return Influence.stack([part for level in zip(*self.parts, strict=True) for part in level])
 
+    @property
+    def params(self) -> Array:
+        return np.transpose(self.plain).ravel() if self.plain else self.coefficients.estimate
+
     def _sampling(self, values: Array, rows: Array) -> Influence:
         """The rows are a sample too, so their mean of `values` is not the population's."""
         design = self.curve.design
@@ -120,9 +124,8 @@ class Averages(Estimand):
         usable = sides if kept.all() else [side.take(np.flatnonzero(kept)) for side in sides]
         mixture = Mixture.mean(usable, w, derivative, self._grouping)
         means = [curve.mean(k, mixture).alone() for k in range(len(curve.losses))]
-        if derivative.pointwise:  # one answer: it is what the predictions give
-            plain = np.average(values[:, kept], axis=1, weights=w)
-            means = [mean.centred_at(plain[[k]]) for k, mean in enumerate(means)]
+        if derivative.pointwise:  # as with a point: the fit's own value, and corrected limits
+            self.plain.append(np.average(values[:, kept], axis=1, weights=w))
         counts = np.ones(1)
         if rows is None:
             self.warnings += thin_windows(np.concatenate([curve.thin(side) for side in sides]))
@@ -138,7 +141,6 @@ class Averages(Estimand):
             )
             self.warnings.append(SupportWarning(message))
         size = spread(design.x[:, derivative.axis]) if derivative.order else 1.0
-        self.summed |= not derivative.pointwise
         self.names.append(name)
         self.parts.append(means)
         self.resolutions.append(resolution_of(design.y, size) * curve.linear_in_controls)
@@ -238,16 +240,17 @@ def contrasts(curve: CurveEstimand, a: Rows, b: Rows) -> Averages:
     for name, sides, rows in contrasted(
         curve.design, a, b, curve.additive, curve.linear_in_controls
     ):
-        at_points = _compares_points(curve, sides)
-        averages.add_mean(name, sides, rows, LEVEL if at_points else _AVERAGED)
+        # The sides of all the contrasts give the same columns, so the first speaks for all.
+        if not averages.names:
+            averages.asymmetric = _compares_points(sides, rows)
+        averages.add_mean(name, sides, rows, LEVEL if averages.asymmetric else _AVERAGED)
     return averages
 
 
-def _compares_points(curve: CurveEstimand, sides: list[Points]) -> bool:
-    """Whether each side is one point of the curve, or of the components that differ."""
-    first, second = (np.column_stack([side.x, side.cell]) for side in sides)
-    moved = (first != second).any(axis=0) | (not curve.additive)
-    return not np.ptp(first[:, moved], axis=0).any() and not np.ptp(second[:, moved], axis=0).any()
+def _compares_points(sides: list[Points], rows: Array | None) -> bool:
+    """Whether each side is one point of the curve, and no average along it."""
+    places = (np.column_stack([side.x, side.cell]) for side in sides)
+    return rows is None or not any(np.ptp(own, axis=0).any() for own in places)
 
 
 def average(curve: CurveEstimand, region: Region | None) -> Averages:

@@ -38,6 +38,11 @@ class Compared(ABC):
     def response(self) -> str: ...
 
     @property
+    def reports_plain(self) -> bool:
+        """Whether the estimates are the `reported` laws', as they were in older saved fits."""
+        return False
+
+    @property
     def quantity(self) -> str:
         return f"effect on {self.response}"
 

@@ -11,6 +11,7 @@ from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning, SmallSampleWarning, SupportWarning
 from ..data.design import Design, Factor
+from ..data.scope import saved_before
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence
@@ -56,8 +57,9 @@ def _within(curve: Curve, values: Array) -> Array:
 class Discontinuity(Estimand):
     """The fit from the cutoff up, less that below it.
 
-    As in Calonico, Cattaneo and Titiunik (2014), the estimate is the plain jump, while intervals
-    and tests rest on the jump less its estimated bias, with the variance of that difference.
+    As in Calonico, Cattaneo and Titiunik (2014), inference rests on the jump less its estimated
+    bias, with the variance of that difference. That is what is reported, so that a table's
+    estimate, error and stars agree. A fit from an older file reports the plain jump, as it did.
     """
 
     asymmetric = True
@@ -214,9 +216,16 @@ class Discontinuity(Estimand):
         return rearrange(np.array(found))
 
     @property
-    def params(self) -> Array:
+    def conventional(self) -> Array:
+        """The plain jumps."""
         below, above = self.limits
         return self.sign * (above - below)
+
+    @property
+    def params(self) -> Array:
+        return (
+            self.conventional if saved_before(4, self.design.scope) else self.coefficients.estimate
+        )
 
     @cached_property
     def _edges(self) -> list[Edge]:

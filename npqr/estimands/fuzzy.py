@@ -11,6 +11,7 @@ from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning
 from ..data.design import Design
+from ..data.scope import saved_before
 from ..inference.influence import Influence
 from ..inference.units import dependence_of
 from ..smoothing.jumps import Jump, Running
@@ -54,7 +55,7 @@ class Fuzzy(Compared):
     """The compliers at the cutoff (Frandsen, Frölich and Melly, 2012).
 
     All levels share one window, and so one group of compliers. As in a sharp design, estimates
-    rest on plain jumps and inference on those less their bias (Noack and Rothe, 2024).
+    and inference rest on jumps less their bias (Noack and Rothe, 2024).
     """
 
     design: Design
@@ -134,6 +135,10 @@ class Fuzzy(Compared):
     @cached_property
     def reported(self) -> list[Compliers]:
         return self.plain_effect.compliers("crossing the cutoff")
+
+    @property
+    def reports_plain(self) -> bool:
+        return saved_before(4, self.design.scope)
 
     @property
     def first_stage(self) -> Influence:

@@ -26,7 +26,7 @@ from ..inference.sandwich import Scores, coefficient_errors
 from ..inference.terms import Term, sampled_mean
 from ..inference.units import dependence_of
 from ..smoothing.dummies import WithinFit
-from ..smoothing.linear import LinearFit, rounding_scale, snap
+from ..smoothing.linear import LinearFit, constant_columns, rounding_scale, snap
 from ..smoothing.losses import Loss
 from . import cautions
 from .base import Estimand, resolution_of
@@ -96,6 +96,17 @@ class Lines(Estimand):
     @property
     def terms(self) -> list[str]:
         return list(self.table.linear_names)
+
+    @cached_property
+    def intercepts(self) -> tuple[str, ...]:
+        """The terms that add up to a constant: an intercept, or a full set of dummies."""
+        columns, names = self.table.linear, np.array(self.terms)
+        if constant := constant_columns(columns):
+            return tuple(names[constant].tolist())
+        sizes = np.abs(columns).max(axis=0)
+        parts = np.linalg.lstsq(columns / sizes, np.ones(len(columns)), rcond=None)[0]
+        holds_one = np.allclose(columns @ (parts / sizes), 1, rtol=0, atol=1e-8)
+        return tuple(names[holds_one & (np.abs(parts) > 1e-6)].tolist())
 
     @cached_property
     def resolution(self) -> Array:

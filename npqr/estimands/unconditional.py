@@ -80,13 +80,18 @@ class Unconditional(Estimand, Generic[Groups]):
 
     @cached_property
     def values(self) -> Array:
-        """What is reported of each distribution, as arms by levels."""
+        """Each distribution's own, without any correction for bias, as arms by levels."""
         groups = self.groups
         found = self.arms if groups.reported is groups.arms else self.minimisers(groups.reported)
         return np.array([arm.estimate for arm in found])
 
     @property
     def params(self) -> Array:
+        return self.conventional if self.groups.reports_plain else self.coefficients.estimate
+
+    @property
+    def conventional(self) -> Array:
+        """The effects without any correction for bias."""
         treated, control = self.values
         return treated - control
 
@@ -107,13 +112,14 @@ class Unconditional(Estimand, Generic[Groups]):
         serial = scores if self.serial else None
         return dependence_of(len(self.y), self.groups.clusters, serial, self.groups.order)
 
-    def first_stage(self, reported: Array | None = None) -> Numbers:
+    def first_stage(self) -> Numbers:
         """The instrument's effect on the share treated."""
         assert self.denominator is not None
         found = self.denominator
-        shown = found.estimate if reported is None else reported
         words = "effect on the share treated", ["first stage"]
-        return Numbers(found, shown, [Mean(0.5)], False, *words, self.dependence, np.array([1e-12]))
+        return Numbers(
+            found, found.estimate, [Mean(0.5)], False, *words, self.dependence, np.array([1e-12])
+        )
 
     @cached_property
     def strength(self) -> float:

@@ -20,14 +20,14 @@ def rounded(values: Array, resolution: Array | float) -> Array:
 def nested(
     estimate: Array, outer: tuple[Array, Array], inner: tuple[Array, Array]
 ) -> dict[str, Array]:
-    """Simultaneous and pointwise limits, stretched where needed to hold the estimate."""
-    lower, upper = np.minimum(outer[0], estimate), np.maximum(outer[1], estimate)
+    """Simultaneous and pointwise limits, stretched so that each holds what lies inside it."""
+    lower, upper = np.minimum(inner[0], estimate), np.maximum(inner[1], estimate)
     return {
         "estimate": estimate,
-        "lower": lower,
-        "upper": upper,
-        "pointwise_lower": np.clip(inner[0], lower, estimate),
-        "pointwise_upper": np.clip(inner[1], estimate, upper),
+        "lower": np.minimum(outer[0], lower),
+        "upper": np.maximum(outer[1], upper),
+        "pointwise_lower": lower,
+        "pointwise_upper": upper,
     }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from .dependence import Dependence, Variance
 from .terms import Term
 
 _OPPOSED = 0.4  # the negative correlation from which one term's step can cancel another's
+_RUNGS = 1 / 64, 1 / 4  # in standard errors: for few estimates, and for many
+_FEW, _EVEN_UP_TO, _CELLS_AT_ONCE = 40, 6.0, 20_000
 
 
 class Moments(NamedTuple):
@@ -53,6 +55,7 @@ class Block:
     terms: list[Term]
     variances: list[Variance]
     correlation: Array  # term by term by estimate
+    _maxima: dict[int, Array] = field(default_factory=dict)  # by the limit's side
 
     @classmethod
     def of(cls, where: Array, terms: list[Term], dependence: Dependence) -> Block:
@@ -122,25 +125,59 @@ class Block:
     def shift(self, t: Array) -> Array:
         """The most that the sum moves while the terms stay within t of their joint law.
 
-        Without steps that is ``t * se``. With them the sum is no linear function of the terms,
-        so a few directions are tried: the one that is best for the terms' own reaches, and those
-        that lean towards each stepped term. Where another term would follow that one and cancel
-        its step, there are also those that hold it back.
+        Without steps that is ``t * se``. With them it is searched for on the boundary of that
+        region. The region holds all smaller ones, so the result is kept between the running
+        maxima at the rungs of a ladder, and limits are nested.
         """
         if len(self.terms) == 1:
             return self._term_shifts(t)[0]
         if not self.has_steps:
             return t * self._sum_of(self.sizes)[0]
-        reaches = np.abs(self._term_shifts(t))
+        size, ladder = np.abs(t), self._ladder
+        rung = np.searchsorted(ladder, size, "right").clip(1, len(ladder) - 1)
+        reached = np.zeros((2, len(t)))
+        for sign in (-1, 1):
+            if (own := np.sign(t) == sign).any():
+                maxima = self._running_maxima(sign, int(rung[own].max()))
+                reached[:, own] = maxima[[rung[own] - 1, rung[own]], np.flatnonzero(own)]
+        return np.sign(t) * np.clip(self._farthest(t), *reached)
+
+    @cached_property
+    def _ladder(self) -> Array:
+        """It is finer for a few estimates, whose p-values are read from it."""
+        step = _RUNGS[len(self.where) > _FEW]
+        return np.r_[
+            np.arange(0, _EVEN_UP_TO, step), _EVEN_UP_TO * 2.0 ** np.arange(0, 28, 4 * step)
+        ]
+
+    def _running_maxima(self, sign: int, last: int) -> Array:
+        """Rungs by estimates, up to the last rung that is needed."""
+        found = self._maxima.get(sign, np.zeros((1, len(self.where))))
+        at_once = max(_CELLS_AT_ONCE // len(self.where), 1)
+        while len(found) <= last:
+            rungs = self._ladder[len(found) : min(last + 1, len(found) + at_once)]
+            more = self._farthest(sign * rungs[:, None] * np.ones(len(self.where)))
+            found = np.maximum.accumulate(np.vstack([found, more]))
+        self._maxima[sign] = found
+        return found
+
+    def _farthest(self, t: Array) -> Array:
+        """The size of the sum's largest move over a few directions, at a distance of just t.
+
+        They are the one that is best for the terms' own reaches, and those that favour each
+        stepped term. Where another term would follow that one and cancel its step, there are
+        also those that hold it back.
+        """
+        reaches = np.abs(self._term_shifts(t[..., None, :]))
         directions = [reaches]
         for k in np.flatnonzero([bool(term.steps) for term in self.terms]):
             for lean in _constants.STEP_LEANS:
                 directions.append(reaches.copy())
-                directions[-1][k] *= lean
+                directions[-1][..., k, :] *= lean
             opposed = np.maximum(-self.correlation[k], 0)
             for share in (0.5, 1.0) if opposed.max() > _OPPOSED else ():
-                directions.append(share * opposed * (opposed > _OPPOSED))
-                directions[-1][k] = 1.0
+                directions.append(share * opposed * (opposed > _OPPOSED) + 0 * reaches)
+                directions[-1][..., k, :] = 1.0
         with_sum = self._sum_of(np.array(directions))[1]
-        moves = self._term_shifts(t * with_sum).sum(axis=1)
-        return np.sign(t) * np.max(np.sign(t) * moves, axis=0)
+        moves = self._term_shifts(t[..., None, :] * with_sum).sum(axis=-2)
+        return np.max(np.sign(t) * moves, axis=0)

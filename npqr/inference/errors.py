@@ -18,12 +18,13 @@ from .._types import Array
 from .blocks import Block
 from .dependence import Dependence, Sketches
 from .fieller import Denominator
-from .influence import Influence
+from .influence import MOST_STEPPED, Influence
 from .supremum import largest_normal
 from .terms import Source
 
 _LEAST_UNCERTAINTY = 1e-9
 _BISECTIONS = 36
+_USUAL, _FARTHEST = 2.0, 20.0  # in asinh(t)
 _MOST_PAIRED = 12  # sources whose covariances are found pair by pair
 _MOST_EXACT = 1200  # estimates whose correlation matrix is formed for their draws
 
@@ -66,6 +67,7 @@ class Errors:
     ) -> None:
         self.centre = influence.estimate
         self.dependence = dependence
+        self._influence, self._divisor = influence, denominator
         self._resolution = resolution
         jobs = [partial(Block.of, where, terms, dependence) for where, terms in influence.blocks]
         self._blocks = side_by_side(jobs, 10.0 * dependence.n * len(jobs))
@@ -87,6 +89,13 @@ class Errors:
         if both.se[0] > _LEAST_UNCERTAINTY:
             self._denominator = Denominator(both.se[0], both.correlation()[0, 1:])
             self.strength = normal_from_student(1 / both.se[0], both.degrees_of_freedom[0]).item()
+
+    def combined(self, matrix: Array) -> Errors:
+        """Those of some linear combinations of the estimates."""
+        influence = self._influence
+        if np.count_nonzero(matrix, axis=1).max() > MOST_STEPPED:
+            influence = influence.linearised()
+        return Errors(matrix @ influence, self.dependence, self._resolution, self._divisor)
 
     def _shift(self, t: Array) -> Array:
         """How far a limit lies from the centre, at a signed multiple t of the error."""
@@ -115,11 +124,15 @@ class Errors:
     def departure(self, value: Array | float = 0.0) -> Array:
         """The critical value at which a limit first reaches `value`; positive if that is below."""
         distance = value - self.centre
+
+        def falls_short(size: Array) -> Array:
+            return np.abs(self._shift(np.sign(distance) * np.sinh(size))) < np.abs(distance)
+
         low = np.zeros(len(distance))  # in asinh(t), so that large t are found as precisely
-        high = np.full(len(distance), 20.0)
+        high = np.where(falls_short(low + _USUAL), _FARTHEST, _USUAL)
         for _ in range(_BISECTIONS):
             middle = 0.5 * (low + high)
-            short = np.abs(self._shift(np.sign(distance) * np.sinh(middle))) < np.abs(distance)
+            short = falls_short(middle)
             low = np.where(short, middle, low)
             high = np.where(short, high, middle)
         return -np.sign(distance) * normal_from_student(np.sinh(low), self.degrees_of_freedom)

@@ -13,7 +13,7 @@ from .._types import Array
 from .terms import Source, Term, explicit, sum_of_given
 
 _MOST_WINDOW_SOURCES = 8  # a product with more is written out row by row
-_MOST_STEPPED = 4  # estimates in one sum whose steps are followed
+MOST_STEPPED = 4  # estimates in one sum whose steps are followed
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class Influence:
     def _few_at_a_time(self, matrix: Array) -> Influence:
         """The product as a sum of scaled estimates, each of which keeps its steps."""
         count = max(np.count_nonzero(matrix, axis=1).max(), 1)
-        if count > _MOST_STEPPED:
+        if count > MOST_STEPPED:
             raise ValueError(
                 f"A sum of {count} quantiles of a tied response cannot follow their steps; take "
                 "linearised() first."

@@ -14,6 +14,8 @@ from .bands import Band, nested, rounded
 from .errors import Errors
 from .supremum import Sampler, largest, loaded_sampler, single_normal, upper_quantile
 
+_STARS = [0.01, 0.05, 0.1]
+_AGREEMENT = 0.01  # between a p-value and the one that its statistic gives
 _NORMAL = 1e9  # degrees of freedom
 _MOST_AT_ONCE = 500  # a larger correlation matrix waits until it is asked for
 
@@ -120,9 +122,31 @@ class Joint:
             return single_normal(reps, sides)
         return largest(*self._sampler(), reps, rng, sides)
 
-    def _usable(self, errors: Array, resolution: Array) -> Array:
-        """The errors by which differences are judged."""
-        return errors
+    def combined(self, matrix: Array) -> Joint:
+        """The law of ``R b``, with covariance ``R V R'``.
+
+        Each combination has the fewest degrees of freedom among its estimates.
+        """
+        used = np.flatnonzero(matrix.any(axis=0))
+        own, matrix = self.take(used), matrix[:, used]
+        resolution = np.abs(matrix) @ own.resolution[own.index]
+        covariance = matrix @ np.nan_to_num(own.covariance) @ matrix.T
+        se = rounded(np.sqrt(np.maximum(np.diag(covariance), 0)), resolution)
+        size = np.where(se > 0, se, np.inf)
+        correlation = covariance / size / size[:, None]
+        se[(matrix[:, np.isnan(own.se)] != 0).any(axis=1)] = np.nan
+        freedom = None
+        if own.freedom is not None:
+            freedom = np.where(matrix != 0, own.freedom, np.inf).min(axis=1)
+        estimate = rounded(matrix @ own.estimate, resolution)
+        return Joint(estimate, se, freedom, correlation, np.arange(len(se)), resolution)
+
+    def less(self, values: Array) -> Self:
+        """The law of the estimates less some constants."""
+        estimate = rounded(self.estimate - values, self.resolution[self.index])
+        return replace(
+            self, estimate=estimate, se=np.where((self.se == 0) & (estimate != 0), np.nan, self.se)
+        )
 
     def differences(
         self, a: Array, b: Array, reps: int, rng: np.random.Generator
@@ -137,7 +161,7 @@ class Joint:
         errors = np.sqrt(np.maximum(variance, 0))
         resolution = np.maximum(self.resolution[self.index[a]], self.resolution[self.index[b]])
         gaps = rounded(self.centre[a] - self.centre[b], resolution)
-        t = _ratio(gaps, self._usable(rounded(errors, resolution), resolution))
+        t = _ratio(gaps, rounded(errors, resolution))
         sizes = _normal_size(t, np.minimum(self._freedom[a], self._freedom[b]))
         sizes[np.isnan(t)] = np.nan
         if len(a) == 1:
@@ -155,29 +179,42 @@ class Joint:
 class Asymmetric(Joint):
     """Estimates whose intervals follow skew and steps, about an estimate corrected for bias.
 
-    A p-value is the level at which the interval reaches zero, so the two agree. But where stepped
-    terms oppose each other, a limit can reach zero at several nearby levels; it is one of those.
+    A p-value is the level at which the interval reaches zero, so the two agree. The estimate over
+    its error may then say otherwise, and is not given as a statistic where it does.
     """
 
     band: Band
+    null: Array | float = 0.0  # what has been taken from the estimates
 
     @classmethod
     def around(cls, joint: Joint, errors: Errors) -> Asymmetric:
         return cls(**vars(joint), band=Band(joint.estimate, errors))
 
-    def _usable(self, errors: Array, resolution: Array) -> Array:
-        """An interval that follows the steps and still has no width is exact, but for rounding."""
-        return np.maximum(errors, resolution)
-
     def differences(
         self, a: Array, b: Array, reps: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Ratios differ no more surely than their denominator differs from zero."""
-        sizes, draws = super().differences(a, b, reps, rng)
-        return np.minimum(sizes, self.band.errors.strength), draws
+        """Each difference has the limits that `combined` gives it."""
+        draws, each = super().differences(a, b, reps, rng)[1], np.eye(len(self.se))
+        return np.abs(self._band_of(each[a] - each[b]).departure()), draws
+
+    def _band_of(self, matrix: Array) -> Band:
+        whole = np.zeros((len(matrix), len(self.band.estimate)))
+        whole[:, self.index] = matrix
+        estimate = rounded(whole @ self.band.estimate, np.abs(whole) @ self.resolution)
+        return Band(estimate, self.band.errors.combined(whole))
+
+    def combined(self, matrix: Array) -> Asymmetric:
+        band, resolution = self._band_of(matrix), np.abs(matrix) @ self.resolution[self.index]
+        joint = Joint.of(band.errors, band.estimate, resolution, self.freedom is not None)
+        return Asymmetric.around(joint, band.errors)
+
+    def less(self, values: Array) -> Self:
+        null = np.zeros(len(self.band.estimate))
+        null[self.index] = values
+        return replace(super().less(values), null=null)
 
     def _own(self, values: Array) -> Array:
-        return rounded(values, self.resolution)[self.index]
+        return rounded(values - self.null, self.resolution)[self.index]
 
     @property
     def centre(self) -> Array:
@@ -185,11 +222,18 @@ class Asymmetric(Joint):
 
     @cached_property
     def departure(self) -> Array:
-        return self.band.departure()[self.index]
+        return self.band.departure(self.null)[self.index]
 
     @property
     def pvalues(self) -> Array:
         return 2 * ndtr(-np.abs(self.departure))
+
+    @property
+    def t(self) -> Array:
+        t = _ratio(self.estimate, self.se)
+        implied = 2 * stdtr(self._freedom, -np.abs(t))
+        same_stars = np.digitize(implied, _STARS) == np.digitize(self.pvalues, _STARS)
+        return np.where(same_stars & (np.abs(implied - self.pvalues) <= _AGREEMENT), t, np.nan)
 
     def limits(self, z: float, side: str = "two-sided") -> tuple[Array, Array]:
         lower, upper = map(self._own, self.band.limits(z, side))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -88,6 +88,8 @@ class Linearised:
     fitted: float = 0.0  # linear coefficients and effects per row
     restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
 
+    one_step: ClassVar[bool] = False  # whether limits rest on one Newton step, or on an exact fit
+
     @cached_property
     def working(self) -> Curve:
         """The fit that limits rest on: to a response without ties, in a window of safe width."""
@@ -154,6 +156,20 @@ class Linearised:
         both = (share, smoother), (1 - share, Smoother(own.kernel, max(own.degree, 1)))
         summed = averaged and self.chosen
         return [Plan(p, s, h, s.column(d, axis, order), summed) for p, s in both if p > 1e-6]
+
+    @property
+    def interval_smoother(self) -> Smoother:
+        """The local polynomial on which the limits of a value rest."""
+        return self._plans(LEVEL)[0].smoother
+
+    @property
+    def typical_window(self) -> tuple[Array, float]:
+        """Its bandwidths at typical rows, and the effective number of rows behind it."""
+        working, plans = self.working, self._plans(LEVEL)
+        probes = working.sample.probes
+        inverse_sizes = self.weights(probes, plans) ** 2 @ working.bins.inverse_size
+        h = np.median(self._windows(probes, plans[0]), axis=0)
+        return h, float(1 / max(np.median(inverse_sizes), 1e-300))
 
     def _windows(self, points: Array, plan: Plan) -> Array:
         """Wide enough in rows and, for a slope, in distinct values: none must count as zero."""

@@ -38,6 +38,7 @@ class LinearisedBlend(Linearised):
     """
 
     fit: SmoothCurve = field(kw_only=True)
+    one_step = True
 
     @classmethod
     def of(cls, exact: Linearised, fit: SmoothCurve, splines: float = 0.0) -> Linearised:

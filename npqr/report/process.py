@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,8 @@ from .picture import Picture, level_word
 
 _LIMITS = ("lower", "upper", "outer_lower", "outer_upper")
 _SHIFTS = (0.0, 0.2, -0.2, 0.4, -0.4, 0.1, -0.1)  # of each fit's whiskers from their term's row
+
+_CHARACTER = 0.05  # its width, as a share of a small panel's
 
 
 def draw_estimates(
@@ -80,6 +83,7 @@ def draw_levels(pictures: list[Picture], ax: Any, options: Options) -> Figure:
     share = canvas.percent(first.coverage or 0)
     bands = f"{share} pointwise interval", f"{share} corridor, {first.scope}"
     along = level_word(first.level_names)
+    options = replace(options, sharey=options.sharey is not False)  # cells have one unit
     return _draw(frames, first.quantity, bands, first.data is None, ax, options, along)
 
 
@@ -118,6 +122,17 @@ def _unbounded(rows: pd.DataFrame, prefix: str) -> Array:
 
 def _band_name(name: str, prefix: str, frames: dict[str, pd.DataFrame]) -> str:
     return name + " (unbounded)" * any(_unbounded(f, prefix).any() for f in frames.values())
+
+
+def _spaced_labels(levels: Array) -> list[str]:
+    """A label for each level, but for one that would run into the last."""
+    labels, end = [], -np.inf
+    for q, place in zip(levels, (levels - levels[0]) / np.ptp(levels), strict=True):
+        text = f"{q:.3g}"
+        fits = place - _CHARACTER * len(text) / 2 > end
+        labels.append(text * bool(fits))
+        end = place + _CHARACTER * len(text) / 2 if fits else end
+    return labels
 
 
 def _draw_process(
@@ -163,7 +178,7 @@ def _draw_process(
                     panel.plot(rows["q"], end, linewidth=0.5, **look)
         label_axes(panel, along, quantity, "" if overlaid else str(term), ax is None)
         if len(levels) <= 5 and np.diff(levels).min() > 0.12 * np.ptp(levels):
-            panel.set_xticks(levels, [f"{q:.3g}" for q in levels])
+            panel.set_xticks(levels, _spaced_labels(levels))
     for prefix, _, name in reversed(layers):
         key = canvas.shade(pen.key_colour(not several), inner=not prefix)
         legend[_band_name(name, prefix, frames)] = key

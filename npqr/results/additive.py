@@ -29,8 +29,9 @@ from ..estimands.levels import Levels
 from ..hypotheses import nulls, specification
 from ..report import plots
 from ..report.options import PlotOptions
+from .bandwidths import bandwidth_table, estimator_note
 from .base import Residuals
-from .curves import POINTWISE_NOTE, LevelResults, search_of
+from .curves import LevelResults, search_of
 from .display import report
 from .numbers import Coefficients
 from .outcome import TestResult, result_of, together
@@ -44,9 +45,9 @@ def _bandwidths(fit: CurveEstimand) -> Labelled:
     return pd.Series(h[0], names, name="bandwidth")
 
 
-def _by_term(frames: list[pd.DataFrame], names: list[str], word: str, many: bool) -> pd.DataFrame:
-    """The components' tables as one. Each has its variable's column first, after any level's."""
-    columns = [*frames[0].columns[: 1 * many], word, *frames[0].columns[1 + many :]]
+def _by_term(frames: list[pd.DataFrame], names: list[str], word: str, place: int) -> pd.DataFrame:
+    """The components' tables as one. Each has its variable's column at this place."""
+    columns = [*frames[0].columns[:place], word, *frames[0].columns[1 + place :]]
     parts = [frame.set_axis(columns, axis=1).astype(object) for frame in frames]
     return pd.concat(parts, keys=names, names=["term", None]).reset_index("term")
 
@@ -106,9 +107,11 @@ class ComponentResults(LevelResults):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The component with intervals at its variable's quartiles."""
         estimates = ("Estimates at the quartiles", self._quartile_table(alpha))
-        tables = [estimates, ("Bandwidth", self._bandwidth_table())]
+        tables = [estimates, ("Bandwidth", bandwidth_table(self._fit))]
         facts = self._facts() + self._method_facts()
-        return report("Additive Component", facts, tables, [POINTWISE_NOTE, *self._all_notes()])
+        return report(
+            "Additive Component", facts, tables, [estimator_note(self._fit), *self._all_notes()]
+        )
 
 
 class AdditiveResults(Residuals, Coefficients):
@@ -197,15 +200,22 @@ class AdditiveResults(Residuals, Coefficients):
         with self._running():
             facts = [*self._facts(), self._pseudo_r2()]
             frames = [part._quartile_table(alpha) for part in parts]
-            windows = [part._bandwidth_table().drop(columns="rows") for part in parts]
+            windows = [bandwidth_table(part._fit).drop(columns="rows") for part in parts]
         facts += [] if fit.many else [("Constant", self.constant)]
         facts += [("Method", method), *parts[0]._method_facts()[1:]]
-        tables = [("Components at their quartiles", _by_term(frames, design.names, "at", fit.many))]
+        tables = [
+            ("Components at their quartiles", _by_term(frames, design.names, "at", int(fit.many)))
+        ]
         if fit.many:
             tables.append(("Constants", pd.DataFrame({"constant": self.constant}).reset_index()))
         tables += self._control_tables("Linear terms", alpha)
-        tables.append(("Bandwidths", _by_term(windows, design.names, "bandwidth", fit.many)))
-        notes = ["Components have mean zero.", POINTWISE_NOTE, *self._all_notes()]
+        tables.append(("Bandwidths", _by_term(windows, design.names, "bandwidth", fit.many + 1)))
+        notes = [
+            "Components have mean zero.",
+            *dict.fromkeys(estimator_note(p._fit) for p in parts),
+        ]
+        notes += ["The intervals of get_prediction() are those of an additive spline fit."]
+        notes += self._control_notes + self._all_notes()
         title = f"Additive {fit.losses[0].name.title()} Regression Results"
         return report(title, facts, tables, notes)
 

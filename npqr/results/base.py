@@ -42,7 +42,7 @@ _ELSEWHERE = {
     "get_margeff contrast": "fit a local or an additive model",
     "average": "it is for a treatment effect's own results; here, use get_margeff() or contrast()",
     "balance overlap propensity distributions trimmed": "fit an UnconditionalQTE",
-    "corrected test_density": "fit a RegressionDiscontinuity",
+    "corrected conventional test_density": "fit a RegressionDiscontinuity",
     "total composition structure": "fit a Decomposition",
     "bounds": "fit a ChangesInChanges",
     "first_stage test_instrument": "fit an UnconditionalQTE with instrument=",

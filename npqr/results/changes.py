@@ -68,9 +68,9 @@ class ChangesInChangesResults(DistributionResults):
             tables.append(("Bounds", bounds.rename(columns={"term": ""})))
         cells = fit.groups.cells
         values = [*(own.estimate for own in fit.minimisers(cells)), fit.values[1]]
-        frame = pd.DataFrame(np.array(values), columns=labels.level_names)
-        frame.insert(0, "rows", [*(str(len(cell.y)) for cell in cells), ""])
-        frame.insert(0, "", [*CELLS, "treated, after, if untreated"])
+        frame = pd.DataFrame(np.transpose(values), columns=[*CELLS, "if untreated"]).astype(object)
+        frame.insert(0, "", labels.level_names)
+        frame.loc[len(frame)] = ["rows", *(len(cell.y) for cell in cells), ""]
         tables.append(("Each cell", frame))
         return report(
             labels.title, labels.facts, tables, [_ASSUMED, *[_TIES] * tied, *labels.notes]

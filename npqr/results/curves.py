@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..inference.bands import SIDES
 from ..inference.local import LEVEL
 from ..report import plots
 from ..report.options import PlotOptions
+from .bandwidths import estimator_note
 from .corridor import Corridor
 from .display import Facts, covariance_fact, listed, report
 from .layout import layout_of
@@ -29,11 +29,6 @@ from .outcome import TestResult, result_of
 
 METHODS = ("robust", "asymptotic", "bootstrap")
 REPS = 1000
-POINTWISE_NOTE = (
-    "The estimate is the fitted curve. The std err and the interval are those of the estimate "
-    "corrected for smoothing bias; the interval also allows for skew and ties. Intervals are "
-    "pointwise; corridor() is simultaneous."
-)
 
 
 def search_of(region: Region | None, grid: Grid | None, reps: int, rng: Seed | None) -> Search:
@@ -198,25 +193,6 @@ class CurveResults(Averages):
             facts.append(("Bandwidth", setting.rule))
         return [*facts, covariance_fact(self._design.clustering, setting.serial)]
 
-    def _bandwidth_table(self, groups: Sequence[str] = ("",)) -> pd.DataFrame:
-        rows, design = [], self._design
-        headings = [f"width in {name}" for name in design.names]
-        for k, surface in enumerate(self._fit.surfaces):
-            for cell, curve in zip(design.cell_names, surface.curves, strict=True):
-                keys = {
-                    "group": groups[k // len(self._levels)],
-                    "q": self._fit.many and surface.loss.q,
-                    "cell": cell,
-                }
-                sizes = curve.smoother.widen(curve.bins, curve.sample.probes, curve.h, 0.0)[1]
-                counts = [
-                    ("rows", curve.sample.nobs),
-                    ("effective local n", round(np.median(sizes))),
-                ]
-                widths = zip(headings, curve.h, strict=False)
-                rows.append([*((k, v) for k, v in keys.items() if v), *widths, *counts])
-        return pd.DataFrame([[v for _, v in row] for row in rows], columns=[k for k, _ in rows[0]])
-
     def _quartile_table(self, alpha: float) -> pd.DataFrame:
         points, alpha = quartiles(self._design), arguments.probability("alpha", alpha)
         estimate = self._fit.at(points)
@@ -281,7 +257,7 @@ class FunctionResults(DifferenceResults):
         facts = self._facts() + [
             fact for fact in self._method_facts() if not fact[0].endswith("(q)")
         ]
-        return report(self._title, facts, tables, [POINTWISE_NOTE, *self._all_notes()])
+        return report(self._title, facts, tables, [estimator_note(self._fit), *self._all_notes()])
 
 
 class SpreadResults(FunctionResults):

@@ -29,8 +29,9 @@ from .estimates import Estimates
 from .outcome import TestResult
 
 _CORRECTED = (
-    "The estimate is the plain {0}. The standard error, p-value and interval are those of the "
-    "corrected one, which is less its estimated smoothing bias."
+    "Report the bias-corrected {0}, to which the std err, the p-value and the interval belong. The "
+    "conventional one is a local polynomial's at the bandwidth below; its bias is estimated with "
+    "one degree more, at the bandwidth for the bias."
 )
 _SHARP = (
     "The design is sharp: every row {0} is treated, and no other. If some do not comply, this is "
@@ -68,8 +69,8 @@ def _picture_of(fit: Discontinuity) -> Picture:
 class DiscontinuityResults(DesignResults):
     """The limit from the treated side less that from the other. It has all of `Estimates`.
 
-    ``params`` is the plain jump. Its errors, intervals, p-values and tests are the robust ones of
-    the jump corrected for smoothing bias, which the summary shows beside it.
+    ``params`` is the jump corrected for smoothing bias, to which the errors, intervals, p-values
+    and tests belong. `conventional` is the plain jump.
 
     In a fuzzy design it is the effect on the compliers. Intervals then invert a test that stays
     valid when the first stage is weak, and may be infinite; `bse` is the delta method's.
@@ -132,18 +133,22 @@ class DiscontinuityResults(DesignResults):
             return pd.DataFrame(h, pd.Index(self._labels.levels, name="q"), names)
         return pd.Series(h[0], names)
 
+    @property
+    def conventional(self) -> pd.Series:
+        """The estimates without the correction for bias, in the order of `params`."""
+        return self._series(self._fit.conventional)
+
     @cached_property
     def corrected(self) -> Estimates:
-        """The estimates less their smoothing bias, on which the intervals and tests are built."""
+        """The estimates less their smoothing bias; `params`, unless the fit is from an old file."""
         return self._beside(Numbers.corrected(self._fit), "Bias-Corrected Discontinuity")
 
     @cached_property
     def first_stage(self) -> Estimates:
-        """In a fuzzy design, the jump in the share treated. Its errors are the robust ones too."""
+        """In a fuzzy design, the jump in the share treated, corrected for bias too."""
         if isinstance(self._fit, Discontinuity):
             raise AttributeError("A sharp design has no first stage; pass fuzzy= for one.")
-        plain = self._fit.groups.plain_effect.first_stage.estimate
-        return self._beside(self._fit.first_stage(plain), "First Stage")
+        return self._beside(self._fit.first_stage(), "First Stage")
 
     def test_density(self) -> TestResult:
         """Test that the running variable's density does not jump at the cutoff.
@@ -176,29 +181,30 @@ class DiscontinuityResults(DesignResults):
             _law=("size of a normal", halfnorm()),
         )
 
-    def _with_corrected(self, estimates: Estimates, alpha: float) -> pd.DataFrame:
-        table = estimates._table(alpha)
-        table.insert(list(table).index("std err"), "corrected", estimates._joint.centre)
-        return table
+    def _with_conventional(self, estimates: Estimates, plain: Array, alpha: float) -> pd.DataFrame:
+        return estimates._table(alpha).assign(conventional=plain)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The jumps, plain and corrected, then each side's limit, the bandwidths and their rows."""
+        """The jumps, corrected and conventional, then each side's limit, the bandwidths and their rows."""
         fit, labels, cut = self._fit, self._labels, self._cut
         levels: dict[str, object] = {"": labels.level_names}
-        jumps = self._with_corrected(self, alpha)
+        jumps = self._with_conventional(self, fit.conventional, alpha)
         if isinstance(fit, Discontinuity):
             caption = (
                 "Above the cutoff less below" if fit.sign > 0 else "Below the cutoff less above"
             )
             limits = levels | {"below": fit.limits[0], "above": fit.limits[1]}
-            tables = [(caption, jumps), ("At the cutoff", pd.DataFrame(limits))]
+            tables = [(caption, jumps), ("At the cutoff, conventional", pd.DataFrame(limits))]
             notes = [_CORRECTED.format("jump"), _SHARP.format(SIDES[fit.sign > 0])]
         else:
             values = levels | {"treated": fit.values[0], "control": fit.values[1]}
             tables = [("Effect on the compliers", jumps)]
-            tables.append(("The compliers' outcomes", pd.DataFrame(values)))
-            tables.append(("Share treated", self._with_corrected(self.first_stage, alpha)))
-            levels, notes = {}, [_CORRECTED.format("one"), _FUZZY]
+            tables.append(("The compliers' outcomes, conventional", pd.DataFrame(values)))
+            plain = fit.groups.plain_effect.first_stage.estimate
+            tables.append(
+                ("Share treated", self._with_conventional(self.first_stage, plain, alpha))
+            )
+            levels, notes = {}, [_CORRECTED.format("effect"), _FUZZY]
         h, b = np.atleast_2d(cut.bandwidths).T
         counts = np.array([[len(rows) for rows, _ in cut.sides(own)] for own in h])
         windows = {"bandwidth": h, "for the bias": b}

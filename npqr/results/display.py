@@ -75,3 +75,9 @@ def effect_facts(sets: list[Effects]) -> Facts:
 def absorbed_names(sets: list[Effects]) -> str:
     """For a table's row of fixed effects; a categorical control has coefficients instead."""
     return "+".join(effects.name for effects in sets if effects.place is None)
+
+
+def with_statistic(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table of estimates, with its column of statistics only if every row has one."""
+    lacking = frame["t"].isna() & frame["p-value"].notna()
+    return frame.drop(columns="t") if lacking.any() else frame

@@ -8,8 +8,9 @@ from ..data import arguments
 from ..estimands import averages, cautions
 from ..estimands.combinations import GROUPS, Effect
 from ..estimands.evaluation import grid_of
+from .bandwidths import bandwidth_table, estimator_note
 from .comparison import Comparison, compare
-from .curves import POINTWISE_NOTE, DifferenceResults, LevelResults, search_of, tests_by
+from .curves import DifferenceResults, LevelResults, search_of, tests_by
 from .display import report
 from .estimates import Estimates
 from .local import LocalResults
@@ -151,9 +152,11 @@ class EffectResults(LevelResults, DifferenceResults):
         with self._running():
             where = " at the covariates' quartiles" * bool(self._design.names)
             tables = [(f"Treated less control{where}", self._quartile_table(alpha))]
-            tables += [("Bandwidths", self._bandwidth_table(GROUPS))] if self._design.names else []
+            tables += (
+                [("Bandwidths", bandwidth_table(self._fit, GROUPS))] if self._design.names else []
+            )
         notes = [
-            POINTWISE_NOTE,
+            estimator_note(self._fit),
             "The difference is causal if, given the covariates, treatment is as good as random.",
         ]
         notes += ["Effects are at the controls' overall means."] * self._design.adjusted

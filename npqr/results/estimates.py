@@ -25,10 +25,10 @@ from ..report.options import PlotOptions
 from ..report.picture import Layout, level_word
 from ..report.process import draw_estimates
 from .corridor import Corridor
-from .display import Displayed, Facts, report
+from .display import Displayed, Facts, report, with_statistic
 from .outcome import TestResult
 from .restrictions import TTestResult, wald_result
-from .tabled import Tabled
+from .tabled import Tabled, term_index
 
 REPS = 9999
 _CATEGORY = re.compile(r"(?<=.)\[[^\[\]]*\](?=:|\[|$)")
@@ -68,6 +68,7 @@ class Labels:
     notes: list[str]
     absorbed: str = ""
     axis: str = ""  # what a plot shows, unless it is the quantity itself
+    intercepts: tuple[str, ...] = ()  # the terms that between them hold the constant
 
     @classmethod
     def of(
@@ -96,7 +97,7 @@ class Labels:
     def index(self) -> pd.Index:
         if self.many:
             return pd.MultiIndex.from_product([self.levels, self.terms], names=["q", "term"])
-        return pd.Index(self.terms)
+        return term_index(self.terms, self.absorbed)
 
     @property
     def keys(self) -> pd.DataFrame:
@@ -206,7 +207,7 @@ class Estimates(Displayed, Tabled):
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`; for a jump at a cutoff, the bias-corrected jump over it."""
+        """`params` over `bse`; NaN where the p-value follows skew, steps or bias, and differs."""
         return self._series(self._joint.t)
 
     @property
@@ -263,11 +264,16 @@ class Estimates(Displayed, Tabled):
         return pd.DataFrame(values, self._labels.index, copy=True)
 
     def _table(self, alpha: float, word: str = "estimate") -> pd.DataFrame:
-        frame, letter = self.summary_frame(alpha), "z" if self._joint.freedom is None else "t"
+        frame = with_statistic(self.summary_frame(alpha))
+        letter = "z" if self._joint.freedom is None else "t"
+        corrected = self._joint.centre
+        if not np.allclose(corrected, self._joint.estimate, rtol=1e-9, atol=0):
+            frame.insert(1, "corrected", corrected)
         for end in ("lower", "upper"):  # across steps, a limit may be zero but for rounding
             frame[end] = frame[end].mask(frame[end].abs() < 1e-7 * frame["std err"], 0.0)
         frame["p-value"] = [f"{p:.3f}" for p in frame["p-value"]]
-        names = {"estimate": word, "t": letter, "p-value": f"P>|{letter}|", "term": ""}
+        names = {"estimate": word, "t": letter, "term": ""}
+        names["p-value"] = f"P>|{letter}|" if "t" in frame else "p-value"
         names |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
         return self._labels.keys.join(frame.round({"t": 2, "df": 1}).reset_index(drop=True)).rename(
             columns=names
@@ -328,9 +334,16 @@ class Estimates(Displayed, Tabled):
     ) -> TestResult:
         """Test that each term, or one `term`, has the same value at every level.
 
-        The statistic is the largest standardised difference between two levels.
+        The statistic is the largest standardised difference between two levels. An intercept
+        rises with the level by construction, so it is tested only if `term` names it.
         """
         places, labels = self._terms(term), self._labels
+        slopes = [k for k, name in enumerate(labels.terms) if name not in labels.intercepts]
+        tested = term or ("each slope" if len(slopes) < len(labels.terms) else "each term")
+        if term is None:
+            places = places[:, slopes]
+        if not places.size:
+            raise ValueError("test_equal compares slopes, and this model has only an intercept.")
         if len(places) < 2:
             raise ValueError(
                 "test_equal compares quantiles or expectiles; fit with several, as in "
@@ -345,7 +358,7 @@ class Estimates(Displayed, Tabled):
             )
         keys = labels.keys.iloc[places.ravel()]
         where = keys.iloc[high].assign(**{"against q": keys["q"].to_numpy()[low]})
-        null = f"{'each term' if term is None else term} is the same{labels.at_every_level}"
+        null = f"{tested} is the same{labels.at_every_level}"
         simulation = arguments.replications(reps), arguments.generator(rng)
         with self._running():
             sizes, draws = self._joint.take(places.ravel()).differences(high, low, *simulation)

@@ -53,7 +53,8 @@ def _labels_of(fit: Lines, notes: Sequence[str]) -> Labels:
     ]
     notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
     title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)
-    return Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")
+    labels = Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")
+    return replace(labels, intercepts=fit.intercepts)
 
 
 class LinearPrediction(Prediction):

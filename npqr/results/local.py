@@ -15,8 +15,9 @@ from ..estimands import cautions
 from ..estimands.fit import Fit
 from ..estimands.shortfall import TAILS, Shortfall
 from ..hypotheses import nulls, specification
+from .bandwidths import bandwidth_table, estimator_note
 from .base import Residuals
-from .curves import POINTWISE_NOTE, REPS, LevelResults, ShortfallResults, search_of
+from .curves import REPS, LevelResults, ShortfallResults, search_of
 from .display import report
 from .numbers import Coefficients
 from .outcome import TestResult, result_of
@@ -63,11 +64,11 @@ class LocalResults(Residuals, LevelResults, Coefficients):
             tables = [
                 ("Estimates at the covariates' quartiles", self._quartile_table(alpha)),
                 *self._control_tables("Controls", alpha),
-                ("Bandwidths", self._bandwidth_table()),
+                ("Bandwidths", bandwidth_table(self._fit)),
             ]
             explained = [self._pseudo_r2()] if design.counts is None else []
             facts = [*self._facts(), *explained, *self._method_facts()]
-            notes = [POINTWISE_NOTE, *self._all_notes()]
+            notes = [estimator_note(self._fit), *self._control_notes, *self._all_notes()]
             notes += ["Curves are shown at the controls' means."] * bool(len(self.params))
             notes += ["Curves are shown at the rows' average effect."] * bool(design.effects)
         return report(

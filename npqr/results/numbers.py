@@ -14,12 +14,20 @@ from ..estimands import averages, cautions
 from ..estimands.base import Estimand
 from ..estimands.curves import CurveEstimand
 from ..inference.local import LEVEL, Derivative
+from .bandwidths import summed_bandwidths
 from .base import Results
 from .display import absorbed_names, covariance_fact
 from .estimates import Estimates, Labels, joint_of
-from .tabled import Tabled
+from .tabled import Tabled, term_index
 
-_CORRECTED = "Estimates are corrected for smoothing bias, so they differ a little from predict()."
+_SUMMED = (
+    "Averages along the curve rest on exact local fits that are corrected for smoothing bias, at "
+    "{}. So they differ a little from the averages of predict()."
+)
+_OF_POINTS = (
+    "The estimate is the difference of two predictions, and is the one to report. Its std err, "
+    "p-value and interval follow from the joint law of the two points, less their smoothing bias."
+)
 _CONDITIONAL = (
     "A slope is that of the conditional {0}, given the covariates. It is not the effect on the "
     "{0} of the whole population."
@@ -48,7 +56,10 @@ class Averages(Results):
         self, found: averages.Averages, title: str, derivative: Derivative = LEVEL, *notes: str
     ) -> Estimates:
         warned = announce(found.warnings + cautions.of_inference(self._fit, derivative))
-        smoothed = [_CORRECTED, *notes] if self._design.variables else []
+        smoothed = []
+        if self._design.variables:
+            how = _OF_POINTS if found.asymmetric else _SUMMED.format(summed_bandwidths(self._fit))
+            smoothed = [how, *notes]
         every = [*smoothed, *found.notes, *self._notes, *warned]
         return self._estimates(found, title, every, found.counts)
 
@@ -85,6 +96,9 @@ class Averages(Results):
     def contrast(self, a: Rows, b: Rows) -> Estimates:
         """The fit at `a` less the fit at `b`, row by row.
 
+        Between two points it is the difference of their predictions. Its interval, like theirs, is
+        corrected for smoothing bias.
+
         Parameters
         ----------
         a, b : dict, Series or DataFrame
@@ -112,16 +126,20 @@ class Coefficients(Averages, Tabled):
     def _tabled(self) -> Estimates:
         return self._controls
 
+    @property
+    def _index(self) -> pd.Index:
+        return term_index(self._fit.terms, absorbed_names(self._design.effects))
+
     def _by_control(self, name: str) -> Labelled:
         names, count = self._fit.terms, len(self._levels)
         values = getattr(self._controls, name).to_numpy() if names else np.zeros(0)
-        return self._labelled(values.reshape(count, len(names)), pd.Index(names))
+        return self._labelled(values.reshape(count, len(names)), self._index)
 
     @property
     def params(self) -> Labelled:
         """The controls' coefficients; with several levels, a column for each."""
         values = [self._fit.controls(k).params for k in range(len(self._levels))]
-        return self._labelled(np.array(values), pd.Index(self._fit.terms))
+        return self._labelled(np.array(values), self._index)
 
     @property
     def bse(self) -> Labelled:
@@ -145,6 +163,17 @@ class Coefficients(Averages, Tabled):
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`; with several levels, by (q, term)."""
         return self._controls.cov_params()
+
+    @property
+    def _control_notes(self) -> list[str]:
+        """What the coefficients rest on."""
+        if not self._fit.terms:
+            return []
+        if self._fit.additive or self._design.effects:
+            return ["The coefficients are those of a linear fit with splines in the curve's place."]
+        return [
+            f"The controls' errors rest on exact local fits, at {summed_bandwidths(self._fit)}."
+        ]
 
     def _control_tables(self, title: str, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         return [(title, self._controls._table(alpha, "coef"))] if self._fit.terms else []

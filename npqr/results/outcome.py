@@ -123,6 +123,7 @@ class TestResult(Displayed):
             ("P-value", self.pvalue),
             ("Law", self._law[0]) if self._law else ("Draws", self.reps or "normal limit"),
         ]
+        facts += [("Verdict", self.verdict)] if self.verdict else []
         facts += [(f"{a:.0%} critical value", self.critical_value(a)) for a in (0.1, 0.05, 0.01)]
         tables = list(self._tables)
         if self.location is not None and len(self.location):
@@ -194,11 +195,19 @@ def together(
 def with_verdict(
     tests: list[TestResult], asked: int, ways: tuple[str, str] = ("higher", "lower")
 ) -> TestResult:
-    """One of the tests that each group dominates, with what both say."""
-    verdict, words = _VERDICTS[tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05]
+    """One of the tests that each group dominates, with what both say.
+
+    Its statistic and p-value are for the null that was asked. Where only the other direction is
+    rejected, the findings, the location and the plot show that direction's evidence.
+    """
+    rejected = tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05
+    verdict, words = _VERDICTS[rejected]
+    shown = 1 - asked if rejected[1 - asked] and not rejected[asked] else asked
     rows = [(f"{g} dominates", t.statistic, t.pvalue) for g, t in zip(GROUPS, tests, strict=True)]
     both = ("Both directions", pd.DataFrame(rows, columns=["null", "statistic", "p-value"]))
     notes = [f"Verdict at 5%: {words.format(*ways)}.", "Not rejecting a null is no proof of it."]
-    return replace(
-        tests[asked], verdict=verdict, _notes=notes + tests[asked]._notes, _tables=[both]
-    )
+    if shown != asked:
+        notes.append(f"What is shown as departing is the evidence against: {tests[shown].null}.")
+    evidence = {name: getattr(tests[shown], name) for name in ("location", "_findings", "_picture")}
+    notes += tests[asked]._notes
+    return replace(tests[asked], verdict=verdict, _notes=notes, _tables=[both], **evidence)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from .._types import Array, Summary
 from ..data import arguments
 from ..data.constraints import Constraints
 from ..inference.joint import Joint
 from ..inference.restrictions import Restrictions
-from .display import Displayed, Facts, report
+from .display import Displayed, Facts, report, with_statistic
 from .outcome import TestResult
 
 
@@ -50,7 +50,7 @@ class TTestResult(Displayed):
         self.effect: Array = self._restrictions.estimate
         self.sd: Array = self._restrictions.combined.se.copy()
         self.tvalue = self.statistic = np.squeeze(self._restrictions.combined.t)[()]
-        self.pvalue = np.squeeze(2 * ndtr(-np.abs(self._restrictions.departure)))[()]
+        self.pvalue = np.squeeze(self._restrictions.combined.pvalues)[()]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The limits of `effect`, as two columns."""
@@ -67,7 +67,7 @@ class TTestResult(Displayed):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The sample, and each hypothesis with its estimate and interval."""
-        frame = self.summary_frame(alpha).round({"t": 2, "df": 1})
+        frame = with_statistic(self.summary_frame(alpha)).round({"t": 2, "df": 1})
         frame["p-value"] = [f"{p:.3f}" for p in frame["p-value"]]
         limits = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
         table = ("Hypotheses", frame.rename(columns=limits).reset_index())

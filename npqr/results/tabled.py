@@ -84,3 +84,23 @@ def _contrast_row(name: str) -> str:
     """maketables reads a colon outside brackets as an interaction, and [...] as a category."""
     name = _MOVED.sub(r"\1\2=", name)
     return f"({name})" if ":" in name or "[" in name else name
+
+
+class _Absorbing(str):
+    """A term's name, which also tells ``summary_col(fixed_effects=)`` of the absorbed effects.
+
+    That function asks whether any name holds "C(firm)", and has no other way to be told.
+    """
+
+    sets: list[str]
+
+    def __contains__(self, text: object) -> bool:
+        return text in self.sets or super().__contains__(str(text))
+
+
+def term_index(terms: list[str], absorbed: str) -> pd.Index:
+    if not (absorbed and terms):
+        return pd.Index(terms)
+    first = _Absorbing(terms[0])
+    first.sets = [name if name.startswith("C(") else f"C({name})" for name in absorbed.split("+")]
+    return pd.Index([first, *terms[1:]], dtype=object)
