@@ -81,8 +81,6 @@ BLOCK_OVERLAP = 1.4
 MOSTLY_ONE_VALUE = 0.9
 # or where quiet places inflate the pooled variance by this factor.
 SWAMPED = 4.0
-# The same weight in a parametric null, and in an additive model's spline fit.
-OWN_LINEAR_CURVATURE = 0.8
 # In a test of fit, the share of the pooled variance that is a floor under a draw's own.
 DRAWN_FLOOR = 0.85
 # The multiples of the reference bandwidth at which tests of fit and of shape look.

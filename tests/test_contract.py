@@ -19,7 +19,7 @@ from scipy.stats import gmean
 import npqr
 from npqr.estimands import averages
 from npqr.estimands.functions import CurveFunction, Part
-from npqr.inference.local import Derivative
+from npqr.inference.request import Derivative
 from npqr.results.curves import FunctionResults
 from npqr.results.numbers import Averages
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Rows
+from .._warnings import NpqrWarning, SupportWarning
 from . import arguments
 from .design import Design, Points
 from .names import names_in
@@ -124,3 +125,17 @@ def _central(design: Design) -> Array:
     """A row in the midst of the data, to fill in what cancels."""
     ranks = pd.DataFrame(design.x).rank(pct=True).to_numpy()
     return np.argmin(np.abs(ranks - 0.5).max(axis=1), keepdims=True)
+
+
+def unidentified(design: Design, points: Points) -> list[NpqrWarning]:
+    """For points whose fixed effects the rows cannot tell from other effects."""
+    count = int((~identified(design, points)).sum())
+    if not count:
+        return []
+    given = " + ".join(design.effects[k].name for k in points.levels)
+    message = (
+        f"At {count} of {len(points.x)} points the effects of {given!r} are not identified: one "
+        "set nests in another, or no rows link those categories. The result there is NaN. Give "
+        "a category of every set, in a combination that the data have."
+    )
+    return [SupportWarning(message)]

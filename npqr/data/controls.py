@@ -7,8 +7,8 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import NpqrWarning
-from ..smoothing.additive import Splines
 from ..smoothing.sample import thin
+from ..smoothing.splines import Splines
 from . import columns
 from .design import Design
 from .effects import in_words

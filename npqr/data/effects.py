@@ -151,10 +151,3 @@ def place_among(code: str, linear: list[list[str]], dense: Linear) -> int:
     earlier = [term for term in linear[: linear.index([code])] if len(term) == 1]
     found = dense.categories if dense.terms else {}
     return sum(len(found[term[0]]) - 1 for term in earlier if term[0] in found)
-
-
-def nested(inner: Array, outer: Array) -> bool:
-    """Whether each of the inner labels occurs with one outer label only."""
-    one = np.zeros(inner.max() + 1, outer.dtype)
-    one[inner] = outer
-    return bool((one[inner] == outer).all())

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..smoothing.dummies import nested
 from . import columns
 from .arguments import MOST_CELLS, MOST_VARIABLES
 from .design import Design, Factor, Variable
-from .effects import Effects, absorbed_terms, crossed, many_levelled, nested, place_among
+from .effects import Effects, absorbed_terms, crossed, many_levelled, place_among
 from .formula import label, parse, sides
 from .table import Reading, Table, read_quietly, require_full_rank, warn_of_spellings
 

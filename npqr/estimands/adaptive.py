@@ -11,8 +11,9 @@ import numpy as np
 from .._types import Array
 from ..data.design import Design, Points
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative, Plan, corrected
+from ..inference.local import corrected
 from ..inference.noise import estimate_noise
+from ..inference.request import LEVEL, Derivative, Plan
 from ..inference.supremum import in_batches
 from ..smoothing import propagation
 from ..smoothing.adaptive import AdaptiveCurve, default_ladder, without_swings

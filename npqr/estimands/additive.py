@@ -13,11 +13,11 @@ from .._threads import side_by_side
 from .._types import Array
 from ..data.design import Design, Points
 from ..data.table import ways_of
-from ..inference.absorbed import Absorbed
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise, total
-from ..inference.local import LEVEL, Derivative, Linearised
-from ..inference.sandwich import panel_scores
+from ..inference.local import Linearised
+from ..inference.partial import Absorbed, panel_scores
+from ..inference.request import LEVEL, Derivative
 from ..inference.smooth import LinearisedBlend
 from ..inference.terms import Term, sampled_mean
 from ..inference.units import dependence_of
@@ -111,7 +111,7 @@ class Component(ResponseCurve):
         pilot, rows = self.pilot, panel_scores([self._local], np.arange(self.design.n))
         first = pilot.owners == self.axis
         first[0] = True
-        columns = pilot.matrix[:, np.argsort(~first, kind="stable")]
+        columns = pilot.solution.problem.dense()[:, np.argsort(~first, kind="stable")]
         return Absorbed.of(
             columns, int(first.sum()), pilot.design.dummies, rows, ways_of(pilot.design.groups)
         )
@@ -212,7 +212,7 @@ class Additive(ResponseCurve):
 
     @cached_property
     def dependence(self) -> Dependence:
-        serial = (lambda: [self.pilot.scores.scores]) if self.setting.serial else None
+        serial = (lambda: [self.pilot.solution.scores.scores]) if self.setting.serial else None
         return dependence_of(self.design.n, self.design.groups, serial)
 
     def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
@@ -236,8 +236,8 @@ class Additive(ResponseCurve):
         if derivative.order:
             return self._of_slope(points, derivative)
         pilot, found = self.pilot, self._of_pilot(points)
-        if pilot.within and points.levels:
-            effects = pilot.within.of_effects(points.levels)
+        if pilot.solution.within and points.levels:
+            effects = pilot.solution.within.of_effects(points.levels)
             found += effects.centred_at(pilot.controls.effects_at(points))
         return found + pilot.controls.sampling(points)
 
@@ -268,7 +268,7 @@ class Additive(ResponseCurve):
     def linear_errors(self, level: int) -> LinearErrors:
         pilot = self.pilot
         return LinearErrors(
-            pilot.errors.mapped(lambda loading: loading[pilot.linear]), pilot.within
+            pilot.errors.mapped(lambda loading: loading[pilot.linear]), pilot.solution.within
         )
 
     def curve_mean(self, level: int, mixture: Mixture) -> Influence:

@@ -17,7 +17,7 @@ from ..data.grid import axes, region_shares
 from ..data.margins import base_category, control_margins, rows_by
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..inference.terms import Term, sampled_mean
 from ..smoothing.losses import Loss
 from ..smoothing.sample import spread

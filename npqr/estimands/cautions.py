@@ -6,10 +6,9 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
-from ..data.contrasts import identified
 from ..data.design import Design, Points
 from ..data.table import ways_of
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Loss
 from ..smoothing.sample import effective_size, heavy_values
@@ -293,20 +292,6 @@ def unsupported(points: Points, values: Array) -> list[NpqrWarning]:
         "there is NaN."
     )
     return points.notes + [SupportWarning(message)] * (count > 0)
-
-
-def unidentified(design: Design, points: Points) -> list[NpqrWarning]:
-    """For points whose fixed effects the rows cannot tell from other effects."""
-    count = int((~identified(design, points)).sum())
-    if not count:
-        return []
-    given = " + ".join(design.effects[k].name for k in points.levels)
-    message = (
-        f"At {count} of {len(points.x)} points the effects of {given!r} are not identified: one "
-        "set nests in another, or no rows link those categories. The result there is NaN. Give "
-        "a category of every set, in a combination that the data have."
-    )
-    return [SupportWarning(message)]
 
 
 def refuse_options(design: Design, serial: bool, what: str, taken: Collection[str] = ()) -> None:

@@ -10,7 +10,7 @@ from .._types import Array
 from ..data.design import Points
 from ..inference.bands import rounded
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from .base import Estimand
 from .curves import CurveEstimand
 from .fit import Fit

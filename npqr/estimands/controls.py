@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array
 from ..data.contrasts import identified
 from ..data.design import Design, Points
-from ..data.effects import nested
 from ..data.table import ways_of
 from ..inference.absorbed import Within
+from ..inference.engine import LinearProblem
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative
-from ..inference.summed import Totals
-from ..inference.terms import Term, explicit, sampled_mean
+from ..inference.request import LEVEL, Derivative
+from ..inference.terms import Term, Totals, explicit, sampled_mean
 from ..smoothing.losses import Loss
 from .mixture import Mixture
 
@@ -148,13 +147,11 @@ def fitted_share(design: Design) -> float:
 
 
 def restoring(design: Design, loss: Loss) -> Array:
-    """The factors that undo the shrinking of each row's score by its effects.
+    """The factors that undo the shrinking of each row's score by the design's effects."""
+    return design.dummies.leverage_correction(design.w, ways_of(design.groups), loss)
 
-    Effects within clusters leave the clusters' sums as they should be, and a sign is not shrunk.
-    """
-    ways = ways_of(design.groups)
-    sets = [k for k, e in enumerate(design.effects) if not any(nested(e.level, w) for w in ways)]
-    if loss.bounded_score or not sets:
-        return np.ones(design.n)
-    left = 1 - design.dummies.leverage(design.w, sets)
-    return np.where(left > 0.05, left, 1.0) ** -0.5
+
+def problem_of(design: Design, columns: Any, full_rank: bool = True) -> LinearProblem:
+    """A fit on these columns, with the design's weights, effects and clusters."""
+    dummies = design.dummies if design.effects else None
+    return LinearProblem(columns, design.w, dummies, ways_of(design.groups), full_rank)

@@ -16,7 +16,8 @@ from ..data.grid import points_at
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative, Linearised
+from ..inference.local import Linearised
+from ..inference.request import LEVEL, Derivative
 from ..inference.units import dependence_of
 from ..smoothing.curve import Curve
 from ..smoothing.lattice import on_lattice

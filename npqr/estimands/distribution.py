@@ -14,7 +14,8 @@ from .._lazy import cached_property
 from .._types import Array
 from ..inference.influence import Influence
 from ..inference.terms import Steps, Term, explicit
-from ..smoothing.sample import effective_size, heavy_values, spread
+from ..smoothing.sample import effective_size, spread
+from ..smoothing.ties import open_ends_of
 
 # Takes a column of outcomes, and gives a column for each of several functions of the outcome.
 Functions = Callable[[Array], Array]
@@ -64,7 +65,7 @@ class Distribution(ABC):
     def _beyond_ends(self) -> Array:
         """How fast the quantile function goes on below 0 and above 1. A mass point is a bound."""
         values, _ = self.cdf
-        return np.ptp(values) * ~np.isin(values[[0, -1]], heavy_values(self.y))
+        return np.ptp(values) * np.array(open_ends_of(self.y, values[0], values[-1]))
 
     def quantile_function(self, levels: Array) -> Array:
         """``Q(q) = inf {y: F(y) >= q}``."""

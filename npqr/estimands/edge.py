@@ -14,11 +14,11 @@ from ..data.design import Points
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence
-from ..inference.local import Derivative, Linearised, Plan
-from ..inference.sandwich import Window
-from ..smoothing.additive import independent_columns
+from ..inference.local import Linearised
+from ..inference.partial import Window
+from ..inference.request import Derivative, Plan
 from ..smoothing.curve import Curve
-from ..smoothing.linear import LinearFit
+from ..smoothing.linear import LinearFit, independent_columns
 from ..smoothing.local import Smoother
 from ..smoothing.losses import Quantile
 from ..smoothing.sample import effective_size

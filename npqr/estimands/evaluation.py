@@ -12,12 +12,12 @@ from scipy.special import ndtri
 from .._lazy import cached_property
 from .._types import Array, Grid, Region
 from .._warnings import NpqrWarning, SupportWarning, announce
-from ..data.contrasts import identified
+from ..data.contrasts import identified, unidentified
 from ..data.design import Points
 from ..data.grid import build_grid
 from ..inference import paper
 from ..inference.bands import Band, nested, rounded
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.curve import EXACT_POINTS
 from ..smoothing.lattice import on_lattice
 from . import cautions
@@ -74,7 +74,7 @@ class OnGrid:
     def of(cls, estimand: CurveEstimand, points: Points, derivative: Derivative = LEVEL) -> OnGrid:
         estimate = np.where(estimand.beyond(points), np.nan, estimand.at(points, derivative))
         known = np.asarray(~np.isnan(estimate).any(axis=0))
-        if unknown := cautions.unidentified(estimand.design, points):
+        if unknown := unidentified(estimand.design, points):
             raise ValueError(str(unknown[0]))
         if not known.any():
             raise ValueError(

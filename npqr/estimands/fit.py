@@ -12,7 +12,7 @@ from .._threads import run, side_by_side
 from .._types import Array
 from ..data.design import Design, Points
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.losses import Loss
 from .controls import Controls, LinearErrors
 from .curves import ResponseCurve, rearrange

@@ -18,7 +18,7 @@ from ..inference.bands import rounded
 from ..inference.delta import Formula, chain_rule, delta_method, gradient, linear_weights
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, total
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.losses import Loss
 from .base import Estimand
 from .curves import CurveEstimand

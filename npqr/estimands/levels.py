@@ -12,7 +12,8 @@ from .._types import Array
 from ..data.design import Points
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative, Linearised
+from ..inference.local import Linearised
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.losses import Loss
 from .controls import Controls
 from .curves import CurveEstimand, rearrange

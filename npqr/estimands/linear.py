@@ -12,45 +12,33 @@ from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
+from ..data.contrasts import unidentified
 from ..data.design import Design, Points
 from ..data.effects import Effects, levels_at
 from ..data.formula import label, sides
 from ..data.linear import Linear
 from ..data.reading import linear_design
 from ..data.table import Table, ways_of, without_idle
-from ..inference.absorbed import Within
 from ..inference.dependence import Dependence
+from ..inference.engine import LinearProblem, LinearSolution
 from ..inference.influence import Influence, noise
-from ..inference.powell import linear_scores
-from ..inference.sandwich import Scores, coefficient_errors
 from ..inference.terms import Term, sampled_mean
 from ..inference.units import dependence_of
-from ..smoothing.dummies import WithinFit
-from ..smoothing.linear import LinearFit, constant_columns, rounding_scale, snap
+from ..smoothing.linear import constant_columns
 from ..smoothing.losses import Loss
-from . import cautions
 from .base import Estimand, resolution_of
-from .controls import Controls, fitted_share, restoring
+from .controls import Controls, problem_of
 
 
-def _solve(table: Table, panel: Design | None, loss: Loss) -> tuple[Array, Array]:
-    """The coefficients and the effects."""
+def _problem(table: Table, panel: Design | None) -> LinearProblem:
     if panel is None:
-        return LinearFit(table.linear, table.w, loss).coefficients(table.y), np.zeros(0)
-    within = WithinFit(panel.z.copy(), panel.w, panel.dummies)
-    slopes, effects, residuals = within.coefficients(panel.y, loss, 1e-10)
-    # The controls and the effects both average to zero.
-    intercept = np.average(panel.y - residuals, weights=panel.w) - panel.z_means @ slopes
-    return np.r_[intercept, slopes], effects
+        return LinearProblem(table.linear, table.w, None, ways_of(table.groups()))
+    return problem_of(panel, table.linear)
 
 
 @dataclass(frozen=True, eq=False)
 class Lines(Estimand):
-    """At each level, coefficients that minimise ``sum_i w_i rho(y_i - x_i' beta)``.
-
-    See Koenker and Bassett (1978) for quantiles, and Newey and Powell (1987) for expectiles. With
-    the score psi, row i's influence is ``(sum_j w_j psi'_j x_j x_j')^-1 w_i x_i psi_i``.
-    """
+    """A linear model's coefficients and effects at each level. The engine gives their errors."""
 
     formula: str
     table: Table
@@ -72,17 +60,20 @@ class Lines(Estimand):
         serial: bool,
     ) -> Lines:
         panel = linear_design(formula, table, sets) if sets else None
-        jobs = [partial(_solve, table, panel, loss) for loss in losses]
+        problem = _problem(table, panel)
+        jobs = [partial(problem.solve, table.y, loss) for loss in losses]
         solved = side_by_side(jobs, 10.0 * table.linear.size * len(jobs))
-        beta, effects = map(np.array, zip(*solved, strict=True))
+        beta, effects = np.array([s.params for s in solved]), np.array([s.effects for s in solved])
         fit = cls(formula, table, losses, beta, effects, serial, sets, many)
-        vars(fit)["panel"] = panel
+        vars(fit).update(panel=panel, solutions=solved)
         return fit
 
     def level(self, k: int) -> Lines:
         beta, effects = self.beta[[k]], self.effects[[k]]
         fit = replace(self, fitted_losses=[self.losses[k]], beta=beta, effects=effects, many=False)
-        vars(fit).update(panel=self.panel, dependence=self.dependence)
+        vars(fit).update(
+            panel=self.panel, dependence=self.dependence, solutions=[self.solutions[k]]
+        )
         return fit
 
     @property
@@ -125,42 +116,25 @@ class Lines(Estimand):
         return linear_design(self.formula, self.table, self.sets) if self.sets else None
 
     @cached_property
-    def at_rows(self) -> Array:
-        """A row per level."""
-        found = self.beta @ self.table.linear.T
-        return found + (self.panel.dummies.matrix @ self.effects.T).T if self.panel else found
+    def solutions(self) -> list[LinearSolution]:
+        problem, levels = (
+            _problem(self.table, self.panel),
+            zip(self.losses, self.beta, self.effects, strict=True),
+        )
+        return [LinearSolution(problem, loss, self.table.y, *found) for loss, *found in levels]
 
     @property
-    def fitted_share(self) -> float:
-        """Coefficients and effects per row."""
-        if self.panel:
-            return fitted_share(self.panel) + 1 / self.panel.n
-        return len(self.terms) / len(self.table.y)
-
-    def residuals(self, level: int) -> Array:
-        """Exactly zero at the rows that a quantile passes through."""
-        found = self.table.y - self.at_rows[level]
-        if not self.losses[level].interpolates:
-            return found
-        # A fit with effects stops just short of those rows.
-        return snap(found, rounding_scale(self.table.y) * (100 if self.panel else 1))
-
-    @cached_property
-    def _scores(self) -> list[Scores]:
-        def level(k: int, loss: Loss) -> Scores:
-            columns, w = self.table.linear, self.table.w
-            scores = linear_scores(loss, columns, self.residuals(k), w, self.fitted_share)
-            return scores._replace(restored=restoring(self.panel, loss)) if self.panel else scores
-
-        return [level(k, loss) for k, loss in enumerate(self.losses)]
+    def at_rows(self) -> Array:
+        """A row per level."""
+        return np.array([solution.fitted for solution in self.solutions])
 
     def _series(self) -> list[Array]:
         """The scores of the constant and of the slopes, which can be the more persistent."""
         columns = self.table.linear
         if self.panel:
-            columns = WithinFit(self.panel.z.copy(), self.panel.w, self.panel.dummies).basis
+            columns = self.solutions[0].problem.within().basis
         centred = columns - columns.mean(axis=0)
-        each = (rows.scores for rows in self._scores)
+        each = (solution.scores.scores for solution in self.solutions)
         return [series for scores in each for series in (scores, *(centred.T * scores))]
 
     @cached_property
@@ -168,21 +142,15 @@ class Lines(Estimand):
         series = self._series if self.serial else None
         return dependence_of(len(self.table.y), self.table.groups(), series)
 
-    @cached_property
-    def _within(self) -> list[Within]:
-        assert self.panel is not None
-        dummies, ways = self.panel.dummies, ways_of(self.table.groups())
-        return [Within.of(self.table.linear.copy(), dummies, rows, ways) for rows in self._scores]
-
     def _sampled(self, values: Array, loading: Array) -> Term:
         """Effects within clusters hide the clusters' shocks from the scores, but not the mean."""
         return Term(sampled_mean(values, self.table.w), loading)
 
     def _term(self, level: int) -> Term:
         """The coefficients' errors, with the sample's average effect taken as known."""
+        term = self.solutions[level].errors(levered=False)
         if self.panel:
-            return self._within[level].coefficients
-        term = coefficient_errors(self.table.linear.copy("K"), self._scores[level], levered=False)
+            return term
         if self.serial or "groups" in self.table.extras:
             # The units' correction counts the intercept.
             return term.scaled(np.sqrt(1 - 1 / len(self.table.y)))
@@ -215,7 +183,7 @@ class Lines(Estimand):
         levels, unseen = levels_at(self.sets, self.table.scope, self.table.frame, frame)
         points = replace(points, levels=levels)
         more: list[NpqrWarning] = unseen_categories(unseen)
-        return replace(points, notes=notes + more + cautions.unidentified(self.panel, points))
+        return replace(points, notes=notes + more + unidentified(self.panel, points))
 
     @property
     def own_points(self) -> Points:
@@ -244,7 +212,7 @@ class Lines(Estimand):
         if self.panel is None:
             return found
         controls = self._controls(level)
-        if points.levels:
-            effects = self._within[level].of_effects(points.levels)
+        if points.levels and (within := self.solutions[level].within):
+            effects = within.of_effects(points.levels)
             found += effects.centred_at(controls.effects_at(points))
         return found + controls.sampling(points)

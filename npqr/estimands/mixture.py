@@ -12,7 +12,7 @@ from .._lazy import cached_property
 from .._types import Array
 from ..data.design import Design, Points
 from ..inference.influence import Influence
-from ..inference.local import Derivative
+from ..inference.request import Derivative
 from ..smoothing.sample import Sample
 
 _MOST_BINS = {1: 100, 2: 400, 3: 700, 4: 1000}  # by the number of variables that vary

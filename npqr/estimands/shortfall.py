@@ -11,7 +11,7 @@ import numpy as np
 from .. import _constants
 from .._types import Array
 from ..data.design import Points
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.curve import Curve
 from ..smoothing.losses import Loss, Mean
 from ..smoothing.scale import PositiveSmoother, noise_scale

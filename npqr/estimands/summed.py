@@ -12,8 +12,8 @@ from .._lazy import cached_property
 from .._types import Array
 from ..inference.local import Linearised
 from ..inference.smooth import bias_allowance
-from ..inference.summed import BinErrors, Summed, SummedBlend, SummedCell, Totals
-from ..inference.terms import Term
+from ..inference.summed import BinErrors, Summed, SummedBlend, SummedCell
+from ..inference.terms import Term, Totals
 from ..smoothing.binned import BinCurve, BinSample
 from ..smoothing.curve import Curve
 from ..smoothing.jitter import Jitter

@@ -14,11 +14,11 @@ from .._lazy import cached_property
 from .._types import Array
 from ..data.design import Design, Points
 from ..data.table import ways_of
-from ..inference.absorbed import Absorbed
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
-from ..inference.local import LEVEL, Derivative, Linearised
-from ..inference.sandwich import Window, control_errors, panel_scores
+from ..inference.local import Linearised
+from ..inference.partial import Absorbed, Window, control_errors, panel_scores
+from ..inference.request import LEVEL, Derivative
 from ..inference.smooth import LinearisedBlend
 from ..inference.terms import Term
 from ..inference.units import dependence_of

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..data.effects import nested
 from ..data.table import ways_of
+from ..smoothing.dummies import nested
 
 _INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 

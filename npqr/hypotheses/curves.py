@@ -9,7 +9,7 @@ from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import OnGrid, grid_of
 from ..inference.bands import one_sided_draws
 from ..inference.errors import Errors
-from ..inference.local import Derivative
+from ..inference.request import Derivative
 from ..smoothing import bandwidth as rules
 from ..smoothing.local import Smoother
 from .finding import Finding, Search, Words

@@ -15,13 +15,11 @@ from ..data.design import Design
 from ..data.formula import sides
 from ..data.linear import Linear
 from ..data.table import Reading, dependent_column, read_table, require_full_rank
-from ..estimands.controls import restoring
+from ..estimands.controls import problem_of, restoring
 from ..estimands.linear import Lines
 from ..inference.dependence import Dependence
 from ..inference.resampling import NullScores
-from ..smoothing.additive import independent_columns
-from ..smoothing.dummies import WithinFit
-from ..smoothing.linear import LinearFit, rounding_scale, snap
+from ..smoothing.linear import LinearFit, independent_columns, rounding_scale, snap
 from ..smoothing.losses import Loss, Mean
 from .fitted import Fitted, with_effects
 from .readers import read_fitted
@@ -65,11 +63,12 @@ def within_null(
     words: str, y: Array, design: Array, loss: Loss, panel: Design, encode: Curve | None = None
 ) -> Null:
     """With the panel's effects. Columns that these explain add nothing, and do no harm."""
-    within = WithinFit(design - design[0], panel.w, panel.dummies)
-    slopes, _, residuals = within.coefficients(y, loss, 1e-9)
-    residuals = snap(residuals, rounding_scale(y))
+    constant = np.ones((len(y), 1))
+    solution = problem_of(panel, np.hstack([constant, design - design[0]])).solve(y, loss)
+    residuals, slopes = snap(solution.residuals, rounding_scale(y)), solution.params[1:]
     curve = None if encode is None else lambda frame: encode(frame) @ slopes
-    gradient = np.column_stack([np.ones(len(y)), within.basis[:, within.basis.any(axis=0)]])
+    basis = solution.problem.within().basis
+    gradient = np.hstack([constant, basis[:, basis.any(axis=0)]])
     return Null(words, y, LinearFit(gradient, panel.w, loss), residuals, curve, panel)
 
 
@@ -237,11 +236,9 @@ def _polynomial(null: Null, design: Design) -> Curve | None:
         return np.column_stack([np.ones(len(x)), *(((x - middle) / size) ** k for k in (1, 2, 3))])
 
     terms = np.column_stack([powers(design.x), design.z])
-    if design.effects:
-        params, _, left = WithinFit(terms, design.w, design.dummies).coefficients(values, Mean(0.5))
-    else:
-        params = np.linalg.lstsq(terms, values, rcond=None)[0]
-        left = values - terms @ params
+    solution = problem_of(design, terms, full_rank=False).solve(values, Mean(0.5))
+    params, left = solution.params.copy(), solution.residuals
+    params[0] *= not design.effects  # a null's curve lacks its effects' constant
     if np.abs(left).max() > 1e-7 * np.ptp(null.y):
         return None
 

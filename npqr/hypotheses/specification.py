@@ -51,7 +51,7 @@ def parametric(estimand: CurveEstimand, nulls: list[Null], method: str, search: 
 def of_component(estimand: Levels[Component], nulls: list[Null], search: Search) -> Finding:
     """The other components are left free, so that a fault in one of them is not laid on this."""
     axis, pilot = estimand.middle.axis, estimand.middle.pilot
-    matrix, own = pilot.matrix, pilot.owners == axis
+    matrix, own = pilot.solution.problem.dense(), pilot.owners == axis
     freed = [widened(null, matrix[:, ~own]) for null in nulls]
     found, name = _sup(estimand, freed, search), estimand.design.names[0]
     fitted = np.column_stack([null.y - null.residuals for null in freed])
@@ -82,7 +82,7 @@ def _of_linear_terms(
     net -= basis @ np.linalg.lstsq(basis, net, rcond=None)[0]
     if not (lacking := net.std(axis=0) > 1e-6 * columns.std(axis=0)).any():
         return None
-    freed = [widened(null, pilot.matrix[:, pilot.owners >= 0]) for null in nulls]
+    freed = [widened(null, pilot.solution.problem.dense()[:, pilot.owners >= 0]) for null in nulls]
     values, draws = summed_scores(components_of(estimand, 0), freed, net[:, lacking], search)
     return float(values.max()), draws
 

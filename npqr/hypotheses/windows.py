@@ -18,7 +18,7 @@ from ..estimands.combinations import GROUPS, Effect
 from ..estimands.curves import CurveEstimand
 from ..inference.errors import Errors
 from ..inference.influence import Influence
-from ..inference.local import LEVEL, Derivative, Plan
+from ..inference.request import LEVEL, Derivative, Plan
 from ..smoothing.local import Smoother
 from . import curves
 from .finding import Search, Words

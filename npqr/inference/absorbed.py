@@ -14,8 +14,7 @@ from ..smoothing.dummies import Dummies, whiten
 from ..smoothing.normal import NormalEquations
 from .influence import Influence, noise
 from .leverage import in_one_cluster
-from .local import Derivative, Linearised
-from .sandwich import Scores, coefficient_errors
+from .sandwich import Scores
 from .terms import Source, Term
 
 
@@ -200,30 +199,3 @@ class Within:
         constant = loading[0] * ~loading[1:].any(axis=0)
         shared = Term(slopes.source, slopes.loading - constant)
         return noise(shared, *self.effects.of(combinations, left_out))
-
-
-@dataclass(frozen=True, eq=False)
-class Absorbed:
-    """What estimating effects and controls adds to the error of local fits.
-
-    The splines' part of that error is replaced: by their error in the fit with effects, for
-    the one that they would have were the effects known.
-    """
-
-    splines: Any
-    within: Within
-    plain: Term
-
-    @classmethod
-    def of(
-        cls, columns: Array, count: int, dummies: Dummies, rows: Scores, clusters: list[Array]
-    ) -> Absorbed:
-        """The first `count` columns are a constant and the splines. All are overwritten."""
-        splines = sparse.csr_array(columns[:, :count])
-        plain = coefficient_errors(columns[:, :count].copy(), rows)
-        return cls(splines, Within.of(columns, dummies, rows, clusters), plain)
-
-    def added(self, cell: Linearised, points: Array, derivative: Derivative) -> Influence:
-        smooth = cell.smooth(self.splines, points, derivative)
-        within = self.within.coefficients.mapped(lambda v: smooth @ v[: smooth.shape[1]])
-        return noise(within, self.plain.mapped((-smooth).__matmul__))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..smoothing.dummies import Dummies
@@ -16,6 +15,7 @@ from ..smoothing.sample import spread
 from ..smoothing.ties import evenly
 from .dependence import Dependence
 from .influence import Influence
+from .powell import linear_scores
 from .terms import Source, Term, explicit
 from .units import TwoWay, Units
 
@@ -129,9 +129,10 @@ class NullScores:
     def _absorbed(self) -> tuple[Array, float]:
         """What estimating the null takes out of the scores, and a correction for few units."""
         fit = self.fit
-        slope = fit.loss.curvature(self.untied, fit.w, 30.0).values
-        trust = _constants.OWN_LINEAR_CURVATURE
-        tilted = fit.basis * (fit.w * (trust * slope + (1 - trust) * slope.mean()))
+        share = len(fit.basis) / len(fit.w)
+        share += 0.0 if self.dummies is None else self.dummies.leverage(fit.w).mean()
+        scores = linear_scores(fit.loss, fit.basis.T, self.untied, fit.w, share)
+        tilted = fit.basis * (fit.w * scores.curvature)
         units = self.dependence.count
         return np.linalg.solve(tilted @ fit.basis.T, tilted), np.sqrt(units / max(units - 1, 1))
 

@@ -16,8 +16,9 @@ from ..smoothing.losses import Loss
 from ..smoothing.pilot import Pilot, Weighting
 from ..smoothing.varying import VaryingWindow
 from .influence import Influence
-from .local import LEVEL, Derivative, Linearised, Plan
+from .local import Linearised
 from .noise import Noise, estimate_noise
+from .request import LEVEL, Derivative, Plan
 
 _PROBES = 50
 

@@ -20,28 +20,8 @@ from ..smoothing.varying import VaryingWindow
 from .dependence import Variance
 from .local import Linearised
 from .smooth import LinearisedBlend
-from .terms import Source, Term
+from .terms import Source, Term, Totals
 from .units import Units
-
-
-@dataclass(frozen=True, eq=False)
-class Totals(Source):
-    """Quantities whose scores are already summed: the first units by the quantities."""
-
-    sums: Any = None
-    cubes: Array | None = None  # each quantity's sum of its rows' cubed errors
-    shares: Any = None  # of each quantity's weight, by cluster
-
-    @classmethod
-    def of(cls, sums: Any, cubes: Array | None = None, shares: Any = None) -> Totals:
-        nothing = np.zeros(0, np.int64), np.zeros(0), np.zeros(0)
-        return cls(*nothing, sums=sums, cubes=cubes, shares=shares)
-
-    def clusters_behind(self, loading: Array) -> Array:
-        """Their effective number for each estimate, were their shocks alike and alone."""
-        squares = np.asarray(self.shares.T @ loading.T) ** 2
-        squares /= np.maximum(squares.sum(axis=0), 1e-300)
-        return 1 / np.maximum((squares**2).sum(axis=0), 1 / len(squares))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from ..estimands import cautions, levels
 from ..estimands.additive import MOST_AVERAGED, Additive
 from ..estimands.surface import RULES, Setting
 from ..results.additive import AdditiveResults
-from ..smoothing.additive import Splines
+from ..smoothing.splines import Splines
 from .base import Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
 
 METHODS = ("oracle", "average", "backfit")

@@ -25,8 +25,10 @@ def _cautions(fit: Lines) -> list[NpqrWarning]:
     table = fit.table
     notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
     notes += cautions.short_panel(fit.panel, fit.losses) if fit.panel else []
-    residuals = map(fit.residuals, range(len(fit.losses)))
-    return notes + cautions.through_ties(fit.losses, residuals, fit.fitted_share)
+    residuals = (solution.residuals for solution in fit.solutions)
+    return notes + cautions.through_ties(
+        fit.losses, residuals, fit.solutions[0].problem.fitted_share
+    )
 
 
 class LinearModel(Model, Generic[Fitted]):

@@ -14,7 +14,7 @@ from .._threads import execution
 from .._types import Array, FileName, Fittable, Labelled, Rows
 from .._warnings import announce
 from ..data import arguments
-from ..data.contrasts import identified
+from ..data.contrasts import identified, unidentified
 from ..data.design import ON_WORKERS, Design, Points
 from ..data.formula import Scope
 from ..data.grid import quartiles
@@ -23,7 +23,7 @@ from ..estimands.base import Estimand
 from ..estimands.beyond import RULES, extrapolated
 from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import intervals
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from ..smoothing.linear import LinearFit
 from ..storage import schema
 from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
@@ -127,7 +127,7 @@ class Results(Saved):
                     points if thin.all() else points.take(np.flatnonzero(thin))
                 )
         notes = cautions.unsupported(points, np.where(identified(self._design, points), values, 0))
-        notes += cautions.unidentified(self._design, points)
+        notes += unidentified(self._design, points)
         return announce(notes + cautions.held_level(beyond) + cautions.thin_windows(thin))
 
     def _all_notes(self) -> list[str]:

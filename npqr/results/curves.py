@@ -17,7 +17,7 @@ from ..estimands.evaluation import OnGrid, grid_of, intervals
 from ..hypotheses import curves, windows
 from ..hypotheses.finding import Search
 from ..inference.bands import SIDES
-from ..inference.local import LEVEL
+from ..inference.request import LEVEL
 from ..report import plots
 from ..report.options import PlotOptions
 from .bandwidths import estimator_note

@@ -185,7 +185,7 @@ class DiscontinuityResults(DesignResults):
         return estimates._table(alpha).assign(conventional=plain)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The jumps, corrected and conventional, then each side's limit, the bandwidths and their rows."""
+        """The jumps, corrected and conventional; each side's limit; and the bandwidths."""
         fit, labels, cut = self._fit, self._labels, self._cut
         levels: dict[str, object] = {"": labels.level_names}
         jumps = self._with_conventional(self, fit.conventional, alpha)

@@ -13,7 +13,7 @@ from .._warnings import announce
 from ..estimands import averages, cautions
 from ..estimands.base import Estimand
 from ..estimands.curves import CurveEstimand
-from ..inference.local import LEVEL, Derivative
+from ..inference.request import LEVEL, Derivative
 from .bandwidths import summed_bandwidths
 from .base import Results
 from .display import absorbed_names, covariance_fact

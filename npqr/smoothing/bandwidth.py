@@ -10,7 +10,8 @@ from .._types import Array
 from .curve import Curve
 from .kernels import Kernel
 from .local import Smoother
-from .losses import Loss, Mean
+from .losses import Loss
+from .mallows import Mallows
 from .sample import Sample, order_statistic, thin
 from .scale import noise_scale
 
@@ -169,27 +170,13 @@ def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], 
     sample, smoother, bins = pilot.sample, pilot.smoother, pilot.coarse_bins
     residuals, scale = pilot.left_out, noise_scale(pilot).values
     inside = central(sample, bins.points)
-    points, mass = bins.points[inside], bins.sample.w[inside]
     w = sample.w
     noise, ratio = pilot.loss.working_noise(residuals / scale, w)
     pseudo = bins.mean(sample.y - sample.middle - residuals + scale * noise)
     binned = bins.sample.with_response(pseudo)
     variance = bins.variance_of_mean(scale**2 * np.average(noise**2, weights=w**2))
-    variance = variance[inside] * inflation
-    precision = mass / bins.mean(scale)[inside] ** 2
-    precision /= max(np.mean(precision * variance), 1e-300)
-    fewest = 0.5 * pilot.loss.rows_needed(smoother.coefficients(sample.d))
-
-    def risk(trial: Array) -> float:
-        fit, leverage = smoother.fit(binned, Mean(0.5), points, trial)
-        if np.mean(leverage > 1.3 / fewest) > 0.5:
-            return np.inf
-        misfit = (pseudo[inside] - fit[:, 0]) ** 2
-        return float(
-            precision @ (misfit + _constants.BANDWIDTH_PENALTY * leverage * mass * variance)
-        )
-
-    return risk, ratio
+    criterion = Mallows.of(binned, inside, variance * inflation, binned.w / bins.mean(scale) ** 2)
+    return partial(criterion.risk, pilot.loss, smoother, bins.points[inside]), ratio
 
 
 def fenced(sample: Sample) -> Sample:

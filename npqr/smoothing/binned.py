@@ -16,6 +16,7 @@ from .curve import Curve
 from .kernels import Kernel
 from .local import Smoother, monomials
 from .losses import Loss, Mean
+from .mallows import Mallows
 from .pilot import Pilot, Weighting
 from .sample import Bins, Sample, weighted_quantiles
 from .scoring import Criterion, Stage
@@ -222,14 +223,10 @@ class Step:
         ratio = (
             1.0 if self.loss.bounded_score else np.average((self.sd / sd) ** 2, weights=sample.w)
         )
-        variance = (sd**2 * sample.inverse_size * design_effect)[inside]
-        importance = (sample.w / weighting.scale**2)[inside]
-        importance /= max(np.mean(importance * variance), 1e-300)
-        stretch = stage.window().stretch(sample.x.T[inside])
-        working, precision = (weighting.weighted(self._tame_response), weighting.precision[inside])
-        criterion = Criterion(
-            working, inside, stretch, precision, variance, importance, float(ratio)
-        )
+        variance = sd**2 * sample.inverse_size * design_effect
+        working, importance = weighting.weighted(self._tame_response), sample.w / weighting.scale**2
+        mallows = Mallows.of(working, inside, variance, importance, weighting.precision)
+        criterion = Criterion(mallows, stage.window().stretch(sample.x.T[inside]), float(ratio))
         line = criterion.chosen(stage.pilot, 1, stage.h[0])
         quadratic = criterion.chosen(stage.pilot, 2, np.minimum(stage.h[1], 2 * line))
         return stage._replace(h=np.array([line, quadratic]))

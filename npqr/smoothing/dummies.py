@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +67,17 @@ class Dummies:
             left *= 1 - w / np.bincount(self.levels[k], w)[self.levels[k]]
         return 1 - left
 
+    def leverage_correction(self, w: Array, clusters: Sequence[Array], loss: Loss) -> Array:
+        """The factors ``(1 - h_i)**-0.5`` that undo the shrinking of each score by its effects.
+
+        Effects within clusters leave the clusters' sums right, and a sign is not shrunk.
+        """
+        sets = [k for k, own in enumerate(self.levels) if not any(nested(own, c) for c in clusters)]
+        if loss.bounded_score or not sets:
+            return np.ones(len(w))
+        left = 1 - self.leverage(w, sets)
+        return np.where(left > 0.05, left, 1.0) ** -0.5
+
     def solver(self, w: Array) -> Solve:
         """From weighted sums by level (a column each) to least-squares effects."""
         return self.equations(w).solve
@@ -96,6 +108,13 @@ class Dummies:
         for rows in _parts(len(w)):
             columns[rows] -= self.matrix[rows] @ effects
         return effects
+
+
+def nested(inner: Array, outer: Array) -> bool:
+    """Whether each of the inner labels occurs with one outer label only."""
+    one = np.zeros(inner.max() + 1, outer.dtype)
+    one[inner] = outer
+    return bool((one[inner] == outer).all())
 
 
 def _parts(n: int) -> list[slice]:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._lazy import cached_property
 from .._types import Array
-from .sample import Sample, heavy_values
-from .ties import StepMap, noise_share
+from .sample import Sample
+from .ties import StepMap, noise_share, on_untied_scale, open_ends_of
 
 _MOST_KNOTS = 2048
 
@@ -51,8 +50,7 @@ class Jitter(StepMap):
 
     @classmethod
     def of(cls, sample: Sample, knots: Array, masses: Array) -> Jitter:
-        heavy = heavy_values(sample.y)
-        ends = knots[0] not in heavy, knots[-1] not in heavy
+        ends = open_ends_of(sample.y, knots[0], knots[-1])
         scored = cls(knots, masses, sample.y_spread, 1.0, ends)
         scores = scored.forward(sample.y, np.random.default_rng(0)) / scored.unit
         return replace(scored, noise=noise_share(sample, scores))
@@ -77,7 +75,7 @@ class Jitter(StepMap):
         return (ends.ravel() - np.median(self.knots)).clip(-1e6 * self.unit, 1e6 * self.unit)
 
     def _untied(self, ranks: Array, jittered: Array) -> Array:
-        return self.noise * self.unit * ndtri(ranks) + (1 - self.noise) * jittered
+        return on_untied_scale(ranks, jittered, self.noise, self.unit)
 
     @cached_property
     def _ends(self) -> Array:

@@ -41,6 +41,19 @@ def constant_columns(design: Array) -> list[int]:
     return [int(j) for j in maybe if (design[:, j] == design[0, j]).all()]
 
 
+def independent_columns(design: Array) -> Array:
+    """Which columns are no combination of earlier ones."""
+    gram = design.T @ design
+    size = np.sqrt(np.diag(gram))
+    gram /= np.outer(*[np.where(size > 0, size, 1)] * 2)
+    keep = np.zeros(len(gram), bool)
+    for j in range(len(gram)):
+        keep[j] = gram[j, j] > 1e-10
+        if keep[j]:
+            gram -= np.outer(gram[j], gram[j]) / gram[j, j]
+    return keep
+
+
 def quick_whitening(design: Array) -> Array | None:
     """What makes a large design orthonormal by Cholesky's factor, which is far faster than QR.
 

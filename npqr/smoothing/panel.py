@@ -10,12 +10,13 @@ from itertools import product
 import numpy as np
 
 from .._types import Array
-from .additive import Splines
+from ..inference.engine import LinearProblem
 from .bandwidth import for_inference, reference
 from .curve import Curve
-from .dummies import Dummies, WithinFit
+from .dummies import Dummies
 from .losses import Loss
 from .sample import Sample, order_statistic
+from .splines import Splines
 
 _MOST_CELLS = 2e7  # rows times spline columns
 _COLUMNS = 20, 200  # the least and the most that this bound allows
@@ -79,9 +80,8 @@ def fit_effects(
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
         if bandwidth is not None:
             each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
-        fit = WithinFit(stand_in(each, dummies, z)[:, 1:], w, dummies)
-        slopes, effects, _ = fit.coefficients(y, loss, tolerance)
-        return slopes[len(slopes) - z.shape[1] :], effects, fit.within_share
+        fit = LinearProblem(stand_in(each, dummies, z), w, dummies).solve(y, loss, tolerance)
+        return fit.params[len(fit.params) - z.shape[1] :], fit.effects, fit.within_share
 
     widths = [curve.h for curve in curves]
     if bandwidth is not None:

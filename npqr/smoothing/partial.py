@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._types import Array
+from ..inference.engine import LinearProblem
 from .bandwidth import reference
 from .curve import Curve
-from .linear import LinearFit
 from .local import Smoother
 from .losses import Loss
 from .sample import Sample, spread
@@ -57,7 +57,7 @@ def fit_controls(
             )
         residuals = np.concatenate([curve.fitted_residuals for curve in curves])
         design = np.column_stack([np.ones(len(rows)), net])
-        change = LinearFit(design, w, loss).coefficients(residuals)[1:]
+        change = LinearProblem(design, w).solve(residuals, loss).params[1:]
         size = np.sqrt(np.sum((net @ change) ** 2) / len(change))
         return change, bool(size < 0.25 * spread(residuals))  # a quarter of a standard error
 
@@ -74,13 +74,9 @@ def fit_controls(
             for s, b in zip(samples, blocks, strict=True)
         ]
     )
-    y = np.concatenate(
-        [
-            s.y - b @ LinearFit(b, s.w, loss).coefficients(s.y)
-            for s, b in zip(samples, blocks, strict=True)
-        ]
-    )
-    beta = LinearFit(np.column_stack([np.ones(len(rows)), net]), w, loss).coefficients(y)[1:]
+    planes = (LinearProblem(b, s.w).solve(s.y, loss) for s, b in zip(samples, blocks, strict=True))
+    y = np.concatenate([plane.y - plane.fitted for plane in planes])
+    beta = LinearProblem(np.column_stack([np.ones(len(rows)), net]), w).solve(y, loss).params[1:]
     widths = [reference(sample, smoother) for sample in samples]
     for chosen in (False, True):
         if chosen:

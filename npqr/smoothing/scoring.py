@@ -15,7 +15,8 @@ from .blend import DEGREES, QUADRATIC_WIDTH, Blend, SmoothCurve
 from .curve import Curve
 from .kernels import Kernel
 from .local import Smoother
-from .losses import Loss, Mean
+from .losses import Loss
+from .mallows import Mallows
 from .pilot import Pilot, Weighting
 from .sample import Sample, thin
 from .varying import VaryingWindow
@@ -66,14 +67,10 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """Mallows' criterion for a bounded working response, over the central bins."""
+    """Chooses the smooth estimator's bandwidths, in a window that stretches."""
 
-    working: Sample
-    inside: Array
-    stretch: Array
-    precision: Array
-    variance: Array  # of each central bin's mean
-    importance: Array
+    mallows: Mallows
+    stretch: Array  # at the central bins
     ratio: float  # the estimator's variance over that of this response's mean
 
     @classmethod
@@ -84,27 +81,19 @@ class Criterion:
         working = weighting.weighted(pilot.values + bins.mean(scale * noise))
         size = np.average(noise**2, weights=sample.w**2) / (1 - pilot.row_leverage.mean())
         inside = rules.central(sample, bins.points)
-        variance = bins.variance_of_mean(scale**2 * size * inflation)[inside]
-        importance = (bins.sample.w / bins.mean(scale) ** 2)[inside]
-        importance /= max(np.mean(importance * variance), 1e-300)
-        stretch = stage.window().stretch(bins.points[inside])
-        precision = weighting.precision[inside]
-        return cls(working, inside, stretch, precision, variance, importance, ratio)
+        variance = bins.variance_of_mean(scale**2 * size * inflation)
+        importance = bins.sample.w / bins.mean(scale) ** 2
+        mallows = Mallows.of(working, inside, variance, importance, weighting.precision)
+        return cls(mallows, stage.window().stretch(bins.points[inside]), ratio)
 
     def chosen(self, pilot: Pilot, degree: int, start: Array) -> Array:
         smoother, d = Smoother(pilot.smoother.kernel, degree), pilot.sample.d
         least, high = rules.limits(pilot.sample, smoother)
-        points = pilot.bins.points[self.inside]
-        response, weights = self.working.y[self.inside], self.working.w[self.inside]
-        fewest = 0.5 * pilot.loss.rows_needed(smoother.coefficients(d))
+        points = pilot.bins.points[self.mallows.inside]
 
         def risk(trial: Array) -> float:
             windows = np.maximum(self.stretch * trial, least)
-            fit, leverage = smoother.fit(self.working, Mean(0.5), points, windows)
-            if np.mean(leverage * self.precision > 1.3 / fewest) > 0.5:
-                return np.inf
-            optimism = _constants.BANDWIDTH_PENALTY * leverage * weights * self.variance
-            return float(self.importance @ ((response - fit[:, 0]) ** 2 + optimism))
+            return self.mallows.risk(pilot.loss, smoother, points, windows)
 
         few_bins = (1 + 0.5 * degree) * pilot.bins.spacing * smoother.kernel.relative_width
         low = np.clip(few_bins, least, high)

@@ -24,6 +24,21 @@ def evenly(turns: Array) -> Array:
     return (turns * (5**0.5 - 1) / 2 + 0.5) % 1
 
 
+def on_untied_scale(ranks: Array, jittered: Array, noise: float, unit: float) -> Array:
+    """A row's untied value: a blend of its rank's normal score and its jittered response.
+
+    Normal scores give each value room in proportion to its mass, so they leave no heaps. But they
+    are rough on the scale of the whole spread, so they count by the noise's share of the variance.
+    """
+    return noise * unit * ndtri(ranks) + (1 - noise) * jittered.clip(-1e6 * unit, 1e6 * unit)
+
+
+def open_ends_of(y: Array, least: float, greatest: float) -> tuple[bool, bool]:
+    """Whether the response can go beyond each end. One that is a mass point is a bound."""
+    heavy = heavy_values(y)
+    return least not in heavy, greatest not in heavy
+
+
 class StepMap:
     """The way from an untied response back to the observed one."""
 
@@ -68,7 +83,7 @@ class Untied(StepMap):
     sample: Sample
     untied: Array
     observed: Array
-    open_ends: tuple[bool, bool]  # an end that is an atom is taken to be a bound
+    open_ends: tuple[bool, bool]
 
     @classmethod
     def of(cls, sample: Sample) -> "Untied":
@@ -84,17 +99,11 @@ class Untied(StepMap):
         padded = np.r_[values[0], values, values[-1]]
         edges = 0.5 * (padded[1:] + padded[:-1]) - sample.middle
         jittered = np.interp(ranks, np.r_[0, np.cumsum(mass)], edges)
-        # Normal scores give each value room in proportion to its mass, so they leave no heaps.
-        # But they are rough on the scale of the whole spread, which matters if the noise is less.
         scores = np.empty(n)
         scores[order] = ndtri(ranks / w.sum())
         noise = noise_share(sample, scores)
-        untied = noise * size * scores[order] + (1 - noise) * np.clip(
-            jittered, -1e6 * size, 1e6 * size
-        )
-        scores[order] = untied
-        heavy = heavy_values(y)
-        ends = (values[0] not in heavy, values[-1] not in heavy)
+        scores[order] = untied = on_untied_scale(ranks / w.sum(), jittered, noise, size)
+        ends = open_ends_of(y, values[0], values[-1])
         return cls(sample.with_response(scores, tied=False), untied, y[order], ends)
 
     def back(self, values: Array) -> Array:

@@ -28,13 +28,14 @@ from ..estimands.spline_pilot import SplinePilot
 from ..estimands.surface import Setting, Surface
 from ..estimands.unconditional import Unconditional
 from ..smoothing.adaptive import AdaptiveCurve
-from ..smoothing.additive import Splines, univariate
+from ..smoothing.additive import univariate
 from ..smoothing.blend import Blend, SmoothCurve
 from ..smoothing.curve import Curve
 from ..smoothing.kernels import CUTOFF_KERNELS, KERNELS, Kernel
 from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Quantile
 from ..smoothing.sample import Sample
+from ..smoothing.splines import Splines
 from ..smoothing.varying import VaryingWindow
 from . import archive, designs, summed
 
