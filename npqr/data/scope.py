@@ -2,11 +2,19 @@
 
 import importlib
 import pickle
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 VERSION_KEY = "format version"  # not an identifier, so no formula can name it
 LEARNT_KEY = "learnt terms"  # likewise; for a Dask DataFrame, each term with its state written out
+
+
+@dataclass(frozen=True)
+class Withheld:
+    """Stands, while a file is opened, for a name that may not be used or cannot be found."""
+
+    can_be_supplied: bool
 
 
 class Scope(dict[str, Any]):
