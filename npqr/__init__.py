@@ -29,6 +29,7 @@ from .results.local import LocalResults
 from .results.outcome import TestResult
 from .results.restrictions import TTestResult
 from .results.unconditional import UnconditionalResults
+from .results.without_data import FitWithoutData
 
 __version__ = "0.4.0"
 
@@ -50,6 +51,7 @@ __all__ = [
     "DiscontinuityResults",
     "EffectResults",
     "Estimates",
+    "FitWithoutData",
     "LinearExpectileReg",
     "LinearExpectileResults",
     "LinearQuantReg",

@@ -235,7 +235,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, r"newer npqr \(format version 4.*Upgrade"),
+        ({"version": 5}, r"newer npqr \(format version 5.*Upgrade"),
         ({"version": "one"}, "damaged"),
         ({"kind": "Unknown"}, "damaged"),
         ({"state": {"dict": {}}}, "damaged"),

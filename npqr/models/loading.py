@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._types import Array, FileName, Names
+from ..data import arguments
 from ..data.formula import caller_names
 from ..estimands.changes import Changes
 from ..estimands.combinations import Effect
@@ -26,7 +28,10 @@ from ..results.effect import EffectResults
 from ..results.linear import LinearExpectileResults, LinearQuantResults
 from ..results.local import LocalResults
 from ..results.unconditional import UnconditionalResults
+from ..results.without_data import FitWithoutData
 from ..storage import schema
+from ..storage.rowless import Rowless
+from ..storage.trust import Trust
 from .adaptive import AdaptiveQuantReg
 from .additive import AdditiveExpectileReg, AdditiveMeanReg, AdditiveQuantReg
 from .base import Model
@@ -79,7 +84,7 @@ def _compared(
 
 
 def load(
-    path: FileName, *, eval_env: Names = 0
+    path: FileName, *, eval_env: Names = 0, trusted: bool = False
 ) -> (
     LocalResults
     | EffectResults
@@ -91,17 +96,28 @@ def load(
     | DiscontinuityResults
     | DecompositionResults
     | ChangesInChangesResults
+    | FitWithoutData
 ):
     """Open results written by their ``save`` method.
 
-    The file holds the formula, which is Python code: load only files that you trust.
+    A formula is Python code, so every term is checked before any of them runs. Arithmetic,
+    comparisons, NumPy's elementwise functions, patsy's transforms and the plain methods of a
+    column are allowed. A file with any other term is refused by that term's name.
 
     Parameters
     ----------
     path : str or path
-    eval_env : int or dict
-        Where to find a function of the formula's that cannot be imported, as in
-        ``from_formula``.
+    eval_env : dict or int
+        A dict of the formula's own functions, by name. The file may call these with any
+        arguments, and they must give the values that they gave when it was saved. A number of
+        frames up the call stack, as in ``from_formula``, counts only with `trusted`.
+    trusted : bool
+        Run whatever the formula holds, and import the modules that it names.
+
+    Returns
+    -------
+    results
+        Of the class that was saved, or a `FitWithoutData` after ``remove_data=True``.
 
     Examples
     --------
@@ -113,7 +129,13 @@ def load(
     ...     npqr.load(f"{folder}/engel.npqr").predict().equals(res.predict())
     True
     """
-    fit, notes = schema.load(path, caller_names(eval_env))
+    trusted = arguments.flag("trusted", trusted)
+    names = caller_names(eval_env)
+    if not (trusted or isinstance(eval_env, Mapping)):
+        names = {}  # a file must not reach whatever the script happens to have imported
+    fit, notes = schema.load(path, Trust(names, trusted))
+    if isinstance(fit, Rowless):
+        return FitWithoutData(fit)
     if isinstance(fit, Lines):
         rows = {"_formula": fit.formula, "_table": fit.table, "_effects": fit.sets}
         if fit.losses[0].name == "quantile":

@@ -92,12 +92,22 @@ class Saved(Displayed):
         own_jobs, own_progress = self._workers
         return execution(n_jobs or own_jobs, own_progress if progress is None else progress)
 
-    def save(self, path: FileName) -> None:
-        """Write the results, with the data that they use, for `npqr.load`.
+    def save(self, path: FileName, *, remove_data: bool = False) -> None:
+        """Write the results for `npqr.load`.
 
         An existing file is replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path
+        remove_data : bool
+            Leave out the rows and their labels. The file then opens as a `npqr.FitWithoutData`,
+            which has the summary and the coefficients, and predicts at new rows.
         """
-        schema.save(path, self._fit, self._notes)
+        if not arguments.flag("remove_data", remove_data):
+            return schema.save(path, self._fit, self._notes)
+        with self._running():
+            schema.save_without_data(path, self, self._fit)
 
 
 class Results(Saved):

@@ -1,4 +1,4 @@
-"""The records of the saved format, in versions 1 and 2.
+"""The records of the saved format.
 
 Each lists its fields as files name them, in the order of the class's own. So a class or a
 field can be renamed freely, and a new field must come last and have a default.

@@ -1,12 +1,13 @@
 """What a file holds for each kind of fit, written out so that no rename can change it.
 
-Version 2 has more kinds of value than version 1 (see `archive`), fixed effects and two-way
+Version 2 has more kinds of value than version 1 (see `packing`), fixed effects and two-way
 clusters. An additive model no longer stores its pilot's covariance. Version 3 adds the smooth
 estimator's curves; a fit without them is the exact estimator's. Its linear fits have any loss and
-several levels, and it holds more causal designs (see `designs`).
+several levels, and it holds more causal designs (see `designs`). Version 4 adds the values of
+terms that use the caller's functions (see `checks`), and files without data (see `rowless`).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -36,10 +37,12 @@ from ..smoothing.local import Smoother
 from ..smoothing.losses import LOSSES, Quantile
 from ..smoothing.sample import Sample
 from ..smoothing.varying import VaryingWindow
-from . import archive, designs, summed
+from . import archive, checks, designs, rowless, summed, terms
+from .rowless import Rowless
+from .trust import Trust
 
 Saved: TypeAlias = (
-    Fit | Effect | Levels[Any] | Lines | Unconditional[Any] | Decomposed | Discontinuity
+    Fit | Effect | Levels[Any] | Lines | Unconditional[Any] | Decomposed | Discontinuity | Rowless
 )
 State: TypeAlias = dict[str, Any]
 
@@ -269,22 +272,45 @@ _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]]
 }
 _READERS = {name: read for name, (_, _, read) in _KINDS.items()}
 _READERS["LinearExpectileResults"] = _read_linear_expectile
+_ROWLESS = "FitWithoutData"
+_READERS[_ROWLESS] = rowless.read
 
 
-def save(path: FileName, fit: object, notes: list[str]) -> None:
-    for name, (kind, write, _) in _KINDS.items():
+def _kind_of(fit: object) -> str:
+    for name, (kind, _, _) in _KINDS.items():
         if type(fit.middle if isinstance(fit, Levels) else fit) is kind:
-            return archive.write(path, name, write(fit) | {"notes": notes})
+            return name
     raise ValueError(
         "A component, a spread or a shortfall is saved with its model: save "
         "the results that it came from."
     )
 
 
-def load(path: FileName, caller: Mapping[str, Any]) -> tuple[Saved, list[str]]:
-    """The fit in a file, and its warnings."""
-    kind, state = archive.read(path, caller)
+def _write(path: FileName, kind: str, state: State) -> None:
+    archive.write(path, kind, state | {"checks": checks.written(state)})
+
+
+def save(path: FileName, fit: object, notes: list[str]) -> None:
+    kind = _kind_of(fit)
+    _write(path, kind, _KINDS[kind][1](fit) | {"notes": notes})
+
+
+def save_without_data(path: FileName, results: object, fit: object) -> None:
+    _kind_of(fit)  # a part is refused here too
+    save_rowless(path, rowless.of(results, fit))
+
+
+def save_rowless(path: FileName, kept: Rowless) -> None:
+    _write(path, _ROWLESS, rowless.written(kept) | {"notes": []})
+
+
+def load(path: FileName, trust: Trust) -> tuple[Saved, list[str]]:
+    """The fit in a file, and its warnings. No term runs before all have been vetted."""
+    kind, state = archive.read(path, trust)
     try:
+        for found in terms.held(state):
+            trust.admit(found, str(path))
+        checks.verify(state, str(path))
         return _READERS[kind](state), state["notes"]
     except (KeyError, TypeError, AttributeError, IndexError):
         raise ValueError(f"{str(path)!r} is damaged: it does not hold whole results.") from None
