@@ -61,6 +61,7 @@ class Fitted:
     known: dict[str, pd.Series]  # named columns that are as they were in the fit
     covariates: pd.DataFrame
     panel: Design | None = None  # holds its fixed effects
+    scope: Mapping[str, Any] | None = None  # the formula's own names, for a fit of npqr's
 
     def require_loss(self, loss: Loss) -> None:
         """The mean and the expectile at one half are the same thing."""

@@ -201,6 +201,9 @@ def _read_null(
     found = refitted_null(moved, loss)
     if found.panel is not None and not design.effects:  # the smooth curve is not net of them
         return found
+    if fitted.scope is not None:  # a loaded formula must never meet the caller's names
+        caller = fitted.scope
+        rows = rows.assign(**{k: v.array[order] for k, v in fitted.known.items() if k not in rows})
     if fitted.formula is not None:
         with suppress(ValueError):
             again = formula_null(fitted.formula, rows, design.w, loss, caller, found.panel)

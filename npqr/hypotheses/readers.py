@@ -44,6 +44,7 @@ def read_fitted(null: object, caller: Mapping[str, Any]) -> Fitted:
         known={name: table.frame[name] for name in table.frame.columns},
         covariates=table.frame[fit.right_side.columns],
         panel=fit.panel,
+        scope=table.scope,
     )
 
 
