@@ -1,12 +1,13 @@
 """What every estimand promises, with weights, clusters, controls and absorbed effects.
 
-To check a new estimand, list it in `ESTIMANDS`. The truths are linear and the bandwidths so wide
-that there is no smoothing bias to correct, which makes the identities exact.
+To check a new estimand, list it in `ESTIMANDS`. Its default fit must give one answer. Its fit at a
+bandwidth so wide that a linear truth has no smoothing bias must also meet some exact identities.
 """
 
 import re
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.stats import gmean
 
 import npqr
@@ -25,6 +27,7 @@ from npqr.results.numbers import Averages
 
 WIDE = 1e4
 LEVELS = [0.25, 0.75]
+ALPHAS = [0.8, 0.5, 0.32, 0.2, 0.1, 0.05, 0.01, 0.001]
 RESAMPLES = 25
 REGION = {"x": (-0.8, 0.9)}
 
@@ -80,9 +83,11 @@ class Model(NamedTuple):
     has_curve: bool = True
     refuses: tuple = ()  # arguments of from_formula
 
-    def fitted(self, data, option):
+    def fitted(self, data, option, default=False):
         model = self.kind.from_formula(self.formula, data, **self.arguments, **OPTIONS[option])
-        return model.fit(**self.fit, n_jobs=1)
+        chosen = {name: value for name, value in self.fit.items() if name in ("q", "loss")}
+        seed = {"rng": 0, "reps": 100} if "critical_values" in self.fit else {}
+        return model.fit(**(chosen | seed if default else self.fit), n_jobs=1)
 
     def refused(self, option):
         return [name for name in OPTIONS[option] if name in self.refuses]
@@ -285,7 +290,7 @@ ESTIMANDS = {
     "spread of an effect": Listed("effect", spread, sandwich=partial(errors_of_effect, [[-1, 1]])),
     "additive": Listed("additive", centred=("averages", "intervals")),
     "component": Listed("additive", lambda results: results.component("x")),
-    "adaptive": Listed("adaptive", centred=("contrasts", "slopes", "averages")),
+    "adaptive": Listed("adaptive", centred=("slopes", "averages")),
     "unconditional": Listed("unconditional"),
     "discontinuity": Listed("discontinuity", sandwich=errors_of_jumps),
     "instrument": Listed("instrument"),
@@ -317,14 +322,14 @@ def cases(refused=False, curves=False):
 
 
 @cache
-def fitted(model, option):
-    return MODELS[model].fitted(sample(option), option)
+def fitted(model, option, default=False):
+    return MODELS[model].fitted(sample(option), option, default)
 
 
 @cache
-def results_of(name, option):
+def results_of(name, option, default=False):
     listed = ESTIMANDS[name]
-    return listed.take(fitted(listed.model, option))
+    return listed.take(fitted(listed.model, option, default))
 
 
 def is_curve(results):
@@ -349,12 +354,12 @@ def centres(results, rows, derivative):
 
 
 @cache
-def reported(name, option):
+def reported(name, option, default=False):
     """All the `Estimates` that some results give.
 
     A function can be built on any curve, so those without these methods must bear them too.
     """
-    results = results_of(name, option)
+    results = results_of(name, option, default)
     if not is_curve(results):
         return {"own": results}
     curve = results if isinstance(results, Averages) else Averages(results.model, results._fit)
@@ -379,6 +384,12 @@ def assert_same(found, wanted, centred):
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-3 if centred else 2e-5)
 
 
+def assert_nested(limits):
+    """Each pair of columns lies inside the next."""
+    for inner, outer in pairwise(np.asarray(own) * [-1, 1] for own in limits):
+        assert (inner <= outer + 1e-9).all()
+
+
 @cases(refused=True)
 def test_an_option_that_is_not_supported_is_refused_by_name(name, option):
     model = MODELS[ESTIMANDS[name].model]
@@ -388,10 +399,52 @@ def test_an_option_that_is_not_supported_is_refused_by_name(name, option):
 
 @cases(curves=True)
 def test_a_contrast_is_a_difference_of_predictions(name, option):
-    centred = "contrasts" in ESTIMANDS[name].centred
-    values = predictions(results_of(name, option), POINTS, centred)
-    wanted = (values[1:] - values[0]).T.ravel()
-    assert_same(reported(name, option)["contrasts"].params, wanted, centred=False)
+    for default in (True, False):
+        values = predictions(results_of(name, option, default), POINTS)
+        wanted = (values[1:] - values[0]).T.ravel()
+        assert_same(reported(name, option, default)["contrasts"].params, wanted, centred=False)
+
+
+@cases(curves=True)
+def test_a_contrast_is_no_less_sure_than_its_two_points(name, option):
+    frame = results_of(name, option, True).get_prediction(POINTS).summary_frame()
+    errors = frame.mean_se.to_numpy().reshape(-1, len(POINTS))
+    most = (errors[:, 1:] + errors[:, :1]).ravel()
+    assert (reported(name, option, True)["contrasts"].bse <= 1.02 * most).all()
+
+
+@cases(curves=True)
+def test_a_curve_has_nested_intervals_inside_its_corridor(name, option):
+    results = results_of(name, option, True)
+    prediction = results.get_prediction(POINTS[["x", "v"]])
+    limits = [prediction.conf_int(alpha) for alpha in ALPHAS]
+    assert_nested([np.repeat(prediction.summary_frame()[["mean"]].to_numpy(), 2, axis=1), *limits])
+    if hasattr(results, "corridor") and name != "additive":
+        band = results.corridor(grid=POINTS[["x"]], rng=0).summary_frame()
+        assert_nested([limits[ALPHAS.index(0.05)], band[["lower", "upper"]]])
+        np.testing.assert_allclose(band.estimate, prediction.summary_frame()["mean"])
+
+
+@cases()
+def test_estimates_have_nested_intervals_inside_their_corridor(name, option):
+    for estimates in reported(name, option, True).values():
+        assert_nested([np.column_stack([estimates.params] * 2), *map(estimates.conf_int, ALPHAS)])
+        band = estimates.corridor(rng=0).summary_frame()
+        assert_nested([estimates.conf_int(), band[["lower", "upper"]]])
+
+
+@cases()
+def test_a_statistic_gives_its_pvalue_or_is_left_out(name, option):
+    for estimates in reported(name, option, True).values():
+        frame = estimates.summary_frame()
+        given = frame.dropna(subset="t")
+        np.testing.assert_allclose(given.t, given.estimate / given["std err"])
+        implied = 2 * stats.t.sf(given.t.abs(), given.get("df", np.inf))
+        np.testing.assert_allclose(implied, given["p-value"], atol=0.0101)
+        assert ("P>|" in estimates.summary().as_text()) or len(given) < len(frame)
+        each = estimates.t_test(np.eye(len(frame))).summary_frame()
+        columns = ["estimate", "p-value", "lower", "upper"]
+        np.testing.assert_allclose(each[columns], frame[columns], atol=1e-6)
 
 
 @cases(curves=True)
@@ -424,9 +477,8 @@ def test_a_slope_is_that_of_the_predictions(name, option):
 
 @cases()
 def test_intervals_pvalues_and_test_zero_agree(name, option):
-    # Four stepped quantiles cross their steps in turn, so this limit wavers as alpha grows.
-    near = 0.05 if name == "spread of compliers" else 0.01
-    for estimates in reported(name, option).values():
+    near = 0.01
+    for estimates in reported(name, option, True).values():
         for k, pvalue in enumerate(estimates.pvalues[:2]):
             # A vanishing p-value is checked only on the side of it that can be asked for.
             alphas = [(1 - near) * pvalue, min((1 + near) * pvalue, 0.9999)]

@@ -1,6 +1,7 @@
 """A nonparametric model's data as arrays, and new points in the same terms."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from .formula import Evaluated, Expression, Scope, label
 from .gaps import dropped_for
 from .labels import misspelt
 from .linear import Linear
+from .scope import MEANS_KEY
 from .table import dependent_column, ways_of, without_idle
 
 ON_WORKERS = "pass new rows, or use data.map_partitions(results.predict)"
@@ -298,6 +300,10 @@ class Design:
             linear, is_binned = self.linear, self.counts is not None
             present = {factor.code for factor in linear.factors} - absent
             mixed = (linear.using(set(absent)) & linear.using(present))[1:]
+            if not self.n:
+                return AbsentParts(
+                    mixed, np.zeros((0, mixed.sum())), self._kept_mean(*sorted(absent))
+                )
             rows = self.training if is_binned else self.frame
             values = linear.encode(rows, present)[0][:, 1:][:, mixed]
             if is_binned:  # only the means of the controls themselves are known
@@ -332,7 +338,29 @@ class Design:
                     found[name] = self._mean_of(name, factor.name)
         return frame.assign(**found)
 
+    def _kept_mean(self, *key: str) -> Array:
+        """For a design that was saved without its rows."""
+        if key not in self.scope.get(MEANS_KEY, {}):
+            raise ValueError(
+                f"The mean of {key[0]!r} needs the rows, which this file lacks. Give its value."
+            )
+        return np.array(self.scope[MEANS_KEY][key])
+
+    def means_to_keep(self) -> dict[tuple[str, ...], list[float]]:
+        """Those that points need if they give the formula's own columns, and no controls."""
+        shared = [name for expression in self.expressions for name in expression.columns]
+        factors, found = self.linear.factors, dict[tuple[str, ...], list[float]]()
+        absent = frozenset(f.code for f in factors if not set(f.columns) & set(shared))
+        with suppress(ValueError):  # then they could not be found with the rows either
+            found[tuple(sorted(absent))] = self.absent_parts(absent).means.tolist()
+            for factor in (factor for factor in factors if factor.code not in absent):
+                for name in set(factor.columns) - set(shared):
+                    found[name, factor.name] = [self._mean_of(name, factor.name)]
+        return found
+
     def _mean_of(self, name: str, term: str) -> float:
+        if not self.n:
+            return float(self._kept_mean(name, term)[0])
         self.require_rows(f"The mean of {name!r} in {term!r}", "give its value")
         column = self.frame[name]
         if column.dtype.kind not in "fb" or column.hasnans:

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 VERSION_KEY = "format version"  # not an identifier, so no formula can name it
+MEANS_KEY = "means of controls"  # likewise; for a fit that is kept without its rows
 LEARNT_KEY = "learnt terms"  # likewise; for a Dask DataFrame, each term with its state written out
 
 

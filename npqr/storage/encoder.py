@@ -10,7 +10,7 @@ from ..data.formula import Expression
 from ..data.invented import invented_rows
 from ..data.learnt import taught
 from ..data.names import has_transform, names_in
-from ..data.scope import LEARNT_KEY, VERSION_KEY, Scope
+from ..data.scope import LEARNT_KEY, MEANS_KEY, VERSION_KEY, Scope
 from .checks import agree, values_of
 from .terms import right_side
 
@@ -44,6 +44,8 @@ def without_rows(design: Design) -> Design:
     used = {name for code in codes for names in names_in(code) for name in names}
     scope = Scope({k: v for k, v in design.scope.items() if k in used or k == VERSION_KEY})
     scope[LEARNT_KEY] = learnt
+    if design.moving_controls.any():
+        scope[MEANS_KEY] = design.means_to_keep()
     # A fit to a Dask DataFrame has invented its rows already.
     training = invented_rows(design) if design.counts is None else design.training
     training = training[[name for name in training.columns if name in used]]
