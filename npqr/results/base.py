@@ -27,6 +27,7 @@ from ..smoothing.linear import LinearFit
 from ..storage import schema
 from .display import Displayed, Facts, effect_facts, sample_facts
 from .forecasts import Forecasts
+from .partitioned import by_partition
 
 Workers = tuple[int | None, bool | None]
 
@@ -175,6 +176,7 @@ class Results(Saved):
         """Estimates with pointwise intervals; call ``summary_frame`` on the result."""
         return Prediction.at(self, exog)
 
+    @by_partition
     def predict(
         self, exog: Rows | None = None, *, exact: bool = False, extrapolate: str | None = None
     ) -> Labelled:
@@ -196,7 +198,8 @@ class Results(Saved):
         Returns
         -------
         Series, or a DataFrame with a column per level
-            On the index of `exog`. NaN where a covariate is missing.
+            On the index of `exog`. NaN where a covariate is missing. A Dask DataFrame or Series
+            gets a lazy one in return.
         """
         if extrapolate is None:
             return self._evaluate(exog, exact)
@@ -207,6 +210,7 @@ class Results(Saved):
         self._cautions(nearest, at_edge)
         return self._labelled(values, points.frame.index)
 
+    @by_partition
     def derivative(
         self, exog: Rows | None = None, *, term: str | None = None, exact: bool = False
     ) -> Labelled:

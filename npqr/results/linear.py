@@ -26,6 +26,7 @@ from .estimates import Estimates, Labels, joint_of
 from .forecasts import Forecasts
 from .lack_of_fit import lack_of_fit
 from .outcome import TestResult
+from .partitioned import by_partition
 
 _POINTS_AT_ONCE = 20_000
 
@@ -128,11 +129,12 @@ class LinearResults(Saved, Estimates, Forecasts):
         announce(points.notes)
         return points
 
+    @by_partition
     def predict(self, exog: Rows | None = None) -> Labelled:
         """The fit at new rows, with a column per level; NaN for a gap or an unseen category.
 
         A set of fixed effects whose columns the rows lack stands at its average. The levels' lines
-        are left as they are, and can cross.
+        are left as they are, and can cross. A Dask DataFrame or Series gets a lazy one in return.
         """
         if exog is None:
             return self.fittedvalues.copy()
