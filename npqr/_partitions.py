@@ -20,8 +20,18 @@ _MERGED_AT_ONCE = 8
 
 
 def is_dask_frame(data: object) -> bool:
+    """Whether it is a Dask DataFrame, Series or Index."""
     library = type(data).__module__.partition(".")[0]
-    return library in ("dask", "dask_expr") and hasattr(data, "columns")
+    return library in ("dask", "dask_expr") and hasattr(type(data), "map_partitions")
+
+
+class Misaligned(ValueError):
+    """A Series lacks rows of the partition that it is joined to, which is no failure to read."""
+
+
+def of_one_partition(error: Exception) -> Exception:
+    error.add_note("Any count is that of one partition of the Dask DataFrame.")
+    return error
 
 
 class _Refused(NamedTuple):
@@ -35,8 +45,7 @@ def _visited(function: Callable[[pd.DataFrame, int], Any], part: pd.DataFrame, n
         with execution(1, False):
             return function(part, number) if len(part) else None
     except (ValueError, TypeError) as error:
-        error.add_note("Any count is that of one partition of the Dask DataFrame.")
-        return _Refused(error)
+        return _Refused(of_one_partition(error))
 
 
 def _merged(merge: Callable[[Any, Any], Any], *results: Any) -> Any:
@@ -97,6 +106,8 @@ class Partitions:
             tasks = [join(*tasks[k : k + _MERGED_AT_ONCE]) for k in starts]
         try:
             found = _computed(tasks[0], leaves, label, self.delay)
+        except Misaligned as error:
+            raise ValueError(error.args[0]) from None
         except Exception as error:  # reading runs any library's code
             self._name_unreadable(error)
             raise

@@ -11,6 +11,8 @@ from .._types import Array
 from . import columns
 from .arguments import MOST_CONTROLS
 from .formula import Expression, Scope, label
+from .hashes import label_hashes
+from .kinds import stacked
 from .learnt import Moments, inputs_of
 from .table import positive_weights, require_finite_values
 
@@ -18,15 +20,6 @@ CLUSTER_UNITS = 256  # more clusters are merged at random into so many
 _PER_CATEGORY = 100  # sampled rows, for a control's
 _FEWEST_PER_CELL = 500
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-
-
-def label_hashes(column: pd.Series) -> tuple[Array, Array]:
-    """Each row's label, numbered here, and each label's hash, which all partitions agree on."""
-    codes, found = pd.factorize(column)
-    values = np.asarray(found)
-    if values.dtype.kind in "biuf":
-        return codes, pd.util.hash_array(values.astype(float) + 0.0)
-    return codes, pd.util.hash_array(np.array(list(map(str, values)), object))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +66,7 @@ class Census:
             self.size,
             self.rows + other.rows,
             dropped,
-            pd.concat([self.sample, other.sample], ignore_index=True),
+            stacked(self.sample, other.sample),
             np.r_[self.keys, other.keys],
             np.vstack([self.strata, other.strata]),
             [a.add(b, fill_value=0) for a, b in zip(self.counts, other.counts, strict=True)],
@@ -89,6 +82,21 @@ class Census:
         return f"about {float(f'{CLUSTER_UNITS * 2.0**64 / self.clusters[-1]:.2g}'):,.0f}"
 
 
+def in_subset(frame: pd.DataFrame, extras: dict[str, str]) -> pd.DataFrame:
+    """The rows that subset= selects; a gap there selects none."""
+    if "subset" not in extras:
+        return frame
+    chosen = columns.numbers(columns.view_of(frame, extras["subset"]), "subset") == 1
+    return frame[chosen].reset_index(drop=True)
+
+
+def _weighted(column: pd.Series) -> Array:
+    """Which weights are not zero. Unlike the whole data, a partition may have none."""
+    if (np.abs(columns.numbers(column, "weights")) > 0).any():
+        return positive_weights(column)
+    return np.zeros(len(column), bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Counter:
     """Takes the census of one partition."""
@@ -96,10 +104,14 @@ class Counter:
     response: str
     terms: list[str]
     controls: list[str]  # their factors
-    extras: dict[str, str]  # the columns of weights, groups and treatment
+    extras: dict[str, str]  # the columns of weights, groups, treatment and subset
     scope: Scope
     missing: str
     size: int
+
+    @property
+    def codes(self) -> list[str]:
+        return [self.response, *self.terms, *self.controls]
 
     def _whole(self, gaps: dict[str, Array], n: int) -> Array:
         whole = np.ones(n, bool)
@@ -113,18 +125,13 @@ class Counter:
 
     def _values(self, frame: pd.DataFrame) -> dict[str, pd.Series | Array]:
         """Each term's, or those that its transforms learn from."""
-        codes = [self.response, *self.terms, *self.controls]
-        codes = [own for code in codes for own in inputs_of(code, self.scope) or [code]]
+        codes = [own for code in self.codes for own in inputs_of(code, self.scope) or [code]]
         return {code: Expression(code, self.scope, frame).evaluate(frame)[0] for code in codes}
 
-    def _complete(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, pd.Series | Array]]:
-        part = columns.as_frame(part)
-        frame = pd.DataFrame({name: columns.view_of(part, name) for name in part}, copy=False)
+    def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, pd.Series | Array]]:
         whole = self._whole({name: frame[name].isna().to_numpy() for name in frame}, len(frame))
-        if "weights" in self.extras and frame[self.extras["weights"]].fillna(0).ne(0).any():
-            whole &= positive_weights(frame[self.extras["weights"]])
-        elif "weights" in self.extras:
-            whole[:] = False
+        if "weights" in self.extras:
+            whole &= _weighted(frame[self.extras["weights"]])
         frame = frame if whole.all() else frame[whole].reset_index(drop=True)
         values = self._values(frame) if len(frame) else {}
         gaps = {label(k): np.asarray(pd.isna(v)).reshape(len(v), -1) for k, v in values.items()}
@@ -160,6 +167,8 @@ class Counter:
         )
 
     def __call__(self, part: pd.DataFrame, number: int) -> Census:
+        """`part` has cleaned columns."""
+        part = in_subset(part, self.extras)
         frame, values = self._complete(part)
         rows, dropped, clusters = len(frame), len(part) - len(frame), np.zeros(0, np.uint64)
         if not rows:
@@ -167,8 +176,7 @@ class Counter:
         for code, value in values.items():
             if value.dtype.kind == "f":
                 require_finite_values(np.asarray(value), label(code))
-        codes = [self.response, *self.terms, *self.controls]
-        learnt = [own for code in codes for own in inputs_of(code, self.scope)]
+        learnt = [own for code in self.codes for own in inputs_of(code, self.scope)]
         moments = {c: Moments.of(columns.numbers(pd.Series(values[c]), c)) for c in learnt}
         if "groups" in self.extras:
             clusters = np.unique(label_hashes(frame[self.extras["groups"]])[1])[: CLUSTER_UNITS + 1]

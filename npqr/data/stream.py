@@ -14,21 +14,24 @@ from .._threads import progress_delay
 from .._types import Array
 from ..smoothing.sums import Rows
 from . import arguments, columns
-from .census import CLUSTER_UNITS, Census, Counter, label_hashes
+from .beside import IN_MEMORY, Beside
+from .census import CLUSTER_UNITS, Census, Counter, in_subset
 from .confounders import refuse_circular_terms
 from .design import Design
 from .formula import Expression, Scope, sides
+from .hashes import label_hashes
+from .kinds import Example, conformed
 from .learnt import written_out
 from .names import resolve
 from .reading import Formulas, control_terms, read_design
 from .response import response_at
 from .scope import LEARNT_KEY
+from .survey import take_census
 from .table import Reading
 from .treatment import treated_rows
 
 _MOST_VARIABLES = 2
 _PATTERN_ROWS = 20
-IN_MEMORY = "For that, fit a sample in memory, such as data.sample(frac=0.01).compute()."
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Encoder:
     arms: list[Any]  # the treatment's values: the treated's, then the controls'
     clusters: Array  # their hashes, if they are few
     weight_unit: float
+    types: dict[str, Example]  # of the columns whose partitions differ
 
     @property
     def units(self) -> int:
@@ -86,7 +90,8 @@ class Encoder:
         return np.where((arm < 0) | (cell < 0), -1, arm * len(self.design.cells) + cell)
 
     def __call__(self, part: pd.DataFrame) -> Rows:
-        design, frame = self.design, self._complete(columns.as_frame(part).reset_index(drop=True))
+        frame = in_subset(conformed(columns.as_frame(part), self.types), self.extras)
+        design, frame = self.design, self._complete(frame)
         if not len(frame):
             return Rows.none(len(design.variables))
         x = [self._variable(frame, a) for a in range(len(design.variables))]
@@ -130,24 +135,24 @@ class Stream:
         return int(self.census.counts[0][self.census.strata[self.sample.kept[rows[0]], 0]])
 
 
-def _named_columns(data: Any, extras: dict[str, object]) -> dict[str, str]:
-    names = {}
-    for argument, given in extras.items():
-        if isinstance(given, list | tuple) and len(given) == 1:
-            given = given[0]
-        if given is not None and not isinstance(given, str):
-            raise ValueError(
-                f"With a Dask DataFrame, {argument} must be the name of one of its columns."
-                + f" Two ways of clustering need the rows. {IN_MEMORY}" * (argument == "groups")
-            )
-        if given is not None:
-            columns.per_row(given, _empty(data), argument)
-            names[argument] = given
-    return names
+def _index_name(data: Any) -> str | None:
+    """The name under which the index can stand for a column."""
+    name = data.index.name
+    return name if isinstance(name, str) and name not in data.columns else None
 
 
 def _empty(data: Any) -> pd.DataFrame:
-    return pd.DataFrame({str(name): pd.Series(dtype=kind) for name, kind in data.dtypes.items()})
+    kinds = {str(name): kind for name, kind in data.dtypes.items()}
+    if index := _index_name(data):
+        kinds[index] = data.index.dtype
+    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
+
+
+def _in_use(data: Any, used: list[str], beside: Beside) -> Any:
+    """The frame with only the columns that the model reads."""
+    names = [*used, *beside.names.values()]
+    frame = beside.joined(data[[column for column in data.columns if str(column) in names]])
+    return frame.reset_index() if _index_name(data) in names else frame
 
 
 def _with_learnt(scope: Scope, codes: list[str], census: Census) -> Scope:
@@ -181,31 +186,25 @@ def _patterns(design: Design) -> pd.DataFrame:
 def read_stream(reading: Reading, formulas: Formulas, treated: object = None) -> Stream:
     """`reading.data` is the Dask DataFrame. This makes the first pass over it."""
     data: Any = reading.data
-    if reading.subset is not None:
-        raise ValueError(
-            "subset does not apply to a Dask DataFrame; filter it, as data[data.a > 0]."
-        )
+    if data.ndim != 2:
+        raise TypeError("data must be a DataFrame with the formula's columns, not a Dask Series.")
     if formulas.absorb is not None:
         raise ValueError(
             "absorb is not supported with a Dask DataFrame. Pass up to "
             f"{arguments.MOST_CONTROLS} categories as controls='C(...)'. {IN_MEMORY}"
         )
     missing = arguments.choice("missing", reading.missing, ("drop", "raise"))
-    if data.index.name is not None and data.index.name not in data.columns:
-        data = data.reset_index()
     response, right = sides(formulas.formula)
     terms = [code for term in right for code in term]
     controls = list(dict.fromkeys(c for term in control_terms(formulas.controls) for c in term))
     used, scope = resolve([response, *terms, *controls], _empty(data), reading.caller)
-    extras = _named_columns(data, dict(reading.extras))
-    needed = [column for column in data.columns if str(column) in [*used, *extras.values()]]
-    partitions = Partitions(data[needed], progress_delay())
+    beside = Beside.of(data, _empty(data), {**reading.extras, "subset": reading.subset})
+    extras = beside.names
+    partitions = Partitions(_in_use(data, list(used), beside), progress_delay())
     counter = Counter(response, terms, controls, extras, scope, missing, _constants.PILOT_ROWS)
-    census = partitions.reduce(counter, Census.merged, "sampling")
-    if census is None or not census.rows:
-        raise ValueError("No complete rows are left to fit: the data are empty, or all have gaps.")
-    scope = _with_learnt(scope, [response, *terms, *controls], census)
-    in_sample = Reading(census.sample, scope, None, missing, extras)
+    census, types = take_census(partitions, counter)
+    scope = _with_learnt(scope, counter.codes, census)
+    in_sample = Reading(census.sample, scope, None, missing, beside.in_sample(census.sample))
     if "treatment" in extras:
         refuse_circular_terms(in_sample, formulas)
     sample, table = read_design(in_sample, formulas, dense=True)
@@ -228,5 +227,5 @@ def read_stream(reading: Reading, formulas: Formulas, treated: object = None) ->
         arms = [values[codes[np.argmax(is_treated == side)]] for side in (True, False)]
     unit = columns.numbers(table.extras["weights"], "").mean() if "weights" in extras else 1.0
     blank = replace(sample.take(np.zeros(0, np.int64)), training=_patterns(sample), source=None)
-    encoder = Encoder(blank, extras, arms, census.clusters, float(unit))
+    encoder = Encoder(blank, extras, arms, census.clusters, float(unit), types)
     return Stream(partitions, census, sample, is_treated, encoder)

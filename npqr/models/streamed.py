@@ -10,9 +10,9 @@ import numpy as np
 
 from .._threads import execution, progress_delay, workers_in_force
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning
+from ..data.beside import IN_MEMORY
 from ..data.controls import check_controls
 from ..data.options import is_serial
-from ..data.stream import IN_MEMORY
 from ..estimands import cautions
 from ..estimands.assembly import Assembly
 from ..estimands.combinations import GROUPS
