@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..data.contrasts import identified
 from ..data.design import Design, Points
 from ..data.effects import nested
 from ..data.table import ways_of
 from ..inference.absorbed import Within
-from ..inference.influence import Influence, noise
+from ..inference.influence import Influence
 from ..inference.local import LEVEL, Derivative
 from ..inference.summed import Totals
-from ..inference.terms import Term, sampled_mean
+from ..inference.terms import Term, explicit, sampled_mean
 from ..smoothing.losses import Loss
 from .mixture import Mixture
 
@@ -54,12 +55,15 @@ class Controls:
         return found + self.design.dummies.matrix @ self.effects if self.design.effects else found
 
     def effects_at(self, points: Points) -> Array:
+        """NaN where the rows do not determine their sum."""
         found = [np.append(self._own(k), np.nan)[level] for k, level in points.levels.items()]
-        return np.sum([np.zeros(len(points.x)), *found], axis=0)
+        return np.sum([np.where(identified(self.design, points), 0.0, np.nan), *found], axis=0)
 
     def at(self, points: Points, derivative: Derivative = LEVEL) -> Array:
         z = self.design.controls_at(points, derivative.axis, derivative.order)
-        effects = self.effects_at(points) * (not derivative.order)
+        unseen = np.any([level < 0 for level in points.levels.values()], axis=0)
+        flat = np.where(unseen, np.nan, np.zeros(len(points.x)))
+        effects = flat if derivative.order else self.effects_at(points)
         return effects if z is None else effects + z @ self.beta
 
     def sampling(self, points: Points) -> Influence:
@@ -69,12 +73,16 @@ class Controls:
         values = design.z @ (self.beta * (False if averaged is None else averaged))
         for k, effects in enumerate(design.effects):
             values = values + (0.0 if k in points.levels else self._own(k)[effects.level])
-        if not values.any():
-            return Influence.of(np.zeros(count))
-        terms = [Term(sampled_mean(values, design.w), np.ones((count, 1)))]
-        if design.control_means is not None:
-            terms.append(inside_bins(design, np.tile(self.beta * averaged, (count, 1))))
-        return noise(*terms)
+        terms = []
+        if values.any():
+            terms.append(Term(sampled_mean(values, design.w), np.ones((count, 1))))
+            if design.control_means is not None:
+                terms.append(inside_bins(design, np.tile(self.beta * averaged, (count, 1))))
+        if points.multipliers is not None:
+            parts = design.absent_parts(points.absent)
+            source = explicit((parts.values - parts.means) * (design.w / design.w.sum())[:, None])
+            terms.append(Term(source, points.multipliers * self.beta[parts.columns]))
+        return Influence.of(np.zeros(count), *terms)
 
     def _reported(self) -> list[int]:
         return [k for k, effects in enumerate(self.design.effects) if effects.place is not None]

@@ -11,6 +11,7 @@ from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning
 from ..data.design import Design
+from ..data.scope import saved_before
 from ..inference.influence import Influence
 from ..inference.units import dependence_of
 from ..smoothing.jumps import Jump, Running
@@ -54,7 +55,7 @@ class Fuzzy(Compared):
     """The compliers at the cutoff (Frandsen, Frölich and Melly, 2012).
 
     All levels share one window, and so one group of compliers. As in a sharp design, estimates
-    rest on plain jumps and inference on those less their bias (Noack and Rothe, 2024).
+    and inference rest on jumps less their bias (Noack and Rothe, 2024).
     """
 
     design: Design
@@ -136,6 +137,10 @@ class Fuzzy(Compared):
         return self.plain_effect.compliers("crossing the cutoff")
 
     @property
+    def reports_plain(self) -> bool:
+        return saved_before(4, self.design.scope)
+
+    @property
     def first_stage(self) -> Influence:
         return self.effect.first_stage
 
@@ -186,6 +191,3 @@ class Fuzzy(Compared):
         if (inflation := self._inflation) ** 2 > _constants.MOST_INFLATION:
             notes += spanned(self.design, inflation)
         return notes + cautions.few_clusters(self.clusters)
-
-    def out_of_order(self) -> list[NpqrWarning]:
-        return cautions.of_order(self.design, True)

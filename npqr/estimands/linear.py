@@ -17,7 +17,7 @@ from ..data.effects import Effects, levels_at
 from ..data.formula import label, sides
 from ..data.linear import Linear
 from ..data.reading import linear_design
-from ..data.table import Table, ways_of
+from ..data.table import Table, ways_of, without_idle
 from ..inference.absorbed import Within
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
@@ -26,7 +26,7 @@ from ..inference.sandwich import Scores, coefficient_errors
 from ..inference.terms import Term, sampled_mean
 from ..inference.units import dependence_of
 from ..smoothing.dummies import WithinFit
-from ..smoothing.linear import LinearFit, rounding_scale, snap
+from ..smoothing.linear import LinearFit, constant_columns, rounding_scale, snap
 from ..smoothing.losses import Loss
 from . import cautions
 from .base import Estimand, resolution_of
@@ -96,6 +96,17 @@ class Lines(Estimand):
     @property
     def terms(self) -> list[str]:
         return list(self.table.linear_names)
+
+    @cached_property
+    def intercepts(self) -> tuple[str, ...]:
+        """The terms that add up to a constant: an intercept, or a full set of dummies."""
+        columns, names = self.table.linear, np.array(self.terms)
+        if constant := constant_columns(columns):
+            return tuple(names[constant].tolist())
+        sizes = np.abs(columns).max(axis=0)
+        parts = np.linalg.lstsq(columns / sizes, np.ones(len(columns)), rcond=None)[0]
+        holds_one = np.allclose(columns @ (parts / sizes), 1, rtol=0, atol=1e-8)
+        return tuple(names[holds_one & (np.abs(parts) > 1e-6)].tolist())
 
     @cached_property
     def resolution(self) -> Array:
@@ -196,9 +207,11 @@ class Lines(Estimand):
         """New rows. Their `z` is the whole design matrix, and a gap there is NaN."""
         matrix, notes = self.right_side.encode(frame)
         zeros = np.zeros(len(frame), np.int64)
-        points = Points(0.0 * zeros[:, None], zeros, matrix, frame, notes)
+        read = without_idle(frame, list(self.table.frame))
+        points = Points(0.0 * zeros[:, None], zeros, matrix, read, notes)
         if self.panel is None:
             return points
+        frame = self.panel.read_columns(frame)
         levels, unseen = levels_at(self.sets, self.table.scope, self.table.frame, frame)
         points = replace(points, levels=levels)
         more: list[NpqrWarning] = unseen_categories(unseen)

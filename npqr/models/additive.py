@@ -16,7 +16,7 @@ from ..estimands.additive import MOST_AVERAGED, Additive
 from ..estimands.surface import RULES, Setting
 from ..results.additive import AdditiveResults
 from ..smoothing.additive import Splines
-from .base import AUTO, Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
+from .base import Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
 
 METHODS = ("oracle", "average", "backfit")
 MOST_COMPONENTS = 50
@@ -35,10 +35,8 @@ def _results(
     else:
         parts = run(Additive.fit, tasks, 100.0 * design.x.size * len(tasks), "levels")
     fit = levels.Levels(parts, many)
-    notes = check_controls(design, additive=True) + cautions.of_order(design, setting.serial)
-    notes += (
-        cautions.far_level(design.n, losses) + cautions.of_panel(fit) + parts[0].pilot.cautions()
-    )
+    notes = check_controls(design, additive=True)
+    notes += cautions.far_level(design.n, losses) + cautions.of_panel(fit)
     notes += cautions.mass_points(fit, cautions.LINEAR_LIMIT.format("A sum of components"))
     return AdditiveResults(model, fit, announce(notes), workers_in_force())
 
@@ -54,7 +52,7 @@ class AdditiveModel(Model):
         q: Levels = 0.5,
         *,
         estimator: str = "auto",
-        bandwidth: Bandwidth = AUTO,
+        bandwidth: Bandwidth = "auto",
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
@@ -152,7 +150,7 @@ class AdditiveMeanReg(Model):
         self,
         *,
         estimator: str = "auto",
-        bandwidth: Bandwidth = AUTO,
+        bandwidth: Bandwidth = "auto",
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,

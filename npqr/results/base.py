@@ -14,6 +14,7 @@ from .._threads import execution
 from .._types import Array, FileName, Fittable, Labelled, Rows
 from .._warnings import announce
 from ..data import arguments
+from ..data.contrasts import identified
 from ..data.design import ON_WORKERS, Design, Points
 from ..data.formula import Scope
 from ..data.grid import quartiles
@@ -25,7 +26,7 @@ from ..estimands.evaluation import intervals
 from ..inference.local import LEVEL, Derivative
 from ..smoothing.linear import LinearFit
 from ..storage import schema
-from .display import Displayed, Facts, effect_facts, sample_facts
+from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
 from .forecasts import Forecasts
 from .partitioned import by_partition
 
@@ -42,14 +43,14 @@ _ELSEWHERE = {
     "get_margeff contrast": "fit a local or an additive model",
     "average": "it is for a treatment effect's own results; here, use get_margeff() or contrast()",
     "balance overlap propensity distributions trimmed": "fit an UnconditionalQTE",
-    "corrected test_density": "fit a RegressionDiscontinuity",
+    "corrected conventional test_density": "fit a RegressionDiscontinuity",
     "total composition structure": "fit a Decomposition",
     "bounds": "fit a ChangesInChanges",
     "first_stage test_instrument": "fit an UnconditionalQTE with instrument=",
     "summary_frame": "use get_prediction().summary_frame(), or that of a corridor",
     "shortfall": "fit a LocalQuantReg",
     "score cdf backtest": "use the results of a fit to the response itself",
-    "test_equal t_test wald_test": "use that of get_margeff(), contrast() or average()",
+    "test_equal t_test wald_test table_column": "use that of get_margeff() or contrast()",
 }
 
 
@@ -126,7 +127,8 @@ class Results(Saved):
                 thin[thin] = self._fit.thin(
                     points if thin.all() else points.take(np.flatnonzero(thin))
                 )
-        notes = cautions.unsupported(points, values) + cautions.unidentified(self._design, points)
+        notes = cautions.unsupported(points, np.where(identified(self._design, points), values, 0))
+        notes += cautions.unidentified(self._design, points)
         return announce(notes + cautions.held_level(beyond) + cautions.thin_windows(thin))
 
     def _all_notes(self) -> list[str]:
@@ -153,6 +155,11 @@ class Results(Saved):
         self._design.require_rows("A fitted value or a residual", ON_WORKERS)
         with self._running():
             return self._fit.at(self._design.own_points)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
+        return str(covariance_fact(self._design.clustering, self._fit.setting.serial)[1])
 
     @property
     def nobs(self) -> int:

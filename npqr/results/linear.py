@@ -54,7 +54,8 @@ def _labels_of(fit: Lines, notes: Sequence[str]) -> Labels:
     ]
     notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
     title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)
-    return Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")
+    labels = Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")
+    return replace(labels, intercepts=fit.intercepts)
 
 
 class LinearPrediction(Prediction):
@@ -120,6 +121,10 @@ class LinearResults(Saved, Estimates, Forecasts):
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._fit.table.scope, self._fit.table.frame
+
+    def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
+        arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)
+        return self.predict(frame)
 
     def _points(self, exog: Rows | None) -> Points:
         fit = self._fit
