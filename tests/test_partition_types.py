@@ -90,6 +90,7 @@ TYPES = {
     "long integers": (long("int64"), gaps(long("Int64")), long("int64")),
     "some long integers": (same, long("int64"), same),
     "rounded integers": (lambda c: c * 2**55 + 1, lambda c: c * 2.0**55, lambda c: c * 2**55),
+    "accents": tuple(lambda c, e=e: e + words(c) for e in ("\u00e9", "e\u0301", "\u00e9")),
     "no text": (nothing(float), words, words),
     "no numbers": (same, nothing(object), same),
     "no dates": (days("us", "Asia/Tokyo"), nothing(float), days("ns", "Asia/Tokyo")),
@@ -246,3 +247,60 @@ def test_a_series_is_matched_by_label_or_refused():
         Mean("y ~ x", data, weights=data.w.repartition(npartitions=2))
     with pytest.raises(ValueError, match="uses the treatment 't'"):
         Effect("y ~ x", data, treatment=data.t, controls="t")
+
+
+def with_gaps():
+    """The wage is missing for those out of work, and a few more. One partition has no sector."""
+    data = rows()
+    data["wage"] = data.x.where(data.t & (data.g > 0))
+    data["sector"] = words(data.k).where(data.t)
+    parts = [data[k::PARTS] for k in range(PARTS)]
+    return frame_of([parts[0].assign(sector=np.nan), *parts[1:]])
+
+
+@pytest.mark.parametrize(
+    "formula, controls",
+    [
+        ("y ~ x", "wage.fillna(0)"),
+        ("y ~ x", "np.where(t, wage, 0)"),
+        ("y ~ x", "center(wage.fillna(0))"),
+        ("y ~ x", "I(wage > 15)"),
+        ("y ~ x", "I(t & (wage > 15))"),
+        ("y ~ x", "sector.fillna('none')"),
+        ("y ~ x + wage.isna()", None),
+        ("y ~ wage.fillna(15)", None),
+        ("I(wage.fillna(0) / 20) ~ x", None),
+        ("np.log(g) ~ x", "np.where(g > 0, w, np.nan)"),
+    ],
+)
+def test_terms_are_evaluated_before_gaps_are_dropped(formula, controls):
+    data = with_gaps()
+    ours, theirs = (Mean(formula, d, controls=controls).fit() for d in (data, data.compute()))
+    for fact in ("No. Observations", "Dropped rows"):
+        assert dict(ours._facts()).get(fact) == dict(theirs._facts()).get(fact)
+    new = data.compute().query("11 < x < 19")[::100]
+    np.testing.assert_allclose(ours.predict(new), theirs.predict(new), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "formula, reading",
+    [
+        ("np.log(x - 10.01) ~ g", {}),
+        ("y ~ np.sqrt(wage - 12)", {}),
+        ("y ~ x", {"controls": "np.log(wage - 12)"}),
+        ("y ~ wage", {"missing": "raise"}),
+    ],
+)
+def test_a_refusal_counts_the_rows_of_all_partitions(formula, reading):
+    messages = []
+    for data in (with_gaps(), with_gaps().compute()):
+        with pytest.raises(ValueError, match="(undefined|missing) in") as caught:
+            Mean(formula, data, **reading)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
+def test_a_transform_of_undefined_values_counts_those_rows():
+    count = (with_gaps().compute().wage < 12).sum()
+    with pytest.raises(ValueError, match=f"'center.*' is undefined in {count} rows"):
+        Mean("y ~ x", with_gaps(), controls="center(np.log(wage - 12))")

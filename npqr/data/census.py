@@ -10,12 +10,13 @@ import pandas as pd
 from .._types import Array
 from . import columns
 from .arguments import MOST_CONTROLS
+from .complete import Losses, in_subset, weighted
 from .formula import Expression, Scope, label
 from .hashes import label_hashes
 from .kinds import stacked
 from .labels import refuse_misread_text
 from .learnt import Moments, inputs_of
-from .table import positive_weights, require_finite_values
+from .table import _gaps, require_finite_values
 
 CLUSTER_UNITS = 256  # more clusters are merged at random into so many
 _PER_CATEGORY = 100  # sampled rows, for a control's
@@ -40,6 +41,7 @@ class Census:
     counts: list[pd.Series]  # the rows of each column's strata
     moments: dict[str, Moments]
     clusters: Array  # the smallest of their hashes
+    losses: Losses
 
     @property
     def fair(self) -> Array:
@@ -59,8 +61,9 @@ class Census:
 
     def merged(self, other: Census) -> Census:
         dropped = self.dropped + other.dropped
+        losses = self.losses.merged(other.losses)
         if not (self.rows and other.rows):
-            return replace(self if self.rows else other, dropped=dropped)
+            return replace(self if self.rows else other, dropped=dropped, losses=losses)
         if len(self.counts) != len(other.counts):
             raise TypeError("A term holds numbers in some partitions, and categories in others.")
         return Census(
@@ -73,6 +76,7 @@ class Census:
             [a.add(b, fill_value=0) for a, b in zip(self.counts, other.counts, strict=True)],
             {code: own.merged(other.moments[code]) for code, own in self.moments.items()},
             np.union1d(self.clusters, other.clusters)[: CLUSTER_UNITS + 1],
+            losses,
         ).thinned()
 
     @property
@@ -81,21 +85,6 @@ class Census:
         if len(self.clusters) <= CLUSTER_UNITS:
             return len(self.clusters)
         return f"about {float(f'{CLUSTER_UNITS * 2.0**64 / self.clusters[-1]:.2g}'):,.0f}"
-
-
-def in_subset(frame: pd.DataFrame, extras: dict[str, str]) -> pd.DataFrame:
-    """The rows that subset= selects; a gap there selects none."""
-    if "subset" not in extras:
-        return frame
-    chosen = columns.numbers(columns.view_of(frame, extras["subset"]), "subset") == 1
-    return frame[chosen].reset_index(drop=True)
-
-
-def _weighted(column: pd.Series) -> Array:
-    """Which weights are not zero. Unlike the whole data, a partition may have none."""
-    if (np.abs(columns.numbers(column, "weights")) > 0).any():
-        return positive_weights(column)
-    return np.zeros(len(column), bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,39 +96,35 @@ class Counter:
     controls: list[str]  # their factors
     extras: dict[str, str]  # the columns of weights, groups, treatment and subset
     scope: Scope
-    missing: str
     size: int
 
     @property
     def codes(self) -> list[str]:
         return [self.response, *self.terms, *self.controls]
 
-    def _whole(self, gaps: dict[str, Array], n: int) -> Array:
-        whole = np.ones(n, bool)
-        for name, gap in gaps.items():
-            if self.missing == "raise" and gap.any():
-                raise ValueError(
-                    f"{name!r} is missing in {gap.sum()} rows; missing='drop' skips them."
-                )
-            whole &= ~gap
-        return whole
-
-    def _values(self, frame: pd.DataFrame) -> dict[str, pd.Series | Array]:
-        """Each term's, or those that its transforms learn from."""
-        codes = [own for code in self.codes for own in inputs_of(code, self.scope) or [code]]
-        return {code: Expression(code, self.scope, frame).evaluate(frame)[0] for code in codes}
-
-    def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, pd.Series | Array]]:
-        whole = self._whole({name: frame[name].isna().to_numpy() for name in frame}, len(frame))
-        if "weights" in self.extras:
-            whole &= _weighted(frame[self.extras["weights"]])
+    def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+        """The rows that count, and how many each column or term is missing in."""
+        terms = [Expression(code, self.scope, frame) for code in self.codes]
+        given = {argument: frame[name] for argument, name in self.extras.items()}
+        gaps = _gaps(terms, frame, given) if len(frame) else {}
+        whole = weighted(given["weights"]) if "weights" in given else np.ones(len(frame), bool)
+        for gap in gaps.values():
+            whole = whole & ~gap
         frame = frame if whole.all() else frame[whole].reset_index(drop=True)
-        values = self._values(frame) if len(frame) else {}
-        gaps = {label(k): np.asarray(pd.isna(v)).reshape(len(v), -1) for k, v in values.items()}
-        whole = self._whole({k: np.asarray(v.any(axis=1)) for k, v in gaps.items()}, len(frame))
-        if whole.all():
-            return frame, values
-        return frame[whole].reset_index(drop=True), {k: v[whole] for k, v in values.items()}
+        return frame, {name: int(gap.sum()) for name, gap in gaps.items()}
+
+    def _values(self, frame: pd.DataFrame) -> tuple[dict[str, pd.Series | Array], Losses]:
+        """Each term's, or those that its transforms learn from; and where they are undefined."""
+        values, undefined, refusals = {}, {}, {}
+        for code in self.codes if len(frame) else []:
+            for own in inputs_of(code, self.scope) or [code]:
+                values[own] = Expression(own, self.scope, frame).evaluate(frame)[0]
+                try:
+                    Expression(code, self.scope, frame).require_defined(frame, values[own])
+                except ValueError as error:
+                    absent = np.asarray(pd.isna(values[own])).reshape(len(frame), -1)
+                    undefined[code], refusals[code] = int(absent.any(axis=1).sum()), str(error)
+        return values, Losses({}, undefined, refusals)
 
     def _strata(self, frame: pd.DataFrame, values: dict[str, pd.Series | Array]) -> Array | None:
         labels = {
@@ -170,10 +155,13 @@ class Counter:
     def __call__(self, part: pd.DataFrame, number: int) -> Census:
         """`part` has cleaned columns."""
         part = in_subset(part, self.extras)
-        frame, values = self._complete(part)
+        frame, gaps = self._complete(part)
+        values, losses = self._values(frame)
+        losses = replace(losses, gaps=gaps)
         rows, dropped, clusters = len(frame), len(part) - len(frame), np.zeros(0, np.uint64)
-        if not rows:
-            return Census(self.size, 0, dropped, frame, np.zeros(0), np.zeros(0), [], {}, clusters)
+        if not rows or losses.undefined:
+            none = np.zeros(0)
+            return Census(self.size, 0, dropped, frame[:0], none, none, [], {}, clusters, losses)
         for code, value in values.items():
             if value.dtype.kind == "f":
                 require_finite_values(np.asarray(value), label(code))
@@ -189,5 +177,7 @@ class Counter:
             counts = [pd.Series([rows], np.zeros(1, np.uint64))]
         else:
             keys, counts = rng.random(rows), [pd.Series(own).value_counts() for own in strata.T]
-        whole = Census(self.size, rows, dropped, frame, keys, strata, counts, moments, clusters)
+        whole = Census(
+            self.size, rows, dropped, frame, keys, strata, counts, moments, clusters, losses
+        )
         return whole.thinned()

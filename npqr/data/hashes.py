@@ -10,6 +10,7 @@ from pandas.util import hash_array
 
 from .._types import Array
 from .frames import EXACT
+from .labels import canonical
 
 
 def label_hashes(column: pd.Series) -> tuple[Array, Array]:
@@ -31,8 +32,14 @@ def _hashes(labels: pd.Index) -> Array:
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
         return _of_times(labels.to_numpy())
     if labels.inferred_type == "string":
-        return hash_array(labels.to_numpy(object), categorize=False)
+        return _of_texts(labels.to_numpy(object))
     return _of_objects(labels.to_numpy(object))
+
+
+def _of_texts(values: Array) -> Array:
+    if not "".join(values).isascii():
+        values = np.array(list(map(canonical, values)), object)
+    return hash_array(values, categorize=False)
 
 
 def _of_floats(values: Array) -> Array:

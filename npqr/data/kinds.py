@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from . import columns
+from .labels import one_encoding
 
 
 def _is_categorical(column: pd.Series) -> bool:
@@ -62,7 +63,7 @@ class Example(NamedTuple):
         """Any partition's column, cleaned and of this type."""
         own = self.cleaned
         if _is_categorical(own):
-            codes, found = pd.factorize(column)
+            codes, found = pd.factorize(one_encoding(column))
             places = own.cat.categories.get_indexer(pd.Index(list(found), tupleize_cols=False))
             codes = np.append(places, -1)[codes]
             return pd.Series(pd.Categorical.from_codes(codes, dtype=own.dtype))

@@ -15,12 +15,14 @@ from .._types import Array
 from ..smoothing.sums import Rows
 from . import arguments, columns
 from .beside import IN_MEMORY, Beside
-from .census import CLUSTER_UNITS, Census, Counter, in_subset
+from .census import CLUSTER_UNITS, Census, Counter
+from .complete import in_subset, term_gaps
 from .confounders import refuse_circular_terms
 from .design import Design
 from .formula import Expression, Scope, sides
 from .hashes import label_hashes
 from .kinds import Example, conformed
+from .labels import canonical
 from .learnt import written_out
 from .names import resolve
 from .reading import Formulas, control_terms, read_design
@@ -34,11 +36,16 @@ _MOST_VARIABLES = 2
 _PATTERN_ROWS = 20
 
 
+def _spelt(labels: list[Any]) -> list[Any]:
+    return [canonical(label) if isinstance(label, str) else label for label in labels]
+
+
 @dataclass(frozen=True, eq=False)
 class Encoder:
     """Turns a partition into arrays, as new rows are turned. It holds no rows itself."""
 
     design: Design
+    codes: list[str]  # of all terms
     extras: dict[str, str]
     arms: list[Any]  # the treatment's values: the treated's, then the controls'
     clusters: Array  # their hashes, if they are few
@@ -57,9 +64,11 @@ class Encoder:
         return np.append(np.minimum(units.astype(np.int64), self.units - 1), -1)[codes]
 
     def _complete(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Without gaps in its columns, where a term need not be defined, or weights of zero."""
+        """Without rows in which a term is missing, where others need not be defined."""
         kept = np.ones(len(frame), bool)
-        for name in frame:
+        for code in self.codes if len(frame) else []:
+            kept &= ~term_gaps(code, self.design.scope, frame)
+        for name in self.extras.values():
             kept &= frame[name].notna().to_numpy()
         if "weights" in self.extras:
             kept &= columns.numbers(columns.view_of(frame, self.extras["weights"]), "weights") > 0
@@ -86,7 +95,7 @@ class Encoder:
         if not self.arms:
             return cell
         codes, values = columns.categories(columns.view_of(frame, self.extras["treatment"]))
-        arm = np.array([*columns.places_among(values, self.arms), -1])[codes]
+        arm = np.array([*columns.places_among(_spelt(values), _spelt(self.arms)), -1])[codes]
         return np.where((arm < 0) | (cell < 0), -1, arm * len(self.design.cells) + cell)
 
     def __call__(self, part: pd.DataFrame) -> Rows:
@@ -201,8 +210,8 @@ def read_stream(reading: Reading, formulas: Formulas, treated: object = None) ->
     beside = Beside.of(data, _empty(data), {**reading.extras, "subset": reading.subset})
     extras = beside.names
     partitions = Partitions(_in_use(data, list(used), beside), progress_delay())
-    counter = Counter(response, terms, controls, extras, scope, missing, _constants.PILOT_ROWS)
-    census, types = take_census(partitions, counter)
+    counter = Counter(response, terms, controls, extras, scope, _constants.PILOT_ROWS)
+    census, types = take_census(partitions, counter, missing)
     scope = _with_learnt(scope, counter.codes, census)
     in_sample = Reading(census.sample, scope, None, missing, beside.in_sample(census.sample))
     if "treatment" in extras:
@@ -227,5 +236,5 @@ def read_stream(reading: Reading, formulas: Formulas, treated: object = None) ->
         arms = [values[codes[np.argmax(is_treated == side)]] for side in (True, False)]
     unit = columns.numbers(table.extras["weights"], "").mean() if "weights" in extras else 1.0
     blank = replace(sample.take(np.zeros(0, np.int64)), training=_patterns(sample), source=None)
-    encoder = Encoder(blank, extras, arms, census.clusters, float(unit), types)
+    encoder = Encoder(blank, counter.codes, extras, arms, census.clusters, float(unit), types)
     return Stream(partitions, census, sample, is_treated, encoder)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,8 +11,10 @@ import pandas as pd
 from .._partitions import Partitions, of_one_partition
 from . import columns
 from .census import Census, Counter
+from .complete import is_bare
+from .gaps import dropped_for
 from .kinds import Example, common, conformed
-from .names import label, names_in
+from .names import names_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +56,12 @@ def _surveyed(
 
 def _computed_from(codes: list[str]) -> set[str]:
     """The names that terms do more with than take their values."""
-    names = set()
-    for code in codes:
-        inner = re.fullmatch(r"C\((\w+)(,[^~]*)?\)", code)
-        is_bare = names_in(code)[0] == [inner[1] if inner else label(code)]
-        if not is_bare:
-            names.update(names_in(code)[0])
-    return names
+    return {name for code in codes if not is_bare(code) for name in names_in(code)[0]}
 
 
-def take_census(partitions: Partitions, counter: Counter) -> tuple[Census, dict[str, Example]]:
+def take_census(
+    partitions: Partitions, counter: Counter, missing: str
+) -> tuple[Census, dict[str, Example]]:
     """The census, and the types to which some columns must be cast in every partition.
 
     It takes a second pass only if those types change what the first one found.
@@ -91,6 +88,8 @@ def take_census(partitions: Partitions, counter: Counter) -> tuple[Census, dict[
         census = survey(types).census
     if isinstance(census, Exception):
         raise census
+    census.losses.require_none(missing)
     if not census.rows:
-        raise ValueError("No complete rows are left to fit: all have gaps, or are left out.")
+        cause = dropped_for(census.losses.gaps) or " The subset is empty, or all weights are zero."
+        raise ValueError(f"No complete rows are left to fit.{cause}")
     return replace(census, sample=conformed(census.sample, types)), types
