@@ -10,24 +10,18 @@ import pandas as pd
 from .._types import Array
 from . import columns
 from .arguments import MOST_CONTROLS
+from .complete import Losses, in_subset, weighted
 from .formula import Expression, Scope, label
+from .hashes import label_hashes
+from .kinds import stacked
 from .labels import refuse_misread_text
 from .learnt import Moments, inputs_of
-from .table import positive_weights, require_finite_values
+from .table import _gaps, require_finite_values
 
 CLUSTER_UNITS = 256  # more clusters are merged at random into so many
 _PER_CATEGORY = 100  # sampled rows, for a control's
 _FEWEST_PER_CELL = 500
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-
-
-def label_hashes(column: pd.Series) -> tuple[Array, Array]:
-    """Each row's label, numbered here, and each label's hash, which all partitions agree on."""
-    codes, found = pd.factorize(column)
-    values = np.asarray(found)
-    if values.dtype.kind in "biuf":
-        return codes, pd.util.hash_array(values.astype(float) + 0.0)
-    return codes, pd.util.hash_array(np.array(list(map(str, values)), object))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +41,7 @@ class Census:
     counts: list[pd.Series]  # the rows of each column's strata
     moments: dict[str, Moments]
     clusters: Array  # the smallest of their hashes
+    losses: Losses
 
     @property
     def fair(self) -> Array:
@@ -66,20 +61,22 @@ class Census:
 
     def merged(self, other: Census) -> Census:
         dropped = self.dropped + other.dropped
+        losses = self.losses.merged(other.losses)
         if not (self.rows and other.rows):
-            return replace(self if self.rows else other, dropped=dropped)
+            return replace(self if self.rows else other, dropped=dropped, losses=losses)
         if len(self.counts) != len(other.counts):
             raise TypeError("A term holds numbers in some partitions, and categories in others.")
         return Census(
             self.size,
             self.rows + other.rows,
             dropped,
-            pd.concat([self.sample, other.sample], ignore_index=True),
+            stacked(self.sample, other.sample),
             np.r_[self.keys, other.keys],
             np.vstack([self.strata, other.strata]),
             [a.add(b, fill_value=0) for a, b in zip(self.counts, other.counts, strict=True)],
             {code: own.merged(other.moments[code]) for code, own in self.moments.items()},
             np.union1d(self.clusters, other.clusters)[: CLUSTER_UNITS + 1],
+            losses,
         ).thinned()
 
     @property
@@ -97,42 +94,37 @@ class Counter:
     response: str
     terms: list[str]
     controls: list[str]  # their factors
-    extras: dict[str, str]  # the columns of weights, groups and treatment
+    extras: dict[str, str]  # the columns of weights, groups, treatment and subset
     scope: Scope
-    missing: str
     size: int
 
-    def _whole(self, gaps: dict[str, Array], n: int) -> Array:
-        whole = np.ones(n, bool)
-        for name, gap in gaps.items():
-            if self.missing == "raise" and gap.any():
-                raise ValueError(
-                    f"{name!r} is missing in {gap.sum()} rows; missing='drop' skips them."
-                )
-            whole &= ~gap
-        return whole
+    @property
+    def codes(self) -> list[str]:
+        return [self.response, *self.terms, *self.controls]
 
-    def _values(self, frame: pd.DataFrame) -> dict[str, pd.Series | Array]:
-        """Each term's, or those that its transforms learn from."""
-        codes = [self.response, *self.terms, *self.controls]
-        codes = [own for code in codes for own in inputs_of(code, self.scope) or [code]]
-        return {code: Expression(code, self.scope, frame).evaluate(frame)[0] for code in codes}
-
-    def _complete(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, pd.Series | Array]]:
-        part = columns.as_frame(part)
-        frame = pd.DataFrame({name: columns.view_of(part, name) for name in part}, copy=False)
-        whole = self._whole({name: frame[name].isna().to_numpy() for name in frame}, len(frame))
-        if "weights" in self.extras and frame[self.extras["weights"]].fillna(0).ne(0).any():
-            whole &= positive_weights(frame[self.extras["weights"]])
-        elif "weights" in self.extras:
-            whole[:] = False
+    def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+        """The rows that count, and how many each column or term is missing in."""
+        terms = [Expression(code, self.scope, frame) for code in self.codes]
+        given = {argument: frame[name] for argument, name in self.extras.items()}
+        gaps = _gaps(terms, frame, given) if len(frame) else {}
+        whole = weighted(given["weights"]) if "weights" in given else np.ones(len(frame), bool)
+        for gap in gaps.values():
+            whole = whole & ~gap
         frame = frame if whole.all() else frame[whole].reset_index(drop=True)
-        values = self._values(frame) if len(frame) else {}
-        gaps = {label(k): np.asarray(pd.isna(v)).reshape(len(v), -1) for k, v in values.items()}
-        whole = self._whole({k: np.asarray(v.any(axis=1)) for k, v in gaps.items()}, len(frame))
-        if whole.all():
-            return frame, values
-        return frame[whole].reset_index(drop=True), {k: v[whole] for k, v in values.items()}
+        return frame, {name: int(gap.sum()) for name, gap in gaps.items()}
+
+    def _values(self, frame: pd.DataFrame) -> tuple[dict[str, pd.Series | Array], Losses]:
+        """Each term's, or those that its transforms learn from; and where they are undefined."""
+        values, undefined, refusals = {}, {}, {}
+        for code in self.codes if len(frame) else []:
+            for own in inputs_of(code, self.scope) or [code]:
+                values[own] = Expression(own, self.scope, frame).evaluate(frame)[0]
+                try:
+                    Expression(code, self.scope, frame).require_defined(frame, values[own])
+                except ValueError as error:
+                    absent = np.asarray(pd.isna(values[own])).reshape(len(frame), -1)
+                    undefined[code], refusals[code] = int(absent.any(axis=1).sum()), str(error)
+        return values, Losses({}, undefined, refusals)
 
     def _strata(self, frame: pd.DataFrame, values: dict[str, pd.Series | Array]) -> Array | None:
         labels = {
@@ -161,15 +153,19 @@ class Counter:
         )
 
     def __call__(self, part: pd.DataFrame, number: int) -> Census:
-        frame, values = self._complete(part)
+        """`part` has cleaned columns."""
+        part = in_subset(part, self.extras)
+        frame, gaps = self._complete(part)
+        values, losses = self._values(frame)
+        losses = replace(losses, gaps=gaps)
         rows, dropped, clusters = len(frame), len(part) - len(frame), np.zeros(0, np.uint64)
-        if not rows:
-            return Census(self.size, 0, dropped, frame, np.zeros(0), np.zeros(0), [], {}, clusters)
+        if not rows or losses.undefined:
+            none = np.zeros(0)
+            return Census(self.size, 0, dropped, frame[:0], none, none, [], {}, clusters, losses)
         for code, value in values.items():
             if value.dtype.kind == "f":
                 require_finite_values(np.asarray(value), label(code))
-        codes = [self.response, *self.terms, *self.controls]
-        learnt = [own for code in codes for own in inputs_of(code, self.scope)]
+        learnt = [own for code in self.codes for own in inputs_of(code, self.scope)]
         moments = {c: Moments.of(columns.numbers(pd.Series(values[c]), c)) for c in learnt}
         if "groups" in self.extras:
             clusters = np.unique(label_hashes(frame[self.extras["groups"]])[1])[: CLUSTER_UNITS + 1]
@@ -181,5 +177,7 @@ class Counter:
             counts = [pd.Series([rows], np.zeros(1, np.uint64))]
         else:
             keys, counts = rng.random(rows), [pd.Series(own).value_counts() for own in strata.T]
-        whole = Census(self.size, rows, dropped, frame, keys, strata, counts, moments, clusters)
+        whole = Census(
+            self.size, rows, dropped, frame, keys, strata, counts, moments, clusters, losses
+        )
         return whole.thinned()
