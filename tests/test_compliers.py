@@ -126,9 +126,9 @@ def test_the_instrument_test_rejects_nearness_to_a_college_and_not_eligibility()
 def test_the_mortgage_figures():
     """A local constant's correction is the plain local line, with its own errors."""
     line = veterans().fit(loss="mean", bandwidth=12)
-    assert line.params.item() == pytest.approx(0.186310, abs=1e-6)
-    assert line.first_stage.params.item() == pytest.approx(-0.121323, abs=1e-6)
-    plain = veterans().fit(loss="mean", bandwidth=12, degree=0).corrected
+    assert line.conventional.item() == pytest.approx(0.186310, abs=1e-6)
+    plain = veterans().fit(loss="mean", bandwidth=12, degree=0)
+    assert plain.first_stage.params.item() == pytest.approx(-0.121323, abs=1e-6)
     assert plain.bse.item() == pytest.approx(0.069965, abs=2e-5)
     np.testing.assert_allclose(plain.conf_int().iloc[0], [0.050420, 0.327742], atol=2e-5)
     narrow = veterans().fit(loss="mean", bandwidth=3, degree=0)
@@ -149,9 +149,9 @@ def test_a_fuzzy_mean_is_a_ratio_of_jumps_with_all_options(kernel):
     model = crossed(data, weights="w", groups="g", controls="a", absorb="f", treated="below")
     found = model.fit(loss="mean", bandwidth=0.6, kernel=kernel)
     w = data.w * (data.x.abs() <= 0.6) * (1 - data.x.abs() / 0.6 * (kernel == "triangular"))
-    for degree, estimates in ((1, found), (2, found.corrected)):
+    for degree, estimates in ((1, found.conventional), (2, found.params)):
         outcome, share = (jump_by_least_squares(data, data[c], w, degree) for c in ("v", "took"))
-        assert estimates.params.item() == pytest.approx(outcome / share)
+        assert estimates.item() == pytest.approx(outcome / share)
     assert found.first_stage.params.item() < 0
 
 
@@ -189,7 +189,7 @@ def test_a_uniform_window_holds_the_rows_at_its_ends():
     found = crossed(data, fuzzy=None).fit(loss="mean", bandwidth=5, kernel="uniform")
     sides = data.query("0 <= x <= 5"), data.query("-5 <= x < 0")
     above, below = (np.polyfit(side.x, side.v, 1)[1] for side in sides)
-    assert found.params.item() == pytest.approx(above - below)
+    assert found.conventional.item() == pytest.approx(above - below)
 
 
 def density_test(x, **options):

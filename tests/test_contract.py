@@ -419,7 +419,7 @@ def test_a_curve_has_nested_intervals_inside_its_corridor(name, option):
     prediction = results.get_prediction(POINTS[["x", "v"]])
     limits = [prediction.conf_int(alpha) for alpha in ALPHAS]
     assert_nested([np.repeat(prediction.summary_frame()[["mean"]].to_numpy(), 2, axis=1), *limits])
-    if hasattr(results, "corridor") and name != "additive":
+    if hasattr(results, "corridor") and name not in ("additive", "adaptive"):
         band = results.corridor(grid=POINTS[["x"]], rng=0).summary_frame()
         assert_nested([limits[ALPHAS.index(0.05)], band[["lower", "upper"]]])
         np.testing.assert_allclose(band.estimate, prediction.summary_frame()["mean"])

@@ -43,8 +43,8 @@ def test_the_jump_is_that_of_two_one_sided_fits(kernel, degree):
     )
     built = model(data, weights="w")
     found = [
-        built.fit(loss="mean", **options).params.item(),
-        built.fit(0.3, **options).params.item(),
+        built.fit(loss="mean", **options).conventional.item(),
+        built.fit(0.3, **options).conventional.item(),
     ]
     np.testing.assert_allclose(found, limits[0] - limits[1], atol=1e-7)
 
@@ -61,8 +61,8 @@ def test_the_correction_and_the_error_are_those_of_the_formula():
         limits.append([weights @ own["y"], (weights - of_bias) @ own["y"]])
         variance += 0.09 * np.sum((weights - of_bias) ** 2)
     plain, corrected = np.subtract(*limits)
-    assert h < b and found.bandwidth["x"] == h and found.params.item() == pytest.approx(plain)
-    assert (found.tvalues * found.bse).item() == pytest.approx(corrected, abs=1e-4)
+    assert h < b and found.bandwidth["x"] == h and found.conventional.item() == pytest.approx(plain)
+    assert found.params.item() == pytest.approx(corrected, abs=1e-4)
     assert found.bse.item() == pytest.approx(variance**0.5, rel=0.08)
     band = found.corridor(rng=0).summary_frame()
     assert band[["lower", "upper"]].mean(axis=1).item() == pytest.approx(corrected, abs=0.004)
@@ -98,10 +98,10 @@ def test_controls_are_fitted_in_the_window():
     design = np.column_stack([above, above * 0 + 1, data["x"], above * data["x"], data["z"]])
     built = model(data, controls="z")
     found = built.fit(loss="mean", bandwidth=0.25)
-    assert found.params.item() == pytest.approx(least_squares(design, data["y"], weight)[0])
+    assert found.conventional.item() == pytest.approx(least_squares(design, data["y"], weight)[0])
     assert found.bse.item() < 0.5 * model(data).fit(loss="mean", bandwidth=0.25).bse.item()
     expected = quantile_lp(design, data["y"].to_numpy(), 0.3, weight)[0]
-    assert built.fit(0.3, bandwidth=0.25).params.item() == pytest.approx(expected, abs=0.02)
+    assert built.fit(0.3, bandwidth=0.25).conventional.item() == pytest.approx(expected, abs=0.02)
     absent = model(data.eval("far = x > 0.6"), controls="z + far")
     assert absent.fit(loss="mean", bandwidth=0.25).params.item() == pytest.approx(
         found.params.item()
@@ -116,8 +116,9 @@ def test_a_bias_that_levels_share_cancels_between_them():
 def test_the_summary_shows_the_corrected_jump_as_the_test_has_it():
     found = model(races().eval("y = y - 0.9 * (x >= 0)"), groups="g").fit(loss="mean")
     row = found.summary().as_text().split("less below")[1].splitlines()[3].split()
-    assert float(row[5]) == pytest.approx(found.test_zero().pvalue, abs=0.001)
-    assert float(row[2]) / float(row[3]) == pytest.approx(float(row[4]), abs=0.02)
+    estimate, error, t, pvalue = map(float, row[1:5])
+    assert pvalue == pytest.approx(found.test_zero().pvalue, abs=0.001)
+    assert estimate / error == pytest.approx(t, abs=0.02)
     assert found.summary_frame()["df"].item() <= 39
 
 
@@ -174,7 +175,7 @@ def test_the_picture_tables_and_files(tmp_path):
     found = built.fit([0.3, 0.7])
     curves = [line for line in found[0.7].plot().axes[0].lines if len(line.get_xdata()) > 100]
     gap = curves[1].get_ydata()[0] - curves[0].get_ydata()[-1]
-    assert gap == pytest.approx(found.params.iloc[1]) and found.plot(kind="effect").axes
+    assert gap == pytest.approx(found.conventional.iloc[1]) and found.plot(kind="effect").axes
     assert f"{found.bse.iloc[1]:.4f}" in summary_col([found[q] for q in found.q]).as_text()
     assert built.fit(found.q, bandwidth=found.bandwidth).params.equals(found.params)
     found.save(tmp_path / "jump.npqr")

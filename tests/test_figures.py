@@ -363,4 +363,8 @@ def test_functions_and_arrays_are_drawn_as_nulls_too():
 
 def test_a_null_that_is_no_curve_beside_the_estimate_is_left_out():
     assert drawn_null("y ~ x + z + w", controls="z") is None
-    assert drawn_null("y ~ x * z", controls="z + x:z") is None
+
+
+def test_a_null_with_an_interacted_control_is_drawn_at_its_mean():
+    x, y = drawn_null("y ~ x * z", controls="z + x:z")
+    np.testing.assert_allclose(y[::10], averaged(smf.ols("y ~ x * z", data()).fit(), x), rtol=1e-6)

@@ -107,13 +107,16 @@ def heaped(islands):
 def test_quantiles_on_mass_points_have_no_t(heaped):
     local = npqr.LocalQuantReg.from_formula("y ~ x + C(t)", heaped).fit([0.1, 0.9], bandwidth=3.0)
     effect = Effect("y ~ 1", heaped, treatment="t").fit([0.1, 0.9])
-    for found in local.contrast({"t": 1, "x": 0}, {"t": 0, "x": 0}), effect.average():
+    contrast, average = local.contrast({"t": 1, "x": 0}, {"t": 0, "x": 0}), effect.average()
+    for found in contrast, average:
         assert found.params.tolist() == pytest.approx([1, 2])
         assert found.tvalues.isna().all()
         assert "mass points" in found.summary().extra_txt
-        for test in found.test_zero, found.test_equal:
-            with pytest.raises(ValueError, match="mass points"):
-                test()
+    np.testing.assert_allclose(contrast.conf_int(), [[1, 1], [2, 2]], atol=1e-6)
+    assert contrast.test_zero().pvalue < 0.001
+    for test in average.test_zero, average.test_equal:
+        with pytest.raises(ValueError, match="mass points"):
+            test()
 
 
 def test_exact_effects_that_differ_are_not_equal(heaped):

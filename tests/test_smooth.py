@@ -192,12 +192,12 @@ MODELS = {
 
 
 @pytest.mark.parametrize("kind", MODELS)
-def test_a_bandwidth_or_a_degree_asks_for_the_exact_estimator(kind):
+def test_naming_a_default_changes_nothing(kind):
     model = MODELS[kind](wave_data(200))
     smooth, exact = (model.fit(estimator=name).predict() for name in ("smooth", "exact"))
     assert model.fit().predict().equals(smooth) and not np.allclose(smooth, exact, atol=1e-3)
-    assert model.fit(bandwidth="auto").predict().equals(exact)
-    assert kind == "additive" or model.fit(degree=1).predict().equals(exact)
+    assert model.fit(bandwidth="auto").predict().equals(smooth)
+    assert kind == "additive" or model.fit(degree=1).predict().equals(smooth)
     for options in ({"estimator": "fast"}, {"estimator": "smooth", "bandwidth": "cv"}):
         with pytest.raises(ValueError, match="estimator"):
             model.fit(**options)

@@ -16,7 +16,7 @@ from .hashes import label_hashes
 from .kinds import stacked
 from .labels import refuse_misread_text
 from .learnt import Moments, inputs_of
-from .table import _gaps, require_finite_values
+from .table import find_gaps, require_finite_values
 
 CLUSTER_UNITS = 256  # more clusters are merged at random into so many
 _PER_CATEGORY = 100  # sampled rows, for a control's
@@ -106,7 +106,7 @@ class Counter:
         """The rows that count, and how many each column or term is missing in."""
         terms = [Expression(code, self.scope, frame) for code in self.codes]
         given = {argument: frame[name] for argument, name in self.extras.items()}
-        gaps = _gaps(terms, frame, given) if len(frame) else {}
+        gaps = find_gaps(terms, frame, given) if len(frame) else {}
         whole = weighted(given["weights"]) if "weights" in given else np.ones(len(frame), bool)
         for gap in gaps.values():
             whole = whole & ~gap

@@ -23,7 +23,7 @@ from .linear import Linear
 from .scope import MEANS_KEY
 from .table import dependent_column, ways_of, without_idle
 
-ON_WORKERS = "pass new rows, or use data.map_partitions(results.predict)"
+ON_WORKERS = "pass new rows, or the Dask DataFrame itself, as in results.predict(data)"
 
 
 @dataclass(frozen=True)

@@ -145,9 +145,9 @@ def as_frame(data: Any, name: str = "data", needed: Collection[str] = ()) -> pd.
             raise ValueError(f"The columns of {name} must be 1-D and of one length.") from None
     elif is_dask_frame(data):
         raise TypeError(
-            f"{name} cannot be a Dask DataFrame here: only the local models and "
-            "QuantileTreatmentEffect are fitted to one. Use .compute() on it or on a sample; to "
-            "predict, use map_partitions(results.predict)."
+            f"{name} cannot be a Dask {type(data).__name__} here. Only the local models and "
+            "QuantileTreatmentEffect are fitted to a Dask DataFrame, and only predict and "
+            "derivative take Dask rows. Use .compute() on it or on a sample."
         )
     else:
         raise TypeError(

@@ -21,6 +21,7 @@ from .confounders import refuse_circular_terms
 from .design import Design
 from .formula import Expression, Scope, sides
 from .hashes import label_hashes
+from .invented import invented_rows
 from .kinds import Example, conformed
 from .labels import canonical
 from .learnt import written_out
@@ -33,7 +34,6 @@ from .table import Reading
 from .treatment import treated_rows
 
 _MOST_VARIABLES = 2
-_PATTERN_ROWS = 20
 
 
 def _spelt(labels: list[Any]) -> list[Any]:
@@ -174,24 +174,6 @@ def _with_learnt(scope: Scope, codes: list[str], census: Census) -> Scope:
     return Scope(scope | {LEARNT_KEY: written}) if seen else scope
 
 
-def _patterns(design: Design) -> pd.DataFrame:
-    """Made-up rows with every column's type and every category, from which terms can learn."""
-    factors = [f for f in design.linear.factors if f.code in design.linear.categories]
-    firsts = [np.unique(design.cell, return_index=True)[1]]
-    firsts += [
-        np.unique(columns.categories(f(design.frame))[0], return_index=True)[1] for f in factors
-    ]
-    rows = np.resize(np.concatenate(firsts), max(sum(map(len, firsts)), _PATTERN_ROWS))
-    factors += design.expressions[len(design.variables) :]
-    labelled = {name for factor in factors for name in factor.columns}
-    spaced = (np.arange(len(rows)) * 2 + 1) * design.n // (2 * len(rows))
-    found = {
-        name: (column.iloc[rows] if name in labelled else column.sort_values().iloc[spaced]).array
-        for name, column in design.frame.items()
-    }
-    return pd.DataFrame(found)
-
-
 def read_stream(reading: Reading, formulas: Formulas, treated: object = None) -> Stream:
     """`reading.data` is the Dask DataFrame. This makes the first pass over it."""
     data: Any = reading.data
@@ -235,6 +217,6 @@ def read_stream(reading: Reading, formulas: Formulas, treated: object = None) ->
         codes, values = columns.categories(table.extras["treatment"])
         arms = [values[codes[np.argmax(is_treated == side)]] for side in (True, False)]
     unit = columns.numbers(table.extras["weights"], "").mean() if "weights" in extras else 1.0
-    blank = replace(sample.take(np.zeros(0, np.int64)), training=_patterns(sample), source=None)
+    blank = replace(sample.take(np.zeros(0, np.int64)), training=invented_rows(sample), source=None)
     encoder = Encoder(blank, counter.codes, extras, arms, census.clusters, float(unit), types)
     return Stream(partitions, census, sample, is_treated, encoder)

@@ -205,7 +205,7 @@ def as_categories(code: str, reading: Reading) -> str:
     return f"C({code})" if is_column else code
 
 
-def _gaps(
+def find_gaps(
     expressions: list[Expression], frame: pd.DataFrame, given: dict[str, pd.Series]
 ) -> dict[str, Array]:
     """The rows that are lost, by the name of the column or the term that is missing in them."""
@@ -293,7 +293,7 @@ def read_quietly(
     given = {k: select(columns.per_row(v, data, k), rows) for k, v in extras.items()}
     outer = [response, *terms, *effects]
     every = list(dict.fromkeys([*outer, *(code for term in linear for code in term)]))
-    gaps = _gaps([Expression(code, scope, frame) for code in every], frame, given)
+    gaps = find_gaps([Expression(code, scope, frame) for code in every], frame, given)
     counted = positive_weights(given["weights"]) if "weights" in given else np.ones(len(rows), bool)
     keep = _complete_rows(gaps, counted, missing)
     lost = {name: int(gap.sum()) for name, gap in gaps.items()}

@@ -140,6 +140,8 @@ class Block:
             if (own := np.sign(t) == sign).any():
                 maxima = self._running_maxima(sign, int(rung[own].max()))
                 reached[:, own] = maxima[[rung[own] - 1, rung[own]], np.flatnonzero(own)]
+        if len(self.where) <= _FEW:  # the next rung is near, and p-values need strict order
+            return np.sign(t) * reached[1]
         return np.sign(t) * np.clip(self._farthest(t), *reached)
 
     @cached_property

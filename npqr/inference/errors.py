@@ -91,11 +91,12 @@ class Errors:
             self.strength = normal_from_student(1 / both.se[0], both.degrees_of_freedom[0]).item()
 
     def combined(self, matrix: Array) -> Errors:
-        """Those of some linear combinations of the estimates."""
-        influence = self._influence
+        """Those of some linear combinations. In a sum of a few, each estimate keeps its own law."""
         if np.count_nonzero(matrix, axis=1).max() > MOST_STEPPED:
-            influence = influence.linearised()
-        return Errors(matrix @ influence, self.dependence, self._resolution, self._divisor)
+            influence = matrix @ self._influence.linearised()
+        else:
+            influence = self._influence.few_at_a_time(matrix)
+        return Errors(influence, self.dependence, self._resolution, self._divisor)
 
     def _shift(self, t: Array) -> Array:
         """How far a limit lies from the centre, at a signed multiple t of the error."""

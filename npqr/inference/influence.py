@@ -122,7 +122,7 @@ class Influence:
 
     def __rmatmul__(self, matrix: Array) -> Influence:
         if any(term.steps for term in self.terms):
-            return self._few_at_a_time(matrix)
+            return self.few_at_a_time(matrix)
         terms = [
             term.mapped(matrix[:, where].__matmul__)
             for where, terms in self.blocks
@@ -134,7 +134,7 @@ class Influence:
             terms = [term for term in terms if term.source.pooled is None] + [_written_out(windows)]
         return Influence.of(matrix @ self.estimate, *terms)
 
-    def _few_at_a_time(self, matrix: Array) -> Influence:
+    def few_at_a_time(self, matrix: Array) -> Influence:
         """The product as a sum of scaled estimates, each of which keeps its steps."""
         count = max(np.count_nonzero(matrix, axis=1).max(), 1)
         if count > MOST_STEPPED:

@@ -17,6 +17,7 @@ from .supremum import Sampler, largest, loaded_sampler, single_normal, upper_qua
 _STARS = [0.01, 0.05, 0.1]
 _AGREEMENT = 0.01  # between a p-value and the one that its statistic gives
 _NORMAL = 1e9  # degrees of freedom
+_DIFFERENCES_AT_ONCE = 128
 _MOST_AT_ONCE = 500  # a larger correlation matrix waits until it is asked for
 
 
@@ -195,7 +196,8 @@ class Asymmetric(Joint):
     ) -> tuple[Array, Array]:
         """Each difference has the limits that `combined` gives it."""
         draws, each = super().differences(a, b, reps, rng)[1], np.eye(len(self.se))
-        return np.abs(self._band_of(each[a] - each[b]).departure()), draws
+        parts = np.array_split(each[a] - each[b], -(-len(a) // _DIFFERENCES_AT_ONCE))
+        return np.concatenate([np.abs(self._band_of(m).departure()) for m in parts]), draws
 
     def _band_of(self, matrix: Array) -> Band:
         whole = np.zeros((len(matrix), len(self.band.estimate)))
