@@ -13,22 +13,22 @@ from .models.treatment import QuantileTreatmentEffect
 from .models.unconditional import UnconditionalQTE
 from .results.adaptive import AdaptiveResults
 from .results.additive import AdditiveResults, ComponentResults
-from .results.backtest import BacktestResult
 from .results.base import Prediction
-from .results.changes import ChangesInChangesResults
-from .results.comparison import Comparison, compare
+from .results.causal.changes import ChangesInChangesResults
+from .results.causal.decomposition import DecompositionResults
+from .results.causal.discontinuity import DiscontinuityResults
+from .results.causal.unconditional import UnconditionalResults
 from .results.corridor import Corridor
 from .results.curves import ShortfallResults, SpreadResults
-from .results.decomposition import DecompositionResults
-from .results.discontinuity import DiscontinuityResults
 from .results.effect import EffectResults
 from .results.estimates import Estimates
-from .results.lack_of_fit import lack_of_fit
 from .results.linear import LinearExpectileResults, LinearQuantResults
 from .results.local import LocalResults
-from .results.outcome import TestResult
-from .results.restrictions import TTestResult
-from .results.unconditional import UnconditionalResults
+from .results.tests.backtest import BacktestResult
+from .results.tests.comparison import Comparison, compare
+from .results.tests.lack_of_fit import lack_of_fit
+from .results.tests.outcome import TestResult
+from .results.tests.restrictions import TTestResult
 from .results.without_data import FitWithoutData
 
 __version__ = "0.4.0"

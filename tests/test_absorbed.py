@@ -12,9 +12,9 @@ from every_model import EFFECT, FULL, LINEAR, build, corridor, fit, on, text, wa
 from numpy.testing import assert_allclose
 
 import npqr
-from npqr.smoothing import normal
-from npqr.smoothing.dummies import Dummies, WithinFit
-from npqr.smoothing.losses import Expectile, Mean, Quantile
+from npqr.core import normal
+from npqr.core.dummies import Dummies, WithinFit
+from npqr.core.losses import Expectile, Mean, Quantile
 
 WIDE = 1e8  # a window that holds every row alike, so the local fit is a line
 DRAWS = {"reps": 199, "rng": 0}

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 import npqr
-from npqr.smoothing import propagation
+from npqr.adaptive import propagation
 
 Q, N = 0.75, 400
 X = (np.arange(N) + 0.5) / N

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import npqr
-from npqr.estimands.distribution import Distribution
+from npqr.causal.distribution import Distribution
+from npqr.core import losses
 from npqr.estimands.functions import CurveFunction, Function, Part
 from npqr.inference.delta import chain_rule, delta_method, gradient, linear_weights
 from npqr.inference.dependence import Dependence
 from npqr.inference.errors import Errors
 from npqr.inference.influence import Influence
 from npqr.inference.terms import Steps, Term, explicit
-from npqr.smoothing import losses
 
 N, COUNT = 200, 6
 # A quantile function that moves in whole numbers.

@@ -8,11 +8,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import npqr
-from npqr.smoothing.kernels import QUARTIC
-from npqr.smoothing.linear import LinearFit
-from npqr.smoothing.local import Smoother
-from npqr.smoothing.losses import Quantile
-from npqr.smoothing.sample import Sample
+from npqr.core.exact_fit import LinearFit
+from npqr.core.kernels import QUARTIC
+from npqr.core.losses import Quantile
+from npqr.core.sample import Sample
+from npqr.core.smoother import Smoother
 
 COLUMNS = {
     "plain": lambda r, d: r.standard_normal(len(d)),

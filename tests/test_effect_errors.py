@@ -7,10 +7,11 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import npqr
+from npqr.core import normal
 from npqr.data import effects
-from npqr.estimands import controls, evaluation
+from npqr.estimands import evaluation
 from npqr.inference import joint, leverage
-from npqr.smoothing import normal
+from npqr.linear import controls
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,8 @@ from every_model import ADAPTIVE, ADDITIVE, EFFECT, LINEAR, LOCAL, corridor, fit
 from scipy import stats
 
 import npqr
+from npqr.core.ranks import ranks_among
 from npqr.hypotheses.backtest import Hits
-from npqr.smoothing.ranks import ranks_among
 
 pytestmark = pytest.mark.filterwarnings("ignore::npqr.SupportWarning")
 

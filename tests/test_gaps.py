@@ -205,7 +205,7 @@ def test_bad_input_names_its_cause(call, words):
 
 @pytest.mark.parametrize("loss", ["quantile", "expectile"])
 def test_sparse_confounders_give_what_dense_ones_do(loss, monkeypatch):
-    from npqr.smoothing import columns
+    from npqr.core import columns
 
     def fitted():
         return offered(people(3000), "y ~ C(g // 2) + a", weights="w").fit([0.3, 0.7], loss=loss)

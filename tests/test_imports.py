@@ -7,7 +7,8 @@ from pathlib import Path
 
 import npqr
 
-LAYERS = "models results hypotheses storage report estimands data inference smoothing".split()
+LAYERS = """models results hypotheses storage report causal additive adaptive streaming estimands
+local linear data formulas inference core""".split()
 ROOT = Path(npqr.__file__).parent
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -41,7 +42,7 @@ def depth(module):
 
 def test_every_folder_is_a_layer():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
-    assert {"npqr.data.arguments", "npqr._types"} <= INTERNAL["npqr.models.local"]
+    assert {"npqr.formulas.arguments", "npqr._types"} <= INTERNAL["npqr.models.local"]
 
 
 def test_imports_point_down():
@@ -61,12 +62,12 @@ def users_of(library):
     }
 
 
-def test_only_data_imports_patsy():
-    assert users_of("patsy") == {"data"}
+def test_only_formulas_and_data_import_patsy():
+    assert users_of("patsy") == {"data", "formulas"}
 
 
-def test_smoothing_and_inference_see_only_arrays():
-    assert not users_of("pandas") & {"smoothing", "inference"}
+def test_the_core_and_the_errors_see_only_arrays():
+    assert not users_of("pandas") & {"core", "inference"}
 
 
 def test_models_import_no_numerical_library_but_numpy():

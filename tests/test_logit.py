@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from npqr.smoothing.columns import Columns
-from npqr.smoothing.logit import fit_logits, leverages
+from npqr.core.columns import Columns
+from npqr.core.logit import fit_logits, leverages
 
 
 @pytest.fixture(

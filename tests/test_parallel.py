@@ -21,8 +21,8 @@ import threadpoolctl
 
 import npqr
 from npqr import _threads as parallel
-from npqr.smoothing import _jit
-from npqr.smoothing.local import Smoother
+from npqr.core import _jit
+from npqr.core.smoother import Smoother
 
 
 def job(n_jobs=None, n=6000):

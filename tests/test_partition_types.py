@@ -9,7 +9,7 @@ from every_model import warned
 
 import npqr
 from npqr import _constants
-from npqr.data.hashes import label_hashes
+from npqr.streaming.hashes import label_hashes
 
 N, PARTS = 9000, 3
 Mean, Effect = npqr.LocalMeanReg.from_formula, npqr.QuantileTreatmentEffect.from_formula

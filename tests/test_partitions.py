@@ -13,8 +13,8 @@ from every_model import text, warned
 
 import npqr
 from npqr import _constants
-from npqr.smoothing.jitter import Jitter, knots_of, tally
-from npqr.smoothing.sample import Sample
+from npqr.core.sample import Sample
+from npqr.streaming.jitter import Jitter, knots_of, tally
 
 GRID = pd.DataFrame({"x": np.linspace(0.1, 0.9, 9), "v": np.linspace(0.8, 0.2, 9), "t": 1})
 

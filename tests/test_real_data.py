@@ -11,8 +11,8 @@ from scipy.stats import norm, poisson
 
 import npqr
 from npqr import _constants
-from npqr.smoothing.sample import Sample
-from npqr.smoothing.ties import Untied
+from npqr.core.sample import Sample
+from npqr.core.ties import Untied
 
 
 def spending(n, seed=0):

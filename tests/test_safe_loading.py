@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import npqr
-from npqr.data.scope import LEARNT_KEY, Scope
-from npqr.data.vetting import Refused, vet
+from npqr.formulas.scope import LEARNT_KEY, Scope
+from npqr.formulas.vetting import Refused, vet
 
 MEAN = "LocalMeanReg"
 

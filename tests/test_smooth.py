@@ -11,10 +11,10 @@ from scipy.special import expit
 
 import npqr
 from npqr import _constants
-from npqr.smoothing.kernels import QUARTIC
-from npqr.smoothing.losses import SmoothedQuantile
-from npqr.smoothing.sample import Sample
-from npqr.smoothing.varying import VaryingWindow
+from npqr.core.kernels import QUARTIC
+from npqr.core.losses import SmoothedQuantile
+from npqr.core.sample import Sample
+from npqr.local.varying import VaryingWindow
 
 pytestmark = pytest.mark.filterwarnings("ignore::npqr.NpqrWarning")
 GRID = pd.DataFrame({"x": np.linspace(0.05, 0.95, 19)})

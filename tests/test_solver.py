@@ -13,8 +13,9 @@ from conftest import KERNELS, check_loss, quantile_lp, window
 from numpy.testing import assert_allclose
 
 import npqr
-from npqr.smoothing import approach, linear
-from npqr.smoothing.losses import Quantile
+from npqr.core import approach
+from npqr.core import exact_fit as linear
+from npqr.core.losses import Quantile
 
 REFERENCE = Path(__file__).parent / "reference"
 KINDS = ("continuous", "integer", "mass_point")

@@ -10,7 +10,7 @@ from every_model import ADDITIVE, DESIGNS, EFFECT, LINEAR, MODELS, build, fit, o
 
 import npqr
 from npqr.data.invented import invented_rows
-from npqr.data.linear import Linear
+from npqr.formulas.matrix import Linear
 
 MEAN = "LocalMeanReg"
 OTHERS = [*DESIGNS, "LinearQuantReg", "Decomposition", "ChangesInChanges"]

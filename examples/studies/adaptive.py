@@ -7,12 +7,12 @@ import pandas as pd
 from runner import Cell, options, publish, rates, run
 
 import npqr
+from npqr.adaptive import propagation
+from npqr.core.kernels import QUARTIC
+from npqr.core.losses import Quantile
+from npqr.core.sample import Sample
+from npqr.core.smoother import Smoother
 from npqr.results.curves import CurveResults
-from npqr.smoothing import propagation
-from npqr.smoothing.kernels import QUARTIC
-from npqr.smoothing.local import Smoother
-from npqr.smoothing.losses import Quantile
-from npqr.smoothing.sample import Sample
 
 N, Q = 1000, 0.75
 X = (np.arange(N) + 0.5) / N

@@ -9,7 +9,7 @@ from runner import Cell, options, publish, rates, run
 from scipy.stats import norm
 
 import npqr
-from npqr.hypotheses import residual
+from npqr.hypotheses.fit import residual
 
 REPS = 199
 MODELS = {"quantile": npqr.LocalQuantReg, "expectile": npqr.LocalExpectileReg}

@@ -1,1 +1,1 @@
-"""Formulas, frames and arguments, turned into checked arrays."""
+"""A model's rows as checked arrays, and grids of new points."""

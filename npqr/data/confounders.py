@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from . import columns
+from ..formulas import columns
+from ..formulas.formula import label, sides
+from ..formulas.names import names_in, resolve
 from .effects import absorbed_terms
-from .formula import label, sides
-from .names import names_in, resolve
 from .reading import Formulas, control_terms
 from .table import Reading, as_categories, subset_rows
 

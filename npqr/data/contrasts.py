@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._types import Array, Rows
 from .._warnings import NpqrWarning, SupportWarning
-from . import arguments
+from ..formulas import arguments
+from ..formulas.names import names_in
 from .design import Design, Points
-from .names import names_in
 
 MOST_CONTRASTS = 200
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import NpqrWarning
-from ..smoothing.sample import thin
-from ..smoothing.splines import Splines
-from . import columns
+from ..core.sample import thin
+from ..core.splines import Splines
+from ..formulas import columns
 from .design import Design
 from .effects import in_words
 

@@ -11,16 +11,16 @@ import pandas as pd
 from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
-from ..smoothing.dummies import Dummies
-from ..smoothing.sample import spread, thin
-from . import columns, frames
-from .arguments import folded
+from ..core.dummies import Dummies
+from ..core.sample import spread, thin
+from ..formulas import columns, frames
+from ..formulas.arguments import folded
+from ..formulas.formula import Evaluated, Expression, Scope, label
+from ..formulas.gaps import dropped_for
+from ..formulas.labels import misspelt
+from ..formulas.matrix import Linear
+from ..formulas.scope import MEANS_KEY
 from .effects import Effects, levels_at, looked_up
-from .formula import Evaluated, Expression, Scope, label
-from .gaps import dropped_for
-from .labels import misspelt
-from .linear import Linear
-from .scope import MEANS_KEY
 from .table import dependent_column, ways_of, without_idle
 
 ON_WORKERS = "pass new rows, or the Dask DataFrame itself, as in results.predict(data)"

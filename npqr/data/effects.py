@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from . import columns
-from .formula import Expression, Scope, label, parse
-from .linear import Linear
-from .names import resolve
+from ..formulas import columns
+from ..formulas.formula import Expression, Scope, label, parse
+from ..formulas.matrix import Linear
+from ..formulas.names import resolve
 from .table import Reading
 
 MOST_DUMMIES = 20  # a categorical control with more levels is held as effects

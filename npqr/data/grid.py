@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Region
-from ..smoothing.sample import thin, weighted_quantiles
-from . import arguments, columns
-from .arguments import term_place
+from ..core.sample import thin, weighted_quantiles
+from ..formulas import arguments, columns
+from ..formulas.arguments import term_place
+from ..formulas.names import names_in
 from .design import Design, Points
-from .names import names_in
 
 # By number of variables: points per bandwidth, and the fewest and most per axis.
 _DENSITY = {1: (10, 101, 1001), 2: (6, 21, 71), 3: (4, 9, 19), 4: (3, 6, 9)}

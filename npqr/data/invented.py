@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from . import columns
+from ..formulas import columns
+from ..formulas.formula import Expression
 from .design import Design
-from .formula import Expression
 
 _FEWEST_ROWS = 20
 _TRIES = 8  # of values that owe nothing to a row, before those near its own

@@ -9,11 +9,11 @@ import pandas as pd
 import patsy
 
 from .._types import Array, Column
-from ..smoothing.sample import spread
-from . import columns
-from .arguments import MOST_CELLS
+from ..core.sample import spread
+from ..formulas import columns
+from ..formulas.arguments import MOST_CELLS
+from ..formulas.formula import Expression
 from .design import Design
-from .formula import Expression
 
 Changes = Iterator[tuple[int, Array]]  # a column, and how all columns change with a unit of it
 

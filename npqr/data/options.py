@@ -1,8 +1,8 @@
 """The options that say what is fitted, and how rows go together."""
 
 from .._types import Array, Levels
-from ..smoothing.losses import LOSSES, Loss
-from . import arguments
+from ..core.losses import LOSSES, Loss
+from ..formulas import arguments
 from .design import Design
 from .order import require_serial_order
 from .table import Table

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..smoothing.dummies import nested
-from . import columns
-from .arguments import MOST_CELLS, MOST_VARIABLES
+from ..core.dummies import nested
+from ..formulas import columns
+from ..formulas.arguments import MOST_CELLS, MOST_VARIABLES
+from ..formulas.formula import label, parse, sides
 from .design import Design, Factor, Variable
 from .effects import Effects, absorbed_terms, crossed, many_levelled, place_among
-from .formula import label, parse, sides
 from .table import Reading, Table, read_quietly, require_full_rank, warn_of_spellings
 
 

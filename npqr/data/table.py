@@ -10,14 +10,14 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import SmallSampleWarning, announce
-from ..smoothing.linear import quick_whitening
-from . import arguments, columns, frames
-from .formula import Expression, label
-from .gaps import dropped_for
-from .labels import misspelt
-from .linear import Linear
-from .names import names_in, resolve
-from .scope import Scope
+from ..core.exact_fit import quick_whitening
+from ..formulas import arguments, columns, frames
+from ..formulas.formula import Expression, label
+from ..formulas.gaps import dropped_for
+from ..formulas.labels import misspelt
+from ..formulas.matrix import Linear
+from ..formulas.names import names_in, resolve
+from ..formulas.scope import Scope
 
 WAYS = ("groups", "groups[1]")
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import NpqrWarning, announce
-from . import columns, precision
+from ..formulas import columns, precision
+from ..formulas.gaps import dropped_for
 from .design import Design
-from .gaps import dropped_for
 from .table import Reading, Table
 
 _MOST_ROUNDINGS = 1000  # distinct values below a cutoff that are checked for lying on it

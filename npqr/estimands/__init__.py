@@ -1,1 +1,1 @@
-"""What is estimated: a curve, or a linear combination of curves."""
+"""Fitted curves, and what follows from them: effects, spreads, averages and contrasts."""

@@ -10,22 +10,22 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array, Column, Region, Rows
 from .._warnings import NpqrWarning, SupportWarning
+from ..core.losses import Loss
+from ..core.sample import spread
 from ..data.contrasts import contrasted
 from ..data.design import Design, Points
-from ..data.formula import label
 from ..data.grid import axes, region_shares
 from ..data.margins import base_category, control_margins, rows_by
+from ..formulas.formula import label
 from ..inference.dependence import Dependence
+from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, Derivative
 from ..inference.terms import Term, sampled_mean
-from ..smoothing.losses import Loss
-from ..smoothing.sample import spread
-from .base import Estimand, resolution_of
+from ..linear.controls import inside_bins
+from ..linear.functional import Grouping, Mixture
 from .cautions import thin_windows
-from .controls import inside_bins
 from .curves import CurveEstimand
-from .mixture import Grouping, Mixture
 
 _AVERAGED = Derivative(averaged=True)
 _MOST_LOST = 0.1  # the share of the rows that an average may lack without a warning

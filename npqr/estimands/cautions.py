@@ -6,13 +6,13 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
+from ..core.losses import Loss
+from ..core.sample import effective_size, heavy_values
+from ..core.smoother import Smoother
 from ..data.design import Design, Points
 from ..data.table import ways_of
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.local import Smoother
-from ..smoothing.losses import Loss
-from ..smoothing.sample import effective_size, heavy_values
-from .controls import fitted_share
+from ..linear.controls import fitted_share
 from .curves import CurveEstimand
 from .fit import Fit
 

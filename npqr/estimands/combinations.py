@@ -9,9 +9,9 @@ import numpy as np
 from .._types import Array
 from ..data.design import Points
 from ..inference.bands import rounded
+from ..inference.estimand import Estimand
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, Derivative
-from .base import Estimand
 from .curves import CurveEstimand
 from .fit import Fit
 from .functions import CurveFunction, Function, Part

@@ -11,20 +11,20 @@ import numpy as np
 from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
+from ..core.lattice import on_lattice
 from ..data.design import Design, Points
 from ..data.grid import points_at
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
+from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence
-from ..inference.local import Linearised
 from ..inference.request import LEVEL, Derivative
 from ..inference.units import dependence_of
-from ..smoothing.curve import Curve
-from ..smoothing.lattice import on_lattice
-from .base import Estimand, resolution_of
-from .controls import Controls, LinearErrors
-from .mixture import Mixture
-from .surface import Setting, Surface, scores_by_row
+from ..linear.controls import Controls, LinearErrors
+from ..linear.functional import Mixture
+from ..local.curve import Curve
+from ..local.influence import Linearised
+from ..local.level import Setting, Surface, scores_by_row
 
 
 class CurveEstimand(Estimand):

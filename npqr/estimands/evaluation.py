@@ -12,14 +12,14 @@ from scipy.special import ndtri
 from .._lazy import cached_property
 from .._types import Array, Grid, Region
 from .._warnings import NpqrWarning, SupportWarning, announce
+from ..core.lattice import on_lattice
 from ..data.contrasts import identified, unidentified
 from ..data.design import Points
 from ..data.grid import build_grid
-from ..inference import paper
 from ..inference.bands import Band, nested, rounded
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.curve import EXACT_POINTS
-from ..smoothing.lattice import on_lattice
+from ..local import paper
+from ..local.curve import EXACT_POINTS
 from . import cautions
 from .curves import CurveEstimand
 

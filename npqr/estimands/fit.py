@@ -10,14 +10,14 @@ import numpy as np
 
 from .._threads import run, side_by_side
 from .._types import Array
+from ..core.losses import Loss
 from ..data.design import Design, Points
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.losses import Loss
-from .controls import Controls, LinearErrors
+from ..linear.controls import Controls, LinearErrors
+from ..linear.functional import Mixture
+from ..local.level import Setting, Surface
 from .curves import ResponseCurve, rearrange
-from .mixture import Mixture
-from .surface import Setting, Surface
 
 
 @dataclass(eq=False)

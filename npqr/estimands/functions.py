@@ -13,17 +13,17 @@ import numpy as np
 
 from .._lazy import cached_property
 from .._types import Array
+from ..core.losses import Loss
 from ..data.design import Points
 from ..inference.bands import rounded
 from ..inference.delta import Formula, chain_rule, delta_method, gradient, linear_weights
 from ..inference.dependence import Dependence
+from ..inference.estimand import Estimand
 from ..inference.influence import Influence, total
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.losses import Loss
-from .base import Estimand
+from ..linear.functional import Mixture
+from ..local.level import Surface
 from .curves import CurveEstimand
-from .mixture import Mixture
-from .surface import Surface
 
 
 class Part(NamedTuple):

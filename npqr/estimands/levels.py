@@ -9,16 +9,16 @@ import numpy as np
 
 from .._lazy import cached_property
 from .._types import Array
+from ..core.losses import Loss
 from ..data.design import Points
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
-from ..inference.local import Linearised
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.losses import Loss
-from .controls import Controls
+from ..linear.controls import Controls
+from ..linear.functional import Mixture
+from ..local.influence import Linearised
+from ..local.level import Surface
 from .curves import CurveEstimand, rearrange
-from .mixture import Mixture
-from .surface import Surface
 
 Part = TypeVar("Part", bound=CurveEstimand)
 

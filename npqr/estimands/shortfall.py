@@ -10,15 +10,15 @@ import numpy as np
 
 from .. import _constants
 from .._types import Array
+from ..core.losses import Loss, Mean
 from ..data.design import Points
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.curve import Curve
-from ..smoothing.losses import Loss, Mean
-from ..smoothing.scale import PositiveSmoother, noise_scale
+from ..local.curve import Curve
+from ..local.level import Surface
+from ..local.scale import PositiveSmoother, noise_scale
 from .curves import CurveEstimand
 from .fit import Fit
 from .functions import CurveFunction, Part
-from .surface import Surface
 
 TAILS = ("lower", "upper")
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from .. import _constants
 from .._types import Array
+from ..core.smoother import Smoother
 from ..estimands.combinations import GROUPS, Centred
 from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import OnGrid, grid_of
 from ..inference.bands import one_sided_draws
 from ..inference.errors import Errors
 from ..inference.request import Derivative
-from ..smoothing import bandwidth as rules
-from ..smoothing.local import Smoother
+from ..local import bandwidth as rules
 from .finding import Finding, Search, Words
 
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}

@@ -8,17 +8,17 @@ import numpy as np
 
 from .._lazy import cached_property
 from .._types import Array
+from ..causal.discontinuity import SIDES, Discontinuity
+from ..causal.jumps import Jump, Running
+from ..causal.plug_in import MeanJumps
+from ..core.kernels import KERNELS
+from ..core.losses import Mean
+from ..core.sample import has_ties, spread
+from ..core.smoother import Smoother
 from ..data.design import Design
-from ..estimands.discontinuity import SIDES, Discontinuity
-from ..estimands.plug_in import MeanJumps
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
 from ..inference.terms import Term, sampled_mean
-from ..smoothing.jumps import Jump, Running
-from ..smoothing.kernels import KERNELS
-from ..smoothing.local import Smoother
-from ..smoothing.losses import Mean
-from ..smoothing.sample import has_ties, spread
 
 _REACH = 5.0  # spreads of the running variable, either side of the cutoff
 _FEWEST_BINS = 8  # on a side

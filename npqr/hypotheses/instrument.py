@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..estimands.compliers import Compliers
+from ..causal.compliers import Compliers
 from ..inference.dependence import Dependence
 from ..inference.errors import Errors
 from ..inference.influence import Influence

@@ -1,1 +1,1 @@
-"""Inference on plain arrays: noise, simulated suprema, corridors, test statistics."""
+"""The algebra of errors: influence, dependence, standard errors and bands."""

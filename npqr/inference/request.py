@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._types import Array
-from ..smoothing.local import Smoother
+from ..core.smoother import Smoother
 
 
 class Plan(NamedTuple):

@@ -12,7 +12,7 @@ from scipy import sparse
 from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
-from ..smoothing.sample import effective_size
+from ..core.sample import effective_size
 from .dependence import Dependence, Variance, trust_in
 from .leverage import Levered, LeveredEffects, in_one_cluster, row_leverage
 from .terms import Source, Term

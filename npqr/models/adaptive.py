@@ -12,23 +12,23 @@ import pandas as pd
 from .._threads import execution
 from .._types import Array, ArrayLike, Bandwidth, Levels, Seed
 from .._warnings import announce
-from ..data import arguments
-from ..data.controls import check_controls
-from ..data.options import is_serial, losses_at
-from ..data.reading import Formulas
-from ..data.table import Reading
-from ..estimands import cautions, levels
-from ..estimands.adaptive import (
+from ..adaptive import propagation
+from ..adaptive.estimand import (
     Adaptive,
     Tuning,
     laplace_scale,
     narrow_pilot,
     simulated_critical_values,
 )
-from ..estimands.surface import Setting
+from ..adaptive.windows import AdaptiveCurve, default_ladder
+from ..data.controls import check_controls
+from ..data.options import is_serial, losses_at
+from ..data.reading import Formulas
+from ..data.table import Reading
+from ..estimands import cautions, levels
+from ..formulas import arguments
+from ..local.level import Setting
 from ..results.adaptive import AdaptiveResults
-from ..smoothing import propagation
-from ..smoothing.adaptive import AdaptiveCurve, default_ladder
 from .base import Model, smoother_of
 
 _MOST_RUNGS = 40

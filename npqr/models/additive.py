@@ -7,15 +7,15 @@ from typing import ClassVar
 from .._threads import execution, run, workers_in_force
 from .._types import Bandwidth, Levels
 from .._warnings import announce
-from ..data import arguments
+from ..additive.estimand import MOST_AVERAGED, Additive
+from ..core.splines import Splines
 from ..data.controls import check_controls
 from ..data.design import Design
 from ..data.options import losses_at
 from ..estimands import cautions, levels
-from ..estimands.additive import MOST_AVERAGED, Additive
-from ..estimands.surface import RULES, Setting
+from ..formulas import arguments
+from ..local.level import RULES, Setting
 from ..results.additive import AdditiveResults
-from ..smoothing.splines import Splines
 from .base import Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
 
 METHODS = ("oracle", "average", "backfit")

@@ -8,22 +8,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._partitions import is_dask_frame
 from .._types import Array, ArrayLike, Column, Data, Groups, Names, Rows
-from ..data import arguments, columns
+from ..core.kernels import KERNELS, Kernel
+from ..core.losses import Loss
+from ..core.smoother import Smoother
 from ..data.controls import check_controls
 from ..data.design import Design
-from ..data.formula import caller_names, sides
 from ..data.options import is_serial
 from ..data.reading import Formulas, read_design
-from ..data.stream import Stream, read_stream
 from ..data.table import Reading, frame_from_arrays
-from ..estimands.controls import Controls
 from ..estimands.fit import Fit
-from ..estimands.surface import RULES, Setting, Surface
-from ..smoothing.kernels import KERNELS, Kernel
-from ..smoothing.local import Smoother
-from ..smoothing.losses import Loss
+from ..formulas import arguments, columns
+from ..formulas.formula import caller_names, sides
+from ..formulas.frames import is_dask_frame
+from ..linear.controls import Controls
+from ..local.level import RULES, Setting, Surface
+from ..streaming.stream import Stream, read_stream
 
 
 class Model:

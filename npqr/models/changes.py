@@ -9,15 +9,15 @@ import numpy as np
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Levels, Names
 from .._warnings import announce
-from ..data import arguments
+from ..causal.changes import Changes
 from ..data.confounders import refuse_circular_terms
-from ..data.formula import caller_names, sides
-from ..data.gaps import dropped_for
 from ..data.reading import Formulas
 from ..data.table import Reading, frame_from_arrays
 from ..data.treatment import require_known_order, require_treatment, two_valued, value_names
-from ..estimands.changes import Changes
-from ..results.changes import ChangesInChangesResults
+from ..formulas import arguments
+from ..formulas.formula import caller_names, sides
+from ..formulas.gaps import dropped_for
+from ..results.causal.changes import ChangesInChangesResults
 from .base import frame_for
 from .compared import FEWEST_ROWS, ComparedModel, read_groups
 

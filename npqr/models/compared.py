@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Levels
-from ..data import arguments
+from ..causal.outcomes import Tabulated
+from ..causal.reweighted import Reweighted
+from ..causal.unconditional import Unconditional
 from ..data.confounders import refuse_circular_terms
-from ..data.formula import sides
-from ..data.gaps import dropped_for
 from ..data.options import is_serial, losses_at
 from ..data.reading import Formulas, read_linear
 from ..data.table import Reading, Table
 from ..data.treatment import require_treatment
-from ..estimands.compared import Tabulated
-from ..estimands.reweighted import Reweighted
-from ..estimands.unconditional import Unconditional
+from ..formulas import arguments
+from ..formulas.formula import sides
+from ..formulas.gaps import dropped_for
 from .base import DesignModel
 
 FEWEST_ROWS = 5

@@ -7,13 +7,13 @@ from typing import Self
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Levels, Names, Rows
 from .._warnings import announce
-from ..data import arguments
-from ..data.formula import caller_names
+from ..causal.decomposition import Decomposed, Gap
+from ..causal.reweighted import Reweighted
 from ..data.table import Reading, frame_from_arrays
 from ..data.treatment import place_of, two_valued, value_names
-from ..estimands.decomposition import Decomposed, Gap
-from ..estimands.reweighted import Reweighted
-from ..results.decomposition import DecompositionResults
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..results.causal.decomposition import DecompositionResults
 from .base import frame_for
 from .compared import ComparedModel, read_groups, reweighted
 

@@ -10,22 +10,22 @@ import numpy as np
 from .._threads import execution
 from .._types import Array, ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
 from .._warnings import announce
-from ..data import arguments
+from ..causal.discontinuity import SIDES, Discontinuity, sided
+from ..causal.fuzzy import Fuzzy
+from ..causal.unconditional import Unconditional
+from ..core.kernels import CUTOFF_KERNELS
+from ..core.losses import Loss
+from ..core.smoother import Smoother
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls
-from ..data.formula import caller_names
-from ..data.gaps import dropped_for
 from ..data.options import is_serial, losses_at
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..data.treatment import cutoff_in, took_treatment
-from ..estimands.discontinuity import SIDES, Discontinuity, sided
-from ..estimands.fuzzy import Fuzzy
-from ..estimands.unconditional import Unconditional
-from ..results.discontinuity import DiscontinuityResults
-from ..smoothing.kernels import CUTOFF_KERNELS
-from ..smoothing.local import Smoother
-from ..smoothing.losses import Loss
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..formulas.gaps import dropped_for
+from ..results.causal.discontinuity import DiscontinuityResults
 from .base import DesignModel, bandwidth_by_level, frame_for, smoother_of
 
 

@@ -7,14 +7,14 @@ from typing import ClassVar, Generic, Self, TypeVar
 from .._threads import execution
 from .._types import Levels
 from .._warnings import NpqrWarning, announce
-from ..data import arguments
 from ..data.controls import check_effects
-from ..data.formula import label, sides
 from ..data.options import is_serial, loss_at
 from ..data.reading import Formulas, linear_design, read_linear
 from ..data.table import Reading
 from ..estimands import cautions
-from ..estimands.linear import Lines
+from ..formulas import arguments
+from ..formulas.formula import label, sides
+from ..linear.estimand import Lines
 from ..results.linear import LinearExpectileResults, LinearQuantResults, LinearResults
 from .base import Model
 

@@ -9,25 +9,25 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._types import Array, FileName, Names
-from ..data import arguments
-from ..data.formula import caller_names
-from ..estimands.changes import Changes
+from ..causal.changes import Changes
+from ..causal.decomposition import Decomposed, Gap
+from ..causal.discontinuity import Discontinuity
+from ..causal.fuzzy import Fuzzy
+from ..causal.unconditional import Unconditional
 from ..estimands.combinations import Effect
-from ..estimands.decomposition import Decomposed, Gap
-from ..estimands.discontinuity import Discontinuity
-from ..estimands.fuzzy import Fuzzy
 from ..estimands.levels import Levels
-from ..estimands.linear import Lines
-from ..estimands.unconditional import Unconditional
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..linear.estimand import Lines
 from ..results.adaptive import AdaptiveResults
 from ..results.additive import AdditiveResults
-from ..results.changes import ChangesInChangesResults
-from ..results.decomposition import DecompositionResults
-from ..results.discontinuity import DiscontinuityResults
+from ..results.causal.changes import ChangesInChangesResults
+from ..results.causal.decomposition import DecompositionResults
+from ..results.causal.discontinuity import DiscontinuityResults
+from ..results.causal.unconditional import UnconditionalResults
 from ..results.effect import EffectResults
 from ..results.linear import LinearExpectileResults, LinearQuantResults
 from ..results.local import LocalResults
-from ..results.unconditional import UnconditionalResults
 from ..results.without_data import FitWithoutData
 from ..storage import schema
 from ..storage.rowless import Rowless

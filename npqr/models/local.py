@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 from .._threads import execution, workers_in_force
 from .._types import Bandwidth, Levels
 from .._warnings import announce
-from ..data import arguments
+from ..core.losses import LOSSES
 from ..data.controls import check_controls
 from ..estimands import cautions
 from ..estimands.fit import Fit
+from ..formulas import arguments
 from ..results.local import LocalResults
-from ..smoothing.losses import LOSSES
 from .base import Model, fit_surfaces, is_smooth, setting_of, smoother_of
 from .streamed import fit_stream
 

@@ -10,17 +10,17 @@ import numpy as np
 
 from .._threads import execution, progress_delay, workers_in_force
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning
-from ..data.beside import IN_MEMORY
+from ..core.losses import Loss
+from ..core.sample import heavy_values
 from ..data.controls import check_controls
 from ..data.options import is_serial
 from ..estimands import cautions
-from ..estimands.assembly import Assembly
 from ..estimands.combinations import GROUPS
 from ..estimands.fit import Fit
-from ..estimands.newton import MOST_PASSES, last_pass
-from ..estimands.passes import Passes
-from ..smoothing.losses import Loss
-from ..smoothing.sample import heavy_values
+from ..streaming.assembly import Assembly
+from ..streaming.beside import IN_MEMORY
+from ..streaming.newton import MOST_PASSES, last_pass
+from ..streaming.passes import Passes
 from .base import Model, bandwidth_by_level, is_smooth, smoother_of
 
 _Model = TypeVar("_Model", bound=Model)

@@ -8,14 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._partitions import is_dask_frame
 from .._threads import execution
 from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
 from .._warnings import NpqrWarning, SupportWarning, announce
-from ..data import arguments
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls, one_sided
-from ..data.formula import caller_names
 from ..data.options import losses_at
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
@@ -23,6 +20,9 @@ from ..data.treatment import require_treatment, treated_rows
 from ..estimands import cautions
 from ..estimands.combinations import GROUPS, Effect, group_rows
 from ..estimands.fit import Fit
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..formulas.frames import is_dask_frame
 from ..results.effect import EffectResults
 from .base import Model, fit_surfaces, is_smooth, setting_of, smoother_of
 from .streamed import fit_stream

@@ -9,15 +9,15 @@ import numpy as np
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Levels, Names, Rows
 from .._warnings import announce
-from ..data import arguments
+from ..causal.instrumented import Instrumented, offered_population
+from ..causal.reweighted import POPULATIONS, Reweighted
 from ..data.confounders import refuse_circular_terms
-from ..data.formula import caller_names
 from ..data.reading import Formulas
 from ..data.table import Reading, Table, frame_from_arrays
 from ..data.treatment import require_variation, treated_rows, two_valued, value_names
-from ..estimands.instrumented import Instrumented, offered_population
-from ..estimands.reweighted import POPULATIONS, Reweighted
-from ..results.unconditional import UnconditionalResults
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..results.causal.unconditional import UnconditionalResults
 from .base import frame_for
 from .compared import ComparedModel, read_groups, reweighted
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
 from .._types import Region
-from ..data import arguments
+from ..formulas import arguments
 
 
 class PlotOptions(TypedDict, total=False):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..smoothing.sample import weighted_quantiles
+from ..core.sample import weighted_quantiles
 from .picture import Picture
 from .slices import Slice
 

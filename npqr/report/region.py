@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..data import arguments, columns
+from ..formulas import arguments, columns
 from .picture import Picture
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Figure, Labelled, Panels, Rows, Summary
+from ..adaptive.estimand import Adaptive
 from ..data.design import Points
 from ..data.grid import build_grid, quartiles
-from ..estimands.adaptive import Adaptive
 from ..estimands.levels import Levels
 from ..report.options import PlotOptions
 from ..report.profile import draw_profile

@@ -20,13 +20,13 @@ from .._types import (
     Seed,
     Summary,
 )
-from ..data import arguments
-from ..data.formula import caller_names
+from ..additive.estimand import Additive, Component, components_of
 from ..data.grid import region_by_axis
-from ..estimands.additive import Additive, Component, components_of
 from ..estimands.curves import CurveEstimand
 from ..estimands.levels import Levels
-from ..hypotheses import nulls, specification
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..hypotheses.fit import nulls, specification
 from ..report import plots
 from ..report.options import PlotOptions
 from .bandwidths import bandwidth_table, estimator_note
@@ -34,7 +34,7 @@ from .base import Residuals
 from .curves import LevelResults, search_of
 from .display import report
 from .numbers import Coefficients
-from .outcome import TestResult, result_of, together
+from .tests.outcome import TestResult, result_of, together
 
 
 def _bandwidths(fit: CurveEstimand) -> Labelled:

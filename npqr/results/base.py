@@ -13,18 +13,18 @@ from .._lazy import cached_property
 from .._threads import execution
 from .._types import Array, FileName, Fittable, Labelled, Rows
 from .._warnings import announce
-from ..data import arguments
+from ..core.exact_fit import LinearFit
 from ..data.contrasts import identified, unidentified
 from ..data.design import ON_WORKERS, Design, Points
-from ..data.formula import Scope
 from ..data.grid import quartiles
 from ..estimands import cautions
-from ..estimands.base import Estimand
 from ..estimands.beyond import RULES, extrapolated
 from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import intervals
+from ..formulas import arguments
+from ..formulas.formula import Scope
+from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, Derivative
-from ..smoothing.linear import LinearFit
 from ..storage import schema
 from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
 from .forecasts import Forecasts

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._types import Figure, Grid, Panels, Region, Seed, Summary
-from ..data import arguments
 from ..data.grid import quartiles
 from ..estimands import cautions
 from ..estimands.combinations import Spread
 from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import OnGrid, grid_of, intervals
-from ..hypotheses import curves, windows
+from ..formulas import arguments
+from ..hypotheses import curves
 from ..hypotheses.finding import Search
+from ..hypotheses.windows import tests as windows
 from ..inference.bands import SIDES
 from ..inference.request import LEVEL
 from ..report import plots
@@ -25,7 +26,7 @@ from .corridor import Corridor
 from .display import Facts, covariance_fact, listed, report
 from .layout import layout_of
 from .numbers import Averages
-from .outcome import TestResult, result_of
+from .tests.outcome import TestResult, result_of
 
 METHODS = ("robust", "asymptotic", "bootstrap")
 REPS = 1000

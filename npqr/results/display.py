@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._types import Summary
+from ..core.sample import effective_size
 from ..data.design import Design
 from ..data.effects import Effects
 from ..data.table import Table, ways_of
-from ..smoothing.sample import effective_size
 
 Facts = list[tuple[str, object]]
 

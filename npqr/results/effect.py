@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from .._types import Grid, Labelled, Region, Seed, Summary
 from .._warnings import announce
-from ..data import arguments
 from ..estimands import averages, cautions
 from ..estimands.combinations import GROUPS, Effect
 from ..estimands.evaluation import grid_of
+from ..formulas import arguments
 from .bandwidths import bandwidth_table, estimator_note
-from .comparison import Comparison, compare
 from .curves import DifferenceResults, LevelResults, search_of, tests_by
 from .display import report
 from .estimates import Estimates
 from .local import LocalResults
-from .outcome import TestResult, result_of, with_verdict
+from .tests.comparison import Comparison, compare
+from .tests.outcome import TestResult, result_of, with_verdict
 
 
 class EffectResults(LevelResults, DifferenceResults):

@@ -15,10 +15,10 @@ from scipy.special import ndtri
 
 from .._threads import execution
 from .._types import Array, Figure, Fittable, Hypothesis, Panels, Seed, Summary
-from ..data import arguments
-from ..data.constraints import Constraints, read_constraints
-from ..estimands.base import Estimand
+from ..formulas import arguments
+from ..formulas.constraints import Constraints, read_constraints
 from ..inference.bands import SIDES
+from ..inference.estimand import Estimand
 from ..inference.joint import Asymmetric, Joint
 from ..inference.supremum import upper_quantile
 from ..report.options import PlotOptions
@@ -26,9 +26,9 @@ from ..report.picture import Layout, level_word
 from ..report.process import draw_estimates
 from .corridor import Corridor
 from .display import Displayed, Facts, report, with_statistic
-from .outcome import TestResult
-from .restrictions import TTestResult, wald_result
 from .tabled import Tabled, term_index
+from .tests.outcome import TestResult
+from .tests.restrictions import TTestResult, wald_result
 
 REPS = 9999
 _CATEGORY = re.compile(r"(?<=.)\[[^\[\]]*\](?=:|\[|$)")

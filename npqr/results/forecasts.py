@@ -9,14 +9,14 @@ import pandas as pd
 
 from .._types import Array, Column, Data, Labelled, Seed
 from .._warnings import NpqrWarning, announce
-from ..data import arguments, columns, frames
-from ..data.formula import Scope
+from ..core.ranks import ranks_among
 from ..data.order import require_time_order
-from ..data.response import response_at
 from ..data.table import positive_weights
-from ..estimands.base import Estimand
-from ..smoothing.ranks import ranks_among
-from .backtest import BacktestResult, backtest_of
+from ..formulas import arguments, columns, frames
+from ..formulas.formula import Scope
+from ..formulas.response import response_at
+from ..inference.estimand import Estimand
+from .tests.backtest import BacktestResult, backtest_of
 
 _FEWEST_ROWS = 3
 

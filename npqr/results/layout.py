@@ -2,11 +2,11 @@
 
 import re
 
-from ..data import columns
 from ..data.design import Points
-from ..data.formula import label
 from ..data.grid import axes, shown
 from ..estimands.curves import CurveEstimand
+from ..formulas import columns
+from ..formulas.formula import label
 from ..report.picture import Layout, Observed
 
 

@@ -13,20 +13,20 @@ from scipy.special import ndtri
 
 from .._types import Array, Data, Fittable, Groups, Labelled, Names, Rows, Seed, Summary
 from .._warnings import announce
-from ..data import arguments, columns
 from ..data.contrasts import identified
 from ..data.design import Points
-from ..data.formula import Scope
-from ..estimands.linear import Lines
+from ..formulas import arguments, columns
+from ..formulas.formula import Scope
 from ..inference.errors import Errors
 from ..inference.joint import Joint
+from ..linear.estimand import Lines
 from .base import Prediction, Saved, Workers, labelled
 from .display import absorbed_names, covariance_fact, effect_facts, listed, report, sample_facts
 from .estimates import Estimates, Labels, joint_of
 from .forecasts import Forecasts
-from .lack_of_fit import lack_of_fit
-from .outcome import TestResult
 from .partitioned import by_partition
+from .tests.lack_of_fit import lack_of_fit
+from .tests.outcome import TestResult
 
 _POINTS_AT_ONCE = 20_000
 

@@ -9,18 +9,18 @@ import pandas as pd
 
 from .._types import ArrayLike, Grid, Labelled, Names, NullModel, Region, Seed, Summary
 from .._warnings import announce
-from ..data import arguments
-from ..data.formula import caller_names
 from ..estimands import cautions
 from ..estimands.fit import Fit
 from ..estimands.shortfall import TAILS, Shortfall
-from ..hypotheses import nulls, specification
+from ..formulas import arguments
+from ..formulas.formula import caller_names
+from ..hypotheses.fit import nulls, specification
 from .bandwidths import bandwidth_table, estimator_note
 from .base import Residuals
 from .curves import REPS, LevelResults, ShortfallResults, search_of
 from .display import report
 from .numbers import Coefficients
-from .outcome import TestResult, result_of
+from .tests.outcome import TestResult, result_of
 
 
 class LocalResults(Residuals, LevelResults, Coefficients):

@@ -11,8 +11,8 @@ from .._lazy import cached_property
 from .._types import Column, Labelled, Region, Rows
 from .._warnings import announce
 from ..estimands import averages, cautions
-from ..estimands.base import Estimand
 from ..estimands.curves import CurveEstimand
+from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, Derivative
 from .bandwidths import summed_bandwidths
 from .base import Results

@@ -10,10 +10,10 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from .._partitions import is_dask_frame
 from .._threads import execution
 from .._types import Labelled
 from .._warnings import NpqrWarning
+from ..formulas.frames import is_dask_frame
 
 _Method = TypeVar("_Method", bound=Callable[..., Labelled])
 _Predict = Callable[[Any], Labelled]

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._types import FileName, Labelled, Rows, Summary
 from .._warnings import announce
-from ..data import arguments
 from ..estimands import cautions
+from ..formulas import arguments
 from ..storage import schema
 from ..storage.rowless import ALPHAS, Rowless
 from .display import Displayed, report

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..data import allowed, columns
 from ..data.design import Design
 from ..data.effects import Effects, levels_at
-from ..data.formula import Expression, sides
-from ..data.linear import Linear
-from ..data.names import has_transform, names_in
 from ..data.table import Table
+from ..formulas import allowed, columns
+from ..formulas.formula import Expression, sides
+from ..formulas.matrix import Linear
+from ..formulas.names import has_transform, names_in
 from .terms import Terms, held, response_code
 
 State = dict[str, Any]

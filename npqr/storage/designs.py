@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from ..estimands.changes import Changes
-from ..estimands.compared import Compared
-from ..estimands.decomposition import Decomposed, Gap
-from ..estimands.fuzzy import Fuzzy
-from ..estimands.instrumented import Instrumented
-from ..estimands.reweighted import Reweighted, Trimmed
-from ..estimands.unconditional import Unconditional
-from ..smoothing.kernels import CUTOFF_KERNELS
-from ..smoothing.local import Smoother
-from ..smoothing.losses import LOSSES
+from ..causal.changes import Changes
+from ..causal.decomposition import Decomposed, Gap
+from ..causal.fuzzy import Fuzzy
+from ..causal.instrumented import Instrumented
+from ..causal.outcomes import Compared
+from ..causal.reweighted import Reweighted, Trimmed
+from ..causal.unconditional import Unconditional
+from ..core.kernels import CUTOFF_KERNELS
+from ..core.losses import LOSSES
+from ..core.smoother import Smoother
 
 State = dict[str, Any]
 

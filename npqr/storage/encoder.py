@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.design import Design
-from ..data.formula import Expression
 from ..data.invented import invented_rows
-from ..data.learnt import taught
-from ..data.names import has_transform, names_in
-from ..data.scope import LEARNT_KEY, MEANS_KEY, VERSION_KEY, Scope
+from ..formulas.formula import Expression
+from ..formulas.learnt import taught
+from ..formulas.names import has_transform, names_in
+from ..formulas.scope import LEARNT_KEY, MEANS_KEY, VERSION_KEY, Scope
 from .checks import agree, values_of
 from .terms import right_side
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..data import columns
-from ..data.allowed import is_literal
-from ..data.names import patsy_name
-from ..data.scope import Scope
+from ..formulas import columns
+from ..formulas.allowed import is_literal
+from ..formulas.names import patsy_name
+from ..formulas.scope import Scope
 from . import records
 
 

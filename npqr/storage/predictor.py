@@ -9,10 +9,10 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import unseen_categories
-from ..data import columns
 from ..data.design import Design, Points
 from ..data.effects import levels_at
 from ..estimands.curves import rearrange
+from ..formulas import columns
 from .tabulated import Tabulated
 
 _SLACK = 0.02  # of a variable's range

@@ -15,29 +15,29 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._types import Array, FileName
+from ..adaptive.estimand import Adaptive, Tuning, narrow_pilot
+from ..adaptive.windows import AdaptiveCurve
+from ..additive.estimand import Additive, Component, univariate_design
+from ..additive.kernel_fits import univariate
+from ..additive.spline_pilot import SplinePilot
+from ..causal.decomposition import Decomposed
+from ..causal.discontinuity import Discontinuity, sided
+from ..causal.unconditional import Unconditional
+from ..core.kernels import CUTOFF_KERNELS, KERNELS, Kernel
+from ..core.losses import LOSSES, Quantile
+from ..core.sample import Sample
+from ..core.smoother import Smoother
+from ..core.splines import Splines
 from ..data.design import Design
-from ..estimands.adaptive import Adaptive, Tuning, narrow_pilot
-from ..estimands.additive import Additive, Component, univariate_design
 from ..estimands.combinations import Effect, group_rows
 from ..estimands.curves import CurveEstimand
-from ..estimands.decomposition import Decomposed
-from ..estimands.discontinuity import Discontinuity, sided
 from ..estimands.fit import Fit
 from ..estimands.levels import Levels
-from ..estimands.linear import Lines
-from ..estimands.spline_pilot import SplinePilot
-from ..estimands.surface import Setting, Surface
-from ..estimands.unconditional import Unconditional
-from ..smoothing.adaptive import AdaptiveCurve
-from ..smoothing.additive import univariate
-from ..smoothing.blend import Blend, SmoothCurve
-from ..smoothing.curve import Curve
-from ..smoothing.kernels import CUTOFF_KERNELS, KERNELS, Kernel
-from ..smoothing.local import Smoother
-from ..smoothing.losses import LOSSES, Quantile
-from ..smoothing.sample import Sample
-from ..smoothing.splines import Splines
-from ..smoothing.varying import VaryingWindow
+from ..linear.estimand import Lines
+from ..local.blend import Blend, SmoothCurve
+from ..local.curve import Curve
+from ..local.level import Setting, Surface
+from ..local.varying import VaryingWindow
 from . import archive, checks, designs, rowless, summed, terms
 from .rowless import Rowless
 from .trust import Trust

@@ -6,10 +6,10 @@ from typing import Any
 from scipy import sparse
 
 from ..estimands.fit import Fit
-from ..estimands.summed import SummedSetting, SummedSurface
-from ..estimands.surface import Surface
-from ..inference.summed import BinErrors, Summed
-from ..smoothing.jitter import Jitter
+from ..local.level import Surface
+from ..streaming.errors import BinErrors, Summed
+from ..streaming.jitter import Jitter
+from ..streaming.levels import SummedSetting, SummedSurface
 
 State = dict[str, Any]
 

@@ -10,7 +10,7 @@ from ..data.design import Design, Points
 from ..data.reading import linear_design
 from ..estimands.combinations import Effect
 from ..estimands.curves import CurveEstimand
-from ..estimands.linear import Lines
+from ..linear.estimand import Lines
 from .encoder import without_rows
 from .predictor import Piece, Predictor, Summand
 from .tabulated import Function, rounded_box, tabulated

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..data import allowed
 from ..data.design import Design
-from ..data.formula import sides
-from ..data.scope import LEARNT_KEY, Scope
 from ..data.table import Table
+from ..formulas import allowed
+from ..formulas.formula import sides
+from ..formulas.scope import LEARNT_KEY, Scope
 
 
 class Terms(NamedTuple):

@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..data import allowed
-from ..data.names import names_in
-from ..data.scope import Withheld
-from ..data.vetting import Refused, vet
+from ..formulas import allowed
+from ..formulas.names import names_in
+from ..formulas.scope import Withheld
+from ..formulas.vetting import Refused, vet
 from .terms import Terms
 
 _TRUST = "If you trust the file, open it with trusted=True."

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data import allowed
-from ..data.scope import VERSION_KEY, Scope
+from ..formulas import allowed
+from ..formulas.scope import VERSION_KEY, Scope
 from . import records
 from .trust import Trust
 

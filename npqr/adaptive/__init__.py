@@ -1,0 +1,1 @@
+"""Quantile curves with a bandwidth for each point."""

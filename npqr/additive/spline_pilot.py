@@ -1,0 +1,85 @@
+"""The spline fit from which an additive model starts, and its errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._lazy import cached_property
+from .._types import Array
+from ..core.exact_fit import independent_columns
+from ..core.losses import Loss
+from ..core.splines import Splines
+from ..data.design import Design
+from ..data.table import ways_of
+from ..inference.terms import Term
+from ..linear.controls import Controls, problem_of
+from ..linear.engine import LinearSolution
+
+
+@dataclass(frozen=True, eq=False)
+class SplinePilot:
+    """An additive spline fit. Columns that depend on earlier ones have zeros throughout."""
+
+    design: Design
+    loss: Loss
+    splines: Splines
+    params: Array
+    effects: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def fit(cls, design: Design, loss: Loss) -> SplinePilot:
+        splines, middle = Splines.on(design.x), np.median(design.y)
+        problem = problem_of(design, splines.design(design.x, design.z), full_rank=False)
+        if design.control_names and not problem.kept.all():
+            others = np.delete(problem.dense(), np.s_[1 : 1 + design.z.shape[1]], axis=1)
+            free = independent_columns(np.hstack([others, design.z]))[others.shape[1] :]
+            if not free.all():  # a spline column would be dropped in its place
+                name = design.control_names[int(np.argmin(free))]
+                raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
+        found = problem.solve(design.y - middle, loss)
+        params = found.params + middle * (np.arange(len(found.params)) == 0)
+        pilot = cls(design, loss, splines, params, found.effects)
+        vars(pilot)["solution"] = LinearSolution(problem, loss, design.y, params, found.effects)
+        return pilot
+
+    @property
+    def owners(self) -> Array:
+        return self.splines.owners(self.design.z.shape[1])
+
+    @property
+    def linear(self) -> slice:
+        return slice(1, 1 + self.design.z.shape[1])
+
+    @property
+    def controls(self) -> Controls:
+        return Controls(self.design, self.params[self.linear], self.effects)
+
+    @cached_property
+    def solution(self) -> LinearSolution:
+        design = self.design
+        problem = problem_of(design, self.splines.design(design.x, design.z), full_rank=False)
+        return LinearSolution(problem, self.loss, design.y, self.params, self.effects)
+
+    @property
+    def columns(self) -> Any:
+        return self.solution.problem.columns
+
+    @property
+    def _levered(self) -> bool:
+        """Whether a control lies inside one cluster, whose residuals then say nothing of it."""
+        design = self.design
+        raw = np.abs(design.z + design.z_means) > 1e-9 * np.abs(design.z_means)
+        return any(np.ptp(way[used]) == 0 for way in ways_of(design.groups) for used in raw.T)
+
+    @cached_property
+    def errors(self) -> Term:
+        """Those of `params`."""
+        return self.solution.errors(self._levered)
+
+    def part(self, a: int) -> Array:
+        """A component at the rows, centred."""
+        values = self.columns @ (self.params * (self.owners == a))
+        return values - np.average(values, weights=self.design.w)

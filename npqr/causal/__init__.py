@@ -1,0 +1,1 @@
+"""Designs that compare two distributions, or the two sides of a cutoff."""

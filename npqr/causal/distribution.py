@@ -1,0 +1,183 @@
+"""A distribution with its influence, from which quantiles, expectiles and dominance follow."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._lazy import cached_property
+from .._types import Array
+from ..core.sample import effective_size, spread
+from ..core.ties import open_ends_of
+from ..inference.influence import Influence
+from ..inference.terms import Steps, Term, explicit
+
+# Takes a column of outcomes, and gives a column for each of several functions of the outcome.
+Functions = Callable[[Array], Array]
+
+_COMPARED = 100  # quantiles of each distribution at which two are compared
+_AT_ONCE = 10  # and how many of those have their rows' influence in memory together
+
+
+class Distribution(ABC):
+    """An estimated law F of the outcome, which may have mass points.
+
+    A subclass gives the distribution function, and the influence of the mean of any function.
+    """
+
+    rows: Array  # those of the data whose outcomes it rests on
+    y: Array  # their outcomes
+
+    @property
+    @abstractmethod
+    def cdf(self) -> tuple[Array, Array]:
+        """The distinct outcomes in increasing order, and F at each."""
+
+    @abstractmethod
+    def expectations(self, g: Functions) -> tuple[Array, Array]:
+        """The means of g(Y), and the influence on each (a column) of every row of the data."""
+
+    @cached_property
+    def masses(self) -> Array:
+        """The chance of each distinct outcome."""
+        return np.diff(self.cdf[1], prepend=0)
+
+    def below(self, outcomes: Array) -> Array:
+        """F at any outcomes."""
+        values, below = self.cdf
+        return np.r_[0, below][np.searchsorted(values, outcomes, side="right")]
+
+    @cached_property
+    def mean(self) -> tuple[Array, Array]:
+        """The mean of Y, and every row's influence on it."""
+        return self.expectations(lambda y: y)
+
+    @cached_property
+    def _unit(self) -> float:
+        return spread(self.y) or 1.0
+
+    @cached_property
+    def _beyond_ends(self) -> Array:
+        """How fast the quantile function goes on below 0 and above 1. A mass point is a bound."""
+        values, _ = self.cdf
+        return np.ptp(values) * np.array(open_ends_of(self.y, values[0], values[-1]))
+
+    def quantile_function(self, levels: Array) -> Array:
+        """``Q(q) = inf {y: F(y) >= q}``."""
+        values, below = self.cdf
+        inside = values[np.searchsorted(below[:-1], levels.clip(1e-9, 1) - 1e-10)]
+        low, high = self._beyond_ends
+        return inside + low * np.minimum(levels, 0) + high * np.maximum(levels - 1, 0)
+
+    def moved(self, centre: Array, shift: Array) -> Array:
+        """The change in a quantile for a change in its level; never quite zero."""
+        change = self.quantile_function(centre + shift) - self.quantile_function(centre)
+        return change + 1e-9 * self._unit * shift
+
+    def _reached(self, levels: Array, y: Array) -> Array:
+        """1(y <= Q(q)); the rows of a mass point that a level cuts through each count in part."""
+        values, below = self.cdf
+        before = np.r_[0, below[:-1]]
+        place = np.searchsorted(values, y)
+        return ((levels - before[place]) / np.maximum(below - before, 1e-300)[place]).clip(0, 1)
+
+    def quantiles(self, levels: Array) -> Influence:
+        """A quantile's limits are those of F, inverted, so they need no density.
+
+        That is valid at mass points too (Chernozhukov, Fernández-Val, Melly and Wüthrich, 2020).
+        The slope of Q over two standard errors of F serves only to size the term.
+        """
+        _, influence = self.expectations(partial(self._reached, levels))
+        step = np.maximum(2 * np.linalg.norm(influence, axis=0), 1e-9)
+        slope = (self.moved(levels, step) - self.moved(levels, -step)) / (2 * step)
+        term = Term(explicit(-influence), np.diag(slope), steps=Steps.of(self, levels, slope))
+        return Influence.of(self.quantile_function(levels), term)
+
+    def expectiles(self, levels: Array) -> Influence:
+        """The expectile solves ``e = E[Y] + (2 q - 1) E|Y - e|`` (Newey and Powell, 1987).
+
+        Its influence is that of the right side, over ``1 - (2 q - 1) (2 F(e) - 1)``.
+        """
+        mean, influence = self.mean
+        tilts = 2 * levels - 1
+        if not tilts.any():
+            return Influence.of_rows(mean, influence)
+        values, masses = self.cdf[0], self.masses
+        expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
+        influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
+        slopes = 1 - tilts * (2 * self.below(expectiles) - 1)
+        return Influence.of(expectiles, Term(explicit(influence), np.diag(1 / slopes)))
+
+    def _from_mean(self, deviations: Array, masses: Array, tilt: float) -> float:
+        """An expectile less the mean."""
+
+        def excess(place: float) -> float:
+            return float(tilt * (masses @ np.abs(deviations - place)) - place)
+
+        farthest = max(np.abs(deviations).max(), abs(masses @ deviations)) + self._unit
+        end = 2 * farthest / (1 - abs(tilt))
+        return float(brentq(excess, -end, end, xtol=1e-13 * farthest))
+
+
+def restored(shares: Array) -> Array:
+    """Rows' shares of a mean, raised by what their residuals from it have lost."""
+    return shares / np.sqrt(1 - shares.clip(0, 0.5))
+
+
+@dataclass(frozen=True, eq=False)
+class Observed(Distribution):
+    """The outcomes of some of the data's n rows, as they are."""
+
+    rows: Array
+    y: Array
+    shares: Array
+    n: int
+
+    @classmethod
+    def among(cls, marked: Array, y: Array, w: Array) -> Observed:
+        return cls(np.flatnonzero(marked), y[marked], w[marked] / w[marked].sum(), len(y))
+
+    @property
+    def size(self) -> float:
+        return effective_size(self.shares)
+
+    @cached_property
+    def cdf(self) -> tuple[Array, Array]:
+        values, which = np.unique(self.y, return_inverse=True)
+        below = np.cumsum(np.bincount(which, self.shares))
+        return values, below / below[-1]
+
+    def influence(self, values: Array) -> Array:
+        """Every row's, on the means of some columns that hold a value for each of its own."""
+        influence = np.zeros((self.n, values.shape[1]))
+        influence[self.rows] = (values - self.shares @ values) * restored(self.shares)[:, None]
+        return influence
+
+    def expectations(self, g: Functions) -> tuple[Array, Array]:
+        values = g(self.y[:, None])
+        return self.shares @ values, self.influence(values)
+
+
+def compared_at(first: Distribution, second: Distribution, order: int) -> Array:
+    """The outcomes at which dominance is checked: both distributions' percentiles."""
+    levels = np.arange(1, _COMPARED + 1) / _COMPARED
+    places = np.unique([first.quantile_function(levels), second.quantile_function(levels)])
+    both_reach_one = order == 1 and len(places) > 1
+    return places[:-1] if both_reach_one else places
+
+
+def gaps(first: Distribution, second: Distribution, order: int) -> Iterator[Influence]:
+    """``D(t) = F_1(t) - F_2(t)`` or, for order 2, its integral up to t; a few t at a time."""
+    places = compared_at(first, second, order)
+    for start in range(0, len(places), _AT_ONCE):
+
+        def g(y: Array, t: Array = places[start : start + _AT_ONCE]) -> Array:
+            return 1.0 * (y <= t) if order == 1 else np.maximum(t - y, 0)
+
+        (mean_1, influence_1), (mean_2, influence_2) = first.expectations(g), second.expectations(g)
+        yield Influence.of_rows(mean_1 - mean_2, influence_1 - influence_2)

@@ -1,0 +1,1 @@
+"""Losses, kernels, samples and the compiled solvers, on plain arrays."""

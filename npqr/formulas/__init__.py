@@ -1,0 +1,1 @@
+"""Formulas and columns: from the user's frame to the values of terms."""

@@ -1,0 +1,1 @@
+"""Tests of a curve over windows of several widths."""

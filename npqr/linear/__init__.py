@@ -1,0 +1,1 @@
+"""The linear engine, and the estimands that are linear fits."""

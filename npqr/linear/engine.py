@@ -1,0 +1,150 @@
+"""The linear engine: one way to fit a linear problem, and one account of its errors.
+
+The linear models, an additive model's splines, a curve's controls and effects, and the parametric
+nulls all stand on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._lazy import cached_property
+from .._types import Array
+from ..core.dummies import Dummies, WithinFit
+from ..core.exact_fit import LinearFit, independent_columns, rounding_scale, snap
+from ..core.losses import Loss
+from ..inference.terms import Term
+from .absorbed import Within
+from .powell import linear_scores
+from .sandwich import Scores, coefficient_errors
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblem:
+    """To minimise ``sum_i w_i rho(y_i - x_i' beta - d_i' alpha)``, for any response and loss.
+
+    Attributes
+    ----------
+    columns
+        The rows x_i, dense or sparse. Beside effects, the first column is the constant.
+    dummies
+        The rows d_i of any fixed effects. Each set of effects averages to zero.
+    clusters
+        Each row's cluster, for each way of clustering.
+    full_rank
+        If False, a column that depends on earlier ones gets a coefficient of zero.
+    """
+
+    columns: Any
+    w: Array
+    dummies: Dummies | None = None
+    clusters: Sequence[Array] = ()
+    full_rank: bool = True
+
+    def dense(self) -> Array:
+        """A copy of the columns, which the caller may overwrite."""
+        return self.columns.toarray() if sparse.issparse(self.columns) else self.columns.copy("K")
+
+    @cached_property
+    def kept(self) -> Array:
+        """The columns that are no combination of earlier ones."""
+        if self.full_rank:
+            return np.ones(self.columns.shape[1], bool)
+        return independent_columns(self.dense())
+
+    def _kept_columns(self) -> Array:
+        columns = self.dense() if sparse.issparse(self.columns) else self.columns
+        return columns if self.kept.all() else columns[:, self.kept]
+
+    @cached_property
+    def fitted_share(self) -> float:
+        """Coefficients and effects per row."""
+        effects = 0.0 if self.dummies is None else self.dummies.leverage(self.w).mean()
+        return float(effects + self.kept.sum() / len(self.w))
+
+    def within(self) -> WithinFit:
+        """The columns after the constant, less their own effects."""
+        assert self.dummies is not None
+        return WithinFit(np.array(self._kept_columns()[:, 1:], order="C"), self.w, self.dummies)
+
+    def solve(self, y: Array, loss: Loss, tolerance: float = 1e-10) -> LinearSolution:
+        """The simplex is exact. A fit with effects stops at `tolerance`, in units of y's spread."""
+        params = np.zeros(len(self.kept))
+        if self.dummies is None:
+            params[self.kept] = LinearFit(self._kept_columns(), self.w, loss).coefficients(y)
+            return LinearSolution(self, loss, y, params, np.zeros(0))
+        within = self.within()
+        params[1:][self.kept[1:]], effects, residuals = within.coefficients(y, loss, tolerance)
+        rest = y - residuals - self.dummies.matrix @ effects - self.columns @ params
+        params[0] = np.average(rest, weights=self.w)
+        solution = LinearSolution(self, loss, y, params, effects)
+        vars(solution)["within_share"] = within.within_share
+        return solution
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSolution:
+    """A problem's coefficients and effects, with their errors.
+
+    With the loss's score psi, row i's influence on the coefficients is
+    ``(sum_j w_j psi'_j x_j x_j')^-1 w_i x_i psi_i``. See Koenker and Bassett (1978) for quantiles,
+    and Newey and Powell (1987) for expectiles.
+    """
+
+    problem: LinearProblem
+    loss: Loss
+    y: Array
+    params: Array
+    effects: Array
+
+    @property
+    def fitted(self) -> Array:
+        found, dummies = self.problem.columns @ self.params, self.problem.dummies
+        return found if dummies is None else found + dummies.matrix @ self.effects
+
+    @property
+    def residuals(self) -> Array:
+        """Exactly zero at the rows that a quantile passes through."""
+        found = self.y - self.fitted
+        if not self.loss.interpolates:
+            return found
+        # A fit with effects stops just short of those rows.
+        return snap(found, rounding_scale(self.y) * (1 if self.problem.dummies is None else 100))
+
+    @cached_property
+    def within_share(self) -> float:
+        """The share of a typical column's variance that the effects leave."""
+        return self.problem.within().within_share
+
+    @cached_property
+    def scores(self) -> Scores:
+        problem = self.problem
+        columns, share = problem._kept_columns(), problem.fitted_share
+        scores = linear_scores(self.loss, columns, self.residuals, problem.w, share)
+        if problem.dummies is None:
+            return scores
+        restored = problem.dummies.leverage_correction(problem.w, problem.clusters, self.loss)
+        return scores._replace(restored=restored)
+
+    @cached_property
+    def within(self) -> Within | None:
+        """The errors of the coefficients and of the effects, if there are any effects."""
+        problem = self.problem
+        if problem.dummies is None:
+            return None
+        return Within.of(problem.dense(), problem.dummies, self.scores, list(problem.clusters))
+
+    def errors(self, levered: bool = True) -> Term:
+        """Those of `params`, with the sample's average effect taken as known."""
+        if self.within is not None:
+            return self.within.coefficients
+        kept, columns = self.problem.kept, self.problem.dense()
+        if kept.all():
+            return coefficient_errors(columns, self.scores, levered)
+        found = coefficient_errors(columns[:, kept], self.scores, levered)
+        return found.mapped(np.eye(len(kept))[:, kept].__matmul__)

@@ -1,0 +1,41 @@
+"""The errors of linear coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..core.dummies import whiten
+from ..core.exact_fit import constant_columns
+from ..inference.terms import Source, Term
+
+
+class Scores(NamedTuple):
+    """For coefficients that solve sum(w * design * scores) = 0."""
+
+    rows: Array  # in the model's data
+    w: Array
+    scores: Array
+    curvature: Array
+    restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
+
+
+def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Term:
+    """A term whose estimates are the coefficients. It overwrites the design.
+
+    Each row or cluster is corrected for its leverage or, if not `levered`, for the average one.
+    """
+    (n, p), weights, shift = design.shape, rows.w * rows.curvature, np.eye(design.shape[1])
+    for j in [j for j in constant_columns(design) if design[0, j]][:1]:
+        middle = weights @ design / weights.sum() * (np.arange(p) != j)  # for data far from zero
+        shift[j] -= middle / design[0, j]
+        design -= middle
+    sizes = np.sqrt(np.einsum("i,ij,ij->j", weights, design, design))
+    shift = shift @ (first := whiten(design, weights))
+    if not levered and np.abs(sizes[:, None] * first).max() > 100:  # restore a bad design's digits
+        shift = shift @ whiten(design, weights)
+    design *= rows.w[:, None]
+    scores = rows.scores * rows.restored
+    if levered:
+        return Term(Source(rows.rows, design, scores, tilt=rows.curvature / rows.w), shift)
+    return Term(Source(rows.rows, design, scores), shift * np.sqrt(n / max(n - p, 1)))

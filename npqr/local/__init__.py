@@ -1,0 +1,1 @@
+"""Exact and smooth local fits, with their bandwidths and errors."""

@@ -1,0 +1,272 @@
+"""One level of a fitted model: a curve per cell, and the controls' coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._lazy import cached_property
+from .._types import Array
+from ..core.losses import Loss
+from ..core.sample import Sample
+from ..core.smoother import Smoother
+from ..data.design import Design, Points
+from ..data.table import ways_of
+from ..inference.dependence import Dependence
+from ..inference.influence import Influence, noise
+from ..inference.request import LEVEL, Derivative
+from ..inference.terms import Term
+from ..inference.units import dependence_of
+from ..linear.controls import Controls, LinearErrors, fitted_share, restoring
+from . import bandwidth as rules
+from .blend import DEGREES, SmoothCurve
+from .curve import Curve
+from .influence import Linearised
+from .one_step import LinearisedBlend
+from .panel import fit_effects, stand_in
+from .partial import fit_controls
+from .partial_errors import Absorbed, Window, control_errors, panel_scores
+from .scoring import fit_smooth, smooth_bandwidths
+
+RULES = ("auto", "cv", "rule_of_thumb")
+
+
+class Fitted(NamedTuple):
+    """The fields of a `Surface` that fitting finds."""
+
+    h: Array
+    beta: Array
+    effects: Array
+    smooths: Sequence[SmoothCurve]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a model's levels share: the rows, and how they are smoothed."""
+
+    design: Design
+    smoother: Smoother
+    serial: bool
+    rule: str  # how the bandwidths are found; "given" if they are not
+    rows: Array | None = None  # where the design's rows stand in a larger one
+    smooth: bool = False  # whether curves are the smooth estimator's, or the exact one's
+    scale: Array | None = None  # the noise's at each row, if it is taken from another fit
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        """The rows of each cell."""
+        d = self.design
+        cells = range(len(d.cells))
+        built = [Sample.build(d.x, d.y, d.w, np.flatnonzero(d.cell == c)) for c in cells]
+        if self.scale is None:
+            return built
+        return [replace(sample, scale=self.scale[sample.rows]) for sample in built]
+
+    @property
+    def chosen(self) -> bool:
+        """Whether the bandwidths follow the response."""
+        return self.rule in ("auto", "cv") and bool(self.design.variables)
+
+    @property
+    def dependence(self) -> Dependence | None:
+        """How the rows go together, if the design cannot tell."""
+        return None
+
+    def placed(self, rows: Array) -> Array:
+        return rows if self.rows is None else self.rows[rows]
+
+    def _design_effect(self, inflation: float, curve: Curve) -> float:
+        if not self.serial and self.design.groups is None:
+            return inflation
+        local = Linearised(curve, curve.sample.rows, False)
+        scores = partial(scores_by_row, self.design.n, [local])
+        dependence = dependence_of(
+            self.design.n, self.design.groups, scores if self.serial else None
+        )
+        return inflation * local.design_effect(dependence)
+
+    def _chosen(self, loss: Loss, sample: Sample, inflation: float) -> Array:
+        """The bandwidths that the rule gives; for the smooth estimator, a row per degree."""
+        design_effect = partial(self._design_effect, inflation)
+        if self.smooth:
+            return smooth_bandwidths(sample, loss, self.smoother.kernel, design_effect)
+        if self.rule == "auto":
+            return rules.automatic(sample, loss, self.smoother, design_effect)
+        rule = rules.cross_validated if self.rule == "cv" else rules.rule_of_thumb
+        return rule(sample, loss, self.smoother)
+
+    def _linear_part(self, loss: Loss, choose: Callable[..., Array]) -> tuple[Array, Array, Array]:
+        design, smoother = self.design, self.smoother
+        if design.effects:
+            curves = [
+                Curve(s, loss, smoother, s.ranges if self.chosen else choose(k, s))
+                for k, s in enumerate(self.samples)
+            ]
+            return fit_effects(curves, design.z, design.dummies, choose if self.chosen else None)
+        if design.control_names:
+            return *fit_controls(self.samples, design.z, loss, smoother, choose), np.zeros(0)
+        h = np.array([choose(*cell) for cell in enumerate(self.samples)])
+        return h, np.zeros(0), np.zeros(0)
+
+    def less(self, controls: Controls) -> list[Sample]:
+        """Each cell's rows, with the linear part taken from their response."""
+        if not controls.any():
+            return self.samples
+        linear = controls.at_rows()
+        return [s.with_response(s.y - linear[s.rows]) for s in self.samples]
+
+    def fit(self, loss: Loss, given: Array | None) -> Fitted:
+        """`given` has a row of bandwidths per cell."""
+        design, kernel = self.design, self.smoother.kernel
+        widths = {} if given is None else dict(enumerate(given))
+        if self.smooth:
+            widths = {cell: np.outer(DEGREES, h) for cell, h in widths.items()}
+
+        def choose(cell: int, sample: Sample, inflation: float = 1.0) -> Array:
+            if not design.variables:
+                return np.ones(1)
+            if given is None:
+                widths[cell] = self._chosen(loss, sample, inflation)
+            return np.atleast_2d(widths[cell])[0]
+
+        if not self.smooth:
+            return Fitted(*self._linear_part(loss, choose), ())
+        beta, effects = self._linear_part(loss, choose)[1:] if design.adjusted else np.zeros((2, 0))
+        smooths = [
+            fit_smooth(sample, loss, kernel, widths.get(cell), partial(self._design_effect, 1.0))
+            for cell, sample in enumerate(self.less(Controls(design, beta, effects)))
+        ]
+        return Fitted(np.array([smooth.blend.h[0] for smooth in smooths]), beta, effects, smooths)
+
+
+def scores_by_row(n: int, parts: list[Linearised]) -> list[Array]:
+    out = np.zeros(n)
+    for part in parts:
+        out[part.rows] += part.noise.scores
+    return [out]
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The estimate at one level, and its influence."""
+
+    setting: Setting
+    loss: Loss
+    h: Array  # a row per cell
+    beta: Array = field(default_factory=lambda: np.zeros(0))
+    effects: Array = field(default_factory=lambda: np.zeros(0))
+    smooths: Sequence[SmoothCurve] = ()  # one per cell, unless the estimator is the exact one
+    # Where `beta` was fitted, if not on all rows.
+    window: Window | None = field(default=None, kw_only=True)
+
+    @property
+    def controls(self) -> Controls:
+        return Controls(self.setting.design, self.beta, self.effects)
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """The exact estimator's. Beside `smooths`, they serve averages, controls and tests."""
+        samples, smoother = self.setting.less(self.controls), self.setting.smoother
+        return [Curve(s, self.loss, smoother, h) for s, h in zip(samples, self.h, strict=True)]
+
+    @cached_property
+    def cells(self) -> list[Linearised]:
+        setting, design = self.setting, self.setting.design
+        fitted, factors = fitted_share(design), restoring(design, self.loss)
+
+        def linearised(curve: Curve) -> Linearised:
+            rows = curve.sample.rows
+            restored = factors[rows] if design.effects else 1.0
+            return Linearised(curve, setting.placed(rows), setting.chosen, fitted, restored)
+
+        return [linearised(curve) for curve in self.curves]
+
+    @cached_property
+    def pointwise(self) -> Sequence[Linearised]:
+        """What gives the errors of values and slopes. Sums of them rest on `cells`."""
+        if not self.smooths:
+            return self.cells
+        return list(map(LinearisedBlend.of, self.cells, self.smooths))
+
+    def bin_shares(self, cell: int) -> list[Any]:
+        """For each way of clustering, the clusters' shares of a cell's coarse bins."""
+        rows, bins = self.curves[cell].sample.rows, self.curves[cell].coarse_bins
+        ways = ways_of(self.setting.design.groups)
+        return [sparse.csr_array((bins.share, (way[rows], bins.index))) for way in ways]
+
+    @cached_property
+    def absorbed(self) -> Absorbed:
+        design, curves = self.setting.design, [cell.working for cell in self.cells]
+        rows = panel_scores(self.cells, self.setting.placed(np.arange(design.n)))
+        columns = stand_in(curves, design.dummies, design.z)
+        splines = columns.shape[1] - design.z.shape[1]
+        return Absorbed.of(columns, splines, design.dummies, rows, ways_of(design.groups))
+
+    @cached_property
+    def coefficients(self) -> Term:
+        """The errors of `beta`."""
+        design = self.setting.design
+        if design.effects:
+            return self.absorbed.within.of_last(np.eye(len(self.beta)))
+        rows = self.setting.placed(np.arange(design.n))
+        return control_errors(self.cells, design.z, rows, self.window)
+
+    @property
+    def linear_errors(self) -> LinearErrors:
+        within = self.absorbed.within if self.setting.design.effects else None
+        return LinearErrors(self.coefficients, within)
+
+    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+        """The fit or its derivative; NaN for gaps and where the data say nothing."""
+        out = np.full(len(points.x), np.nan)
+        column = self.setting.smoother.column(points.x.shape[1], *derivative[:2])
+        curves: Sequence[Curve | SmoothCurve] = self.smooths or self.curves
+        for cell, rows in points.by_cell(points.complete):
+            out[rows] = curves[cell].at(points.x[rows], column, exact)
+        return out + self.controls.at(points, derivative)
+
+    def beyond(self, points: Points) -> Array:
+        """Which points lie outside the data, where a smooth curve is only held level."""
+        out = np.zeros(len(points.x), bool)
+        for cell, smooth in enumerate(self.smooths):
+            rows = np.flatnonzero(points.cell == cell)
+            out[rows] = smooth.beyond(points.x[rows])
+        return out
+
+    def _in_cell(self, cell: Linearised, x: Array, derivative: Derivative) -> Influence:
+        design = self.setting.design
+        if design.adjusted and not derivative.plans:  # rows may differ in their controls alone
+            distinct, which = np.unique(x, axis=0, return_inverse=True)
+            if len(distinct) < len(x):
+                return self._in_cell(cell, distinct, derivative).take(which.ravel())
+        found = cell.influence(x, derivative)
+        if design.effects:
+            return found + self.absorbed.added(cell, x, derivative)
+        if not design.control_names:
+            return found
+        # The coefficients' error moves the curve by the controls' local mean.
+        local_means = cell.smooth(design.z, x, derivative)
+        return found - noise(self.coefficients.mapped(local_means.__matmul__))
+
+    def influence(self, points: Points, derivative: Derivative = LEVEL) -> Influence:
+        """With the controls at the values given, or else at their means in this sample."""
+        cells = np.unique(points.cell)
+        places = [np.flatnonzero(points.cell == cell) for cell in cells]
+        own = self.pointwise if derivative.pointwise else self.cells
+        parts = [
+            self._in_cell(own[c], points.x[p], derivative)
+            for c, p in zip(cells, places, strict=True)
+        ]
+        found = Influence.stack(parts, places)
+        z = self.setting.design.controls_at(points, *derivative[:2])
+        if z is not None:
+            found += Influence.of(z @ self.beta, self.coefficients.mapped(z.__matmul__))
+        if points.levels and not derivative.order:
+            effects = self.absorbed.within.of_effects(points.levels)
+            found += effects.centred_at(self.controls.effects_at(points))
+        return found

@@ -1,1 +1,0 @@
-"""Estimators on plain arrays: kernels, losses, the solver, local fits, bandwidths."""

@@ -1,0 +1,1 @@
+"""Local fits to a Dask DataFrame, from sums over its partitions."""
