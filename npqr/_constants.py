@@ -45,7 +45,8 @@ DENSITY_ERROR = 0.11
 BIAS_THRESHOLD = 0.75
 # The share by which skewness may lengthen a limit; the expansion fails beyond.
 LONGEST_SKEW = 0.45
-# The factors by which a limit's direction is leant towards a term that moves in steps.
+# A limit of a sum with steps is searched for along a few directions. These weigh one stepped
+# term against the rest: a little more, and so much that it moves all but alone.
 STEP_LEANS = (2.5, 31.0)
 # A tied quantile's slope near the fit replaces a long secant's, if it is so many times that.
 STEEPER = 1.25

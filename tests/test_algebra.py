@@ -16,9 +16,9 @@ from npqr.core import losses
 from npqr.estimands.functions import CurveFunction, Function, Part
 from npqr.inference.delta import chain_rule, delta_method, gradient, linear_weights
 from npqr.inference.dependence import Dependence
-from npqr.inference.errors import Errors
+from npqr.inference.errors import SamplingDistribution
 from npqr.inference.influence import Influence
-from npqr.inference.terms import Steps, Term, explicit
+from npqr.inference.terms import InfluenceTerm, Steps, explicit
 
 N, COUNT = 200, 6
 # A quantile function that moves in whole numbers.
@@ -29,7 +29,7 @@ def laden(steps=True):
     """Estimates whose one term has a bias, unseen errors and perhaps steps."""
     rng = np.random.default_rng(0)
     centre, slope = rng.uniform(0, 9, COUNT), rng.uniform(0.5, 2, COUNT)
-    term = Term(
+    term = InfluenceTerm(
         explicit(rng.standard_normal((N, COUNT)) / np.sqrt(N)),
         np.diag(slope),
         steps=Steps.of(STAIRS, centre, slope) if steps else None,
@@ -40,7 +40,7 @@ def laden(steps=True):
 
 
 def errors_of(influence, n=N):
-    return Errors(influence, Dependence(n))
+    return SamplingDistribution(influence, Dependence(n))
 
 
 def carried(influence, part):

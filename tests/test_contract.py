@@ -21,7 +21,7 @@ from scipy.stats import gmean
 import npqr
 from npqr.estimands import averages
 from npqr.estimands.functions import CurveFunction, Part
-from npqr.inference.request import Derivative
+from npqr.inference.request import EvaluationRequest
 from npqr.results.curves import FunctionResults
 from npqr.results.numbers import Averages
 
@@ -343,7 +343,7 @@ def rows_averaged(data):
 def predictions(results, rows, centred=False):
     """Rows by levels."""
     if centred:
-        return centres(results, rows, Derivative(averaged=True))
+        return centres(results, rows, EvaluationRequest(averaged=True))
     return np.reshape(results.predict(rows).to_numpy(), (len(rows), -1))
 
 
@@ -460,7 +460,7 @@ def test_a_marginal_effect_is_the_weighted_mean_of_slopes(name, option):
     centred, rows = "slopes" in ESTIMANDS[name].centred, rows_averaged(sample(option))
     results = results_of(name, option)
     if centred:
-        slopes = centres(results, rows, Derivative(0, 1, averaged=True))
+        slopes = centres(results, rows, EvaluationRequest(0, 1, averaged=True))
     else:
         slopes = results.derivative(rows, term="x")
     wanted = np.average(slopes, axis=0, weights=rows.w)

@@ -178,9 +178,9 @@ def test_a_quantile_with_many_effects_takes_the_exact_band():
     data = wave_data(600).assign(firm=np.arange(600) % 60)
     smooth = fit_local("quantile", "y ~ x", data, model={"absorb": "firm"})
     (surface,) = smooth._fit.surfaces
-    assert surface.smooths and surface.pointwise == surface.cells
+    assert surface.smooths and surface.pointwise == surface.exact_influence
     (surface,) = fit_local("mean", "y ~ x", data, model={"absorb": "firm"})._fit.surfaces
-    assert surface.pointwise != surface.cells
+    assert surface.pointwise != surface.exact_influence
 
 
 MODELS = {

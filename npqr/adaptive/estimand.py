@@ -14,27 +14,27 @@ from ..core.losses import Loss
 from ..data.design import Design, Points
 from ..estimands.curves import ResponseCurve
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative, Plan
+from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
 from ..inference.supremum import in_batches
 from ..linear.controls import Controls, LinearErrors, fitted_share
-from ..linear.functional import Mixture
+from ..linear.functional import LinearFunctional
 from ..local.curve import EXACT_POINTS, Curve, too_thin
 from ..local.influence import corrected
-from ..local.level import Setting, Surface
+from ..local.level import LevelFit, SmoothingProblem
 from ..local.noise import estimate_noise
 from ..local.scale import PositiveSmoother
 from . import propagation
 from .windows import AdaptiveCurve, default_ladder, without_swings
 
 
-def narrow_pilot(setting: Setting, loss: Loss, linear: Sequence[Array] = ()) -> Surface:
+def narrow_pilot(setting: SmoothingProblem, loss: Loss, linear: Sequence[Array] = ()) -> LevelFit:
     """A fit whose windows keep jumps and fast swings out of the noise's scale.
 
     `linear` holds any controls' coefficients and any effects.
     """
     h = default_ladder(setting.samples[0], loss, setting.smoother)[1:2]
     beta, effects = linear or np.zeros((2, 0))
-    return Surface(setting, loss, h, beta, effects)
+    return LevelFit(setting, loss, h, beta, effects)
 
 
 def laplace_scale(pilot: Curve, design: Design) -> Array:
@@ -73,13 +73,13 @@ class Adaptive(ResponseCurve):
     """Its `pilot` holds the linear part, and gives the noise."""
 
     design: Design
-    pilot: Surface
+    pilot: LevelFit
     curve: AdaptiveCurve
     tuning: Tuning | None  # None if the critical values were given
     many = False
 
     @property
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         return [self.pilot]
 
     @property
@@ -92,23 +92,27 @@ class Adaptive(ResponseCurve):
     def linear_errors(self, level: int) -> LinearErrors:
         return self.pilot.linear_errors
 
-    def _in_own_windows(self, points: Points, derivative: Derivative) -> Influence:
+    def _in_own_windows(self, points: Points, derivative: EvaluationRequest) -> Influence:
         """That of a fit one degree higher, in each point's own window."""
         smoother = corrected(self.curve.smoother, derivative.order)
         column = smoother.column(self.curve.sample.d, derivative.axis, derivative.order)
-        plan = Plan(1.0, smoother, self.bandwidths(points), column)
+        plan = LocalFitSpec(1.0, smoother, self.bandwidths(points), column)
         return self.pilot.influence(points, derivative._replace(plans=(plan,)))
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         found = self._in_own_windows(points, derivative)
         if derivative.order or not self.design.adjusted:
             return found
         return found + self.pilot.controls.sampling(points)
 
-    def curve_mean(self, level: int, mixture: Mixture) -> Influence:
+    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
         return mixture.of(self._in_own_windows)
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         curve, out, known = self.curve, np.full((1, len(points.x)), np.nan), points.complete
         column = curve.smoother.column(curve.sample.d, derivative.axis, derivative.order)
         evaluate = partial(curve.at, column=column)

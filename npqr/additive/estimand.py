@@ -20,16 +20,16 @@ from ..estimands.curves import ResponseCurve, supported
 from ..estimands.levels import Levels
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise, total
-from ..inference.request import LEVEL, Derivative
-from ..inference.terms import Term, sampled_mean
+from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.terms import InfluenceTerm, sampled_mean
 from ..inference.units import dependence_of
-from ..linear.controls import Controls, LinearErrors, fitted_share, restoring
-from ..linear.functional import Mixture
+from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
+from ..linear.functional import LinearFunctional
 from ..local.blend import SmoothCurve
 from ..local.curve import Curve
-from ..local.influence import Linearised
-from ..local.level import Setting, Surface
-from ..local.one_step import LinearisedBlend
+from ..local.influence import LocalInfluence
+from ..local.level import LevelFit, SmoothingProblem
+from ..local.one_step import OneStepInfluence
 from ..local.partial_errors import Absorbed, panel_scores
 from . import kernel_fits as additive
 from .spline_pilot import SplinePilot
@@ -62,7 +62,7 @@ class Component(ResponseCurve):
     """
 
     design: Design  # with the partial residuals as its response, for plots
-    surface: Surface
+    surface: LevelFit
     estimate: Curve | SmoothCurve
     offset: float
     pilot: SplinePilot
@@ -74,36 +74,38 @@ class Component(ResponseCurve):
         return False
 
     @property
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         return [self.surface]
 
     @property
     def losses(self) -> list[Loss]:
         return [self.pilot.loss]
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         out, rows = np.full((1, len(points.x)), np.nan), np.flatnonzero(points.complete)
         if len(rows):
             out[0, rows] = self.estimate.at(points.x[rows], derivative.order, exact)
         return out if derivative.order else out - self.offset
 
     @cached_property
-    def _local(self) -> Linearised:
-        local, design = self.surface.cells[0], self.pilot.design
+    def _local(self) -> LocalInfluence:
+        local, design = self.surface.exact_influence[0], self.pilot.design
         if not design.effects:
             return local
-        restored = restoring(design, self.pilot.loss)[local.rows]
+        restored = leverage_correction(design, self.pilot.loss)[local.rows]
         return replace(local, fitted=fitted_share(design), restored=restored)
 
     @cached_property
-    def _pointwise(self) -> Linearised:
+    def _pointwise(self) -> LocalInfluence:
         if not self.surface.smooths:
             return self._local
         splines = len(self.pilot.params) / self.design.n
-        return LinearisedBlend.of(self._local, self.surface.smooths[0], splines)
+        return OneStepInfluence.of(self._local, self.surface.smooths[0], splines)
 
     @property
-    def pointwise_cells(self) -> list[Linearised]:
+    def pointwise_cells(self) -> list[LocalInfluence]:
         return [self._pointwise]
 
     @cached_property
@@ -116,7 +118,9 @@ class Component(ResponseCurve):
             columns, int(first.sum()), pilot.design.dummies, rows, ways_of(pilot.design.groups)
         )
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         local = self._pointwise if derivative.pointwise else self._local
         pilot, count = self.pilot, len(points.x)
         others = pilot.owners != self.axis
@@ -136,10 +140,10 @@ class Component(ResponseCurve):
         mean = (over.sample.w / over.sample.w.sum())[None] @ at(over.points).linearised()
         # The component has mean zero in the population, but is centred in the sample.
         centring = sampled_mean(pilot.part(self.axis), self.design.w)
-        mean += noise(Term(centring, np.ones((1, 1))))
+        mean += noise(InfluenceTerm(centring, np.ones((1, 1))))
         return at(points.x) - mean.repeated(count)
 
-    def curve_mean(self, level: int, mixture: Mixture) -> Influence:
+    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
         return mixture.of(partial(self.influence, level))
 
     def controls(self, level: int) -> Controls:
@@ -161,17 +165,19 @@ class Additive(ResponseCurve):
     additive = True
 
     @classmethod
-    def fit(cls, setting: Setting, loss: Loss, given: Array | None, method: str) -> Additive:
+    def fit(
+        cls, setting: SmoothingProblem, loss: Loss, given: Array | None, method: str
+    ) -> Additive:
         design, d = setting.design, len(setting.design.names)
         pilot = SplinePilot.fit(design, loss)
         net = design.y - pilot.controls.at_rows()
         y, parts = net - np.median(net), np.array([pilot.part(a) for a in range(d)])
 
-        def univariate(a: int) -> Surface:
+        def univariate(a: int) -> LevelFit:
             rest = y - parts.sum(axis=0) + parts[a]
             rest -= weighted_quantiles(rest, design.w, [0.5])[0]
             own = replace(setting, design=univariate_design(design, a, rest))
-            return Surface(own, loss, *own.fit(loss, None if given is None else given[None, [a]]))
+            return LevelFit(own, loss, *own.fit(loss, None if given is None else given[None, [a]]))
 
         surfaces = side_by_side([partial(univariate, a) for a in range(d)], 50.0 * design.x.size)
         h = np.array([surface.h[0, 0] for surface in surfaces])
@@ -203,7 +209,7 @@ class Additive(ResponseCurve):
         return self.components[0].pilot
 
     @property
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         return [component.surface for component in self.components]
 
     @property
@@ -215,7 +221,9 @@ class Additive(ResponseCurve):
         serial = (lambda: [self.pilot.solution.scores.scores]) if self.setting.serial else None
         return dependence_of(self.design.n, self.design.groups, serial)
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         def part(a: int) -> Array:
             own = replace(points, x=points.x[:, a : a + 1], z=None)
             return self.components[a].at(own, derivative, exact)
@@ -225,14 +233,16 @@ class Additive(ResponseCurve):
             return np.where(points.complete, part(derivative.axis) + linear, np.nan)
         return self.constant + linear + np.sum(list(map(part, range(len(self.components)))), axis=0)
 
-    def _of_pilot(self, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def _of_pilot(self, points: Points, derivative: EvaluationRequest = LEVEL) -> Influence:
         """The splines and the controls that are given, at the average effect."""
         pilot = self.pilot
         z = np.zeros((len(points.x), self.design.z.shape[1])) if points.z is None else points.z
         matrix = pilot.splines.design(points.x, z).toarray()
         return Influence.of(matrix @ pilot.params, pilot.errors.mapped(matrix.__matmul__))
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         if derivative.order:
             return self._of_slope(points, derivative)
         pilot, found = self.pilot, self._of_pilot(points)
@@ -241,7 +251,7 @@ class Additive(ResponseCurve):
             found += effects.centred_at(pilot.controls.effects_at(points))
         return found + pilot.controls.sampling(points)
 
-    def _of_slope(self, points: Points, derivative: Derivative) -> Influence:
+    def _of_slope(self, points: Points, derivative: EvaluationRequest) -> Influence:
         own = Points.bare(points.x[:, [derivative.axis]], 0)
         found = self.components[derivative.axis].influence(0, own, derivative._replace(axis=0))
         z = self.design.controls_at(points, derivative.axis, derivative.order)
@@ -271,7 +281,7 @@ class Additive(ResponseCurve):
             pilot.errors.mapped(lambda loading: loading[pilot.linear]), pilot.solution.within
         )
 
-    def curve_mean(self, level: int, mixture: Mixture) -> Influence:
+    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
         """In a slope or a difference, only the components that move count."""
         if mixture.derivative.order:
             axes = np.array([mixture.derivative.axis])

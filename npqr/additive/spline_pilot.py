@@ -14,7 +14,7 @@ from ..core.losses import Loss
 from ..core.splines import Splines
 from ..data.design import Design
 from ..data.table import ways_of
-from ..inference.terms import Term
+from ..inference.terms import InfluenceTerm
 from ..linear.controls import Controls, problem_of
 from ..linear.engine import LinearSolution
 
@@ -75,7 +75,7 @@ class SplinePilot:
         return any(np.ptp(way[used]) == 0 for way in ways_of(design.groups) for used in raw.T)
 
     @cached_property
-    def errors(self) -> Term:
+    def errors(self) -> InfluenceTerm:
         """Those of `params`."""
         return self.solution.errors(self._levered)
 

@@ -14,7 +14,7 @@ from ..core.sample import effective_size
 from ..data.table import Table
 from ..estimands import cautions
 from .distribution import Distribution, Functions, Observed
-from .outcomes import Tabulated
+from .outcomes import FormulaDesign
 
 CELLS = ("control, before", "control, after", "treated, before", "treated, after")
 _EQUAL = 1e-12  # between two shares
@@ -112,7 +112,7 @@ def _sums_from(values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Changes(Tabulated):
+class Changes(FormulaDesign):
     """The treated group in the later period, as it was and as it would have been."""
 
     formula: str

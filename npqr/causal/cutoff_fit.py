@@ -16,12 +16,12 @@ from ..core.sample import effective_size
 from ..core.smoother import Smoother
 from ..data.design import Points
 from ..inference.dependence import Dependence
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.influence import Influence
-from ..inference.request import Derivative, Plan
+from ..inference.request import EvaluationRequest, LocalFitSpec
 from ..local.curve import Curve
-from ..local.influence import Linearised
-from ..local.level import Setting, Surface
+from ..local.influence import LocalInfluence
+from ..local.level import LevelFit, SmoothingProblem
 from ..local.partial_errors import Window
 from .plug_in import PlugIn, reference_bandwidth
 
@@ -29,7 +29,7 @@ OUTSIDE = 1e-6  # the weight that marks a row as outside a window
 _ROWS_PER_CONTROL = 5  # effective ones, below which a window cannot fit its own coefficients
 
 
-def window_at(surface: Surface, cutoff: float, h: float) -> Window | None:
+def window_at(surface: LevelFit, cutoff: float, h: float) -> Window | None:
     """The window at the cutoff, if it has rows enough to fit the controls' coefficients."""
     design, smoother = surface.setting.design, surface.setting.smoother
     if design.effects or not design.control_names:
@@ -45,7 +45,7 @@ def window_at(surface: Surface, cutoff: float, h: float) -> Window | None:
     return Window(weights, inside, np.hstack([powers * (x < 0), powers * (x >= 0)]))
 
 
-def with_local_controls(surface: Surface, cutoff: float, h: float) -> Surface:
+def with_local_controls(surface: LevelFit, cutoff: float, h: float) -> LevelFit:
     """With the coefficients that hold at the cutoff; those from far away may add noise there.
 
     This is the fit of Calonico, Cattaneo, Farrell and Titiunik (2019). A control that does not
@@ -76,11 +76,11 @@ def _inside(curve: Curve, cutoff: float, h: float) -> Array:
     return np.abs(curve.sample.x[0] - cutoff) < h * min(curve.smoother.kernel.reach, 4)
 
 
-def _less(setting: Setting, excess: Array) -> Setting:
+def _less(setting: SmoothingProblem, excess: Array) -> SmoothingProblem:
     return replace(setting, design=replace(setting.design, y=setting.design.y - excess))
 
 
-def without_far_outliers(surface: Surface, cutoff: float, h: float) -> Surface:
+def without_far_outliers(surface: LevelFit, cutoff: float, h: float) -> LevelFit:
     """With gross outliers that have no kernel weight pulled in.
 
     The noise at the cutoff borrows its shape from the whole side, which one of them would set.
@@ -95,7 +95,7 @@ def without_far_outliers(surface: Surface, cutoff: float, h: float) -> Surface:
     return replace(surface, setting=_less(surface.setting, excess)) if excess.any() else surface
 
 
-def with_guarded_effects(surface: Surface, cutoff: float, h: float) -> Surface:
+def with_guarded_effects(surface: LevelFit, cutoff: float, h: float) -> LevelFit:
     """With the effects fitted again, once gross outliers that have no kernel weight are pulled in.
 
     Effects are fitted on all rows, so an outlier reaches the window through its level's others.
@@ -104,18 +104,18 @@ def with_guarded_effects(surface: Surface, cutoff: float, h: float) -> Surface:
     if not setting.design.effects or without_far_outliers(surface, cutoff, h) is surface:
         return surface
     given = None if setting.chosen else surface.h
-    median = Surface(setting, Quantile(0.5), *setting.fit(Quantile(0.5), given))
+    median = LevelFit(setting, Quantile(0.5), *setting.fit(Quantile(0.5), given))
     excess = np.zeros(setting.design.n)
     for curve in median.curves:
         excess[curve.sample.rows] = _far_outliers(curve, _inside(curve, cutoff, h))
-    return Surface(setting, surface.loss, *_less(setting, excess).fit(surface.loss, given))
+    return LevelFit(setting, surface.loss, *_less(setting, excess).fit(surface.loss, given))
 
 
 @dataclass(frozen=True, eq=False)
-class Edge(PlugIn):
+class CutoffFit(PlugIn):
     """One level's fits at the cutoff. Its surface gives the noise and the controls."""
 
-    surface: Surface
+    surface: LevelFit
     cutoff: float
     dependence: Dependence
 
@@ -123,23 +123,23 @@ class Edge(PlugIn):
     def _point(self) -> Array:
         return np.array([[self.cutoff]])
 
-    def _plan(self, degree: int, order: int, h: float, share: float = 1.0) -> Plan:
+    def _plan(self, degree: int, order: int, h: float, share: float = 1.0) -> LocalFitSpec:
         smoother = Smoother(self.surface.setting.smoother.kernel, degree)
-        return Plan(share, smoother, np.array([h]), order)
+        return LocalFitSpec(share, smoother, np.array([h]), order)
 
-    def _bias(self, cell: Linearised, plan: Plan, window: float) -> Plan:
+    def _bias(self, cell: LocalInfluence, plan: LocalFitSpec, window: float) -> LocalFitSpec:
         """A fit's leading bias: its fit to the next power, times that power's coefficient."""
         power, x = plan.smoother.degree + 1, cell.working.bins.sample.x[0]
         fitted = cell.weights(self._point, [plan])[0] @ (x - self.cutoff) ** power
         return self._plan(power, power, window, fitted / factorial(power))
 
-    def _jump(self, plans: list[Plan]) -> tuple[float, float]:
+    def _jump(self, plans: list[LocalFitSpec]) -> tuple[float, float]:
         """Its estimate and variance, on the scale of a response without ties."""
         below, above = (
             cell.blend(self._point, [plan])
-            for cell, plan in zip(self.surface.cells, plans, strict=True)
+            for cell, plan in zip(self.surface.exact_influence, plans, strict=True)
         )
-        errors = Errors(above - below, self.dependence)
+        errors = SamplingDistribution(above - below, self.dependence)
         return errors.centre[0], np.nan_to_num(errors.se[0]) ** 2
 
     @property
@@ -156,20 +156,25 @@ class Edge(PlugIn):
         return [np.unique(np.abs(c.sample.x[0] - self.cutoff)) for c in self.surface.curves]
 
     def with_rows(self, h: float, degree: int, side: int) -> float:
-        smoother, working = Smoother(self.smoother.kernel, degree), self.surface.cells[side].working
+        smoother, working = (
+            Smoother(self.smoother.kernel, degree),
+            self.surface.exact_influence[side].working,
+        )
         return working.widened(self._point, smoother, h=np.array([h]))[0, 0]
 
     def moments(
         self, degree: int, order: int, c: float, window: float
     ) -> tuple[float, float, float]:
         plan = self._plan(degree, order, c)
-        bias, bias_variance = self._jump([self._bias(s, plan, window) for s in self.surface.cells])
+        bias, bias_variance = self._jump(
+            [self._bias(s, plan, window) for s in self.surface.exact_influence]
+        )
         return self._jump([plan] * 2)[1], bias**2, bias_variance
 
     def influence(self, h: float, window: float | None) -> Influence:
         """That of the jump at bandwidth h; less its bias, if that has a `window`."""
         plan, sides = self._plan(self.surface.setting.smoother.degree, 0, h), []
-        for k, cell in enumerate(self.surface.cells):
+        for k, cell in enumerate(self.surface.exact_influence):
             if window is None:
                 plans = [plan]
             elif window == h:
@@ -179,6 +184,6 @@ class Edge(PlugIn):
                 plans = [plan, bias._replace(share=-bias.share)]
             points = Points.bare(self._point, k)
             sides.append(
-                self.surface.influence(points, Derivative(averaged=True, plans=tuple(plans)))
+                self.surface.influence(points, EvaluationRequest(averaged=True, plans=tuple(plans)))
             )
         return (sides[1] - sides[0]).alone()

@@ -14,7 +14,7 @@ from ..inference.dependence import Dependence
 from ..inference.estimand import Estimand
 from ..inference.influence import Influence
 from .distribution import Distribution, Observed
-from .outcomes import Tabulated
+from .outcomes import FormulaDesign
 from .reweighted import Reweighted
 from .unconditional import Unconditional
 
@@ -23,7 +23,7 @@ PARTS = {"total": (0, 2), "composition": (1, 2), "structure": (0, 1)}
 
 
 @dataclass(frozen=True, eq=False)
-class Gap(Tabulated):
+class Gap(FormulaDesign):
     """One part of the gap (DiNardo, Fortin and Lemieux, 1996).
 
     The counterfactual is the reference group's conditional law at the other group's covariates,

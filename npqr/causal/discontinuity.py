@@ -19,14 +19,14 @@ from ..estimands.curves import rearrange
 from ..estimands.fit import Fit
 from ..formulas.scope import saved_before
 from ..inference.dependence import Dependence
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence
 from ..local.curve import Curve
-from ..local.level import Setting, Surface
+from ..local.level import LevelFit, SmoothingProblem
 from .cutoff_fit import (
     OUTSIDE,
-    Edge,
+    CutoffFit,
     window_at,
     with_guarded_effects,
     with_local_controls,
@@ -83,7 +83,7 @@ class Discontinuity(Estimand):
         given: Array | None = None,
     ) -> Discontinuity:
         """`given` has a bandwidth for each level."""
-        setting = Setting(sided(design, cutoff), smoother, serial, "auto")
+        setting = SmoothingProblem(sided(design, cutoff), smoother, serial, "auto")
         surfaces = Fit.surfaces_of(setting, losses, [None] * len(losses))
         return cls.of(design, cutoff, Fit(setting.design, surfaces, many), given)
 
@@ -117,12 +117,12 @@ class Discontinuity(Estimand):
 
     @classmethod
     def _at(cls, design: Design, cutoff: float, fit: Fit, given: Array | None) -> Discontinuity:
-        def chosen(surface: Surface) -> Array:
+        def chosen(surface: LevelFit) -> Array:
             reference = reference_bandwidth(design.x[:, 0], design.w, fit.setting.smoother)
             surface = without_far_outliers(
                 with_local_controls(surface, cutoff, reference), cutoff, reference
             )
-            return Edge(surface, cutoff, fit.dependence).bandwidths()
+            return CutoffFit(surface, cutoff, fit.dependence).bandwidths()
 
         if given is not None:
             return cls._in_windows(design, cutoff, fit, np.c_[given, given], "given")
@@ -146,7 +146,9 @@ class Discontinuity(Estimand):
             return 1.0
         pairs = zip(self._edges, self.bandwidths, strict=True)
         plain = Influence.stack([edge.influence(h, None) for edge, (h, _) in pairs])
-        whole, known = (Errors(jump, self.dependence).se for jump in (plain, plain.of_windows()))
+        whole, known = (
+            SamplingDistribution(jump, self.dependence).se for jump in (plain, plain.of_windows())
+        )
         noisy = known > 1e3 * self.resolution
         return float(np.max(whole[noisy] / known[noisy], initial=1.0))
 
@@ -228,13 +230,13 @@ class Discontinuity(Estimand):
         )
 
     @cached_property
-    def _edges(self) -> list[Edge]:
+    def _edges(self) -> list[CutoffFit]:
         edges = []
         for surface, (h, b) in zip(self.fit.surfaces, self.bandwidths, strict=True):
             surface = without_far_outliers(surface, self.cutoff, b)
             if (window := window_at(surface, self.cutoff, h)) is not None:
                 surface = replace(surface, window=window)
-            edges.append(Edge(surface, self.cutoff, self.dependence))
+            edges.append(CutoffFit(surface, self.cutoff, self.dependence))
         return edges
 
     @cached_property

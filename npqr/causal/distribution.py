@@ -15,7 +15,7 @@ from .._types import Array
 from ..core.sample import effective_size, spread
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
-from ..inference.terms import Steps, Term, explicit
+from ..inference.terms import InfluenceTerm, Steps, explicit
 
 # Takes a column of outcomes, and gives a column for each of several functions of the outcome.
 Functions = Callable[[Array], Array]
@@ -95,7 +95,9 @@ class Distribution(ABC):
         _, influence = self.expectations(partial(self._reached, levels))
         step = np.maximum(2 * np.linalg.norm(influence, axis=0), 1e-9)
         slope = (self.moved(levels, step) - self.moved(levels, -step)) / (2 * step)
-        term = Term(explicit(-influence), np.diag(slope), steps=Steps.of(self, levels, slope))
+        term = InfluenceTerm(
+            explicit(-influence), np.diag(slope), steps=Steps.of(self, levels, slope)
+        )
         return Influence.of(self.quantile_function(levels), term)
 
     def expectiles(self, levels: Array) -> Influence:
@@ -111,7 +113,7 @@ class Distribution(ABC):
         expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
         influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
         slopes = 1 - tilts * (2 * self.below(expectiles) - 1)
-        return Influence.of(expectiles, Term(explicit(influence), np.diag(1 / slopes)))
+        return Influence.of(expectiles, InfluenceTerm(explicit(influence), np.diag(1 / slopes)))
 
     def _from_mean(self, deviations: Array, masses: Array, tilt: float) -> float:
         """An expectile less the mean."""

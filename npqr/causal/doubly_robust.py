@@ -36,7 +36,7 @@ class _OutcomeModel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Adjusted(Distribution):
+class DoublyRobustCDF(Distribution):
     """The doubly robust estimate of a potential outcome's distribution.
 
     With m_i a model's fitted value of g(y_i), the mean of g is

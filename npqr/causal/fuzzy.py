@@ -21,7 +21,7 @@ from ..inference.units import dependence_of
 from .compliers import Compliers, Encouragement, OfBoth
 from .discontinuity import Discontinuity, spanned, window_cautions
 from .jumps import Jump, Running
-from .outcomes import Compared
+from .outcomes import PotentialOutcomes
 from .plug_in import MeanJumps, reference_bandwidth
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
@@ -51,7 +51,7 @@ class _Crossing(Encouragement):
 
 
 @dataclass(frozen=True, eq=False)
-class Fuzzy(Compared):
+class Fuzzy(PotentialOutcomes):
     """The compliers at the cutoff (Frandsen, Frölich and Melly, 2012).
 
     All levels share one window, and so one group of compliers. As in a sharp design, estimates

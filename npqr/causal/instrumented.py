@@ -11,8 +11,8 @@ from .._types import Array
 from .._warnings import NpqrWarning
 from ..inference.influence import Influence
 from .compliers import Compliers, Encouragement, OfBoth
-from .doubly_robust import Adjusted
-from .outcomes import Tabulated
+from .doubly_robust import DoublyRobustCDF
+from .outcomes import FormulaDesign
 from .reweighted import Reweighted
 
 
@@ -41,7 +41,7 @@ class _DoublyRobust(Encouragement):
         return values[place], d == 1
 
     @cached_property
-    def _groups(self) -> list[Adjusted]:
+    def _groups(self) -> list[DoublyRobustCDF]:
         values, place = self._outcomes
         numbers = 1.0 * (len(values) * self.d + place)
         return [replace(a, y=numbers[a.rows], split=len(values)) for a in self.weighted.arms]
@@ -65,7 +65,7 @@ class _DoublyRobust(Encouragement):
 
 
 @dataclass(frozen=True, eq=False)
-class Instrumented(Tabulated):
+class Instrumented(FormulaDesign):
     """The compliers with the treatment and without it. The instrument sets `weighted`'s groups."""
 
     weighted: Reweighted

@@ -15,7 +15,7 @@ from ..inference.influence import Influence
 from .distribution import Distribution
 
 
-class Compared(ABC):
+class PotentialOutcomes(ABC):
     """The outcome's law with a treatment, and without it. `Unconditional` takes it from there."""
 
     @property
@@ -68,7 +68,7 @@ class Compared(ABC):
     def cautions(self) -> list[NpqrWarning]: ...
 
 
-class Tabulated(Compared):
+class FormulaDesign(PotentialOutcomes):
     """A design whose rows were read with a linear formula."""
 
     formula: str

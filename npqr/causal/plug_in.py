@@ -13,7 +13,7 @@ from .._types import Array
 from ..core.sample import effective_size, spread
 from ..core.smoother import Smoother
 from ..inference.dependence import Dependence
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.influence import Influence
 from .jumps import Running, TwoSided
 
@@ -119,7 +119,9 @@ class MeanJumps(PlugIn):
     def _sums(self, fit: TwoSided, weights: Array) -> tuple[Array, float]:
         """The responses' weighted sums over the fit's rows, and their total variance."""
         found = Influence.of_rows(*fit.summed(weights, self.responses[fit.rows]))
-        return found.estimate, float(np.nansum(Errors(found, self.dependence).se ** 2))
+        return found.estimate, float(
+            np.nansum(SamplingDistribution(found, self.dependence).se ** 2)
+        )
 
     def moments(
         self, degree: int, order: int, c: float, window: float

@@ -21,8 +21,8 @@ from ..estimands.combinations import GROUPS, group_rows
 from ..formulas import columns
 from ..formulas.formula import sides
 from ..formulas.matrix import Linear
-from .doubly_robust import Adjusted, Propensity
-from .outcomes import Tabulated
+from .doubly_robust import DoublyRobustCDF, Propensity
+from .outcomes import FormulaDesign
 
 POPULATIONS = ("all", "treated", "control")
 _LEAST_CHANCE = 0.01  # of being in a group; for a rare group, a tenth of its share of the rows
@@ -40,7 +40,7 @@ class Trimmed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reweighted(Tabulated):
+class Reweighted(FormulaDesign):
     """Both groups, moved to one population. The table's design has an intercept."""
 
     formula: str
@@ -143,7 +143,7 @@ class Reweighted(Tabulated):
         return w / w.sum()
 
     @cached_property
-    def arms(self) -> list[Adjusted]:
+    def arms(self) -> list[DoublyRobustCDF]:
         """The treated group, then the control group."""
         p, w, found = self.propensity.values, self.table.w, []
         # Each group's weights, and the slope of their logarithm in the logit's index.
@@ -156,7 +156,7 @@ class Reweighted(Tabulated):
         for rows, (odds, slope) in zip(group_rows(self.is_treated), ways, strict=True):
             shares = (w * odds)[rows]
             own = self.table.y[rows], w[rows] / w[rows].mean(), shares / shares.sum(), slope[rows]
-            found.append(Adjusted(rows, *own, self.target, self.propensity))
+            found.append(DoublyRobustCDF(rows, *own, self.target, self.propensity))
         return found
 
     @property

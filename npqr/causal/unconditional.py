@@ -14,14 +14,14 @@ from .._warnings import NpqrWarning
 from ..core.losses import Loss, Mean
 from ..estimands import cautions
 from ..inference.dependence import Dependence
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.estimand import Estimand, Numbers, resolution_of
 from ..inference.influence import Influence
 from ..inference.units import dependence_of
 from .distribution import Distribution
-from .outcomes import Compared
+from .outcomes import PotentialOutcomes
 
-Groups = TypeVar("Groups", bound=Compared, covariant=True)
+Groups = TypeVar("Groups", bound=PotentialOutcomes, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class Unconditional(Estimand, Generic[Groups]):
         """The first stage's F statistic; infinite if there is none to doubt."""
         if self.denominator is None:
             return np.inf
-        errors = Errors(self.denominator, self.dependence)
+        errors = SamplingDistribution(self.denominator, self.dependence)
         return float(errors.centre[0] / errors.se[0]) ** 2 if errors.se[0] > 1e-12 else np.inf
 
     def cautions(self) -> list[NpqrWarning]:

@@ -233,8 +233,12 @@ class Quantile(Loss):
     def curvature(
         self, residuals: Array, weights: Array, window: float, fitted: float = 0.0
     ) -> Curvature:
-        # On the normal-score axis the quantile function is nearly straight, so a long
-        # secant has little bias. It spans the ranks over which the estimate strays.
+        """The density at the quantile, by Siddiqui's (1960) difference quotient.
+
+        With Q the residuals' quantile function and ``z = Phi^-1(q)``, it is
+        ``f = phi(z) / (d Q(Phi(z)) / dz)``. On that axis Q is nearly straight, so a long secant
+        has little bias. It spans the ranks over which the estimate strays.
+        """
         n, z, q = effective_size(weights), ndtri(self.q), self.q
         height = float(GAUSSIAN(z))
         stray = np.sqrt(q * (1 - q)) / height

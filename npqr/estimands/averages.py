@@ -20,14 +20,14 @@ from ..formulas.formula import label
 from ..inference.dependence import Dependence
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence, noise
-from ..inference.request import LEVEL, Derivative
-from ..inference.terms import Term, sampled_mean
+from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.terms import InfluenceTerm, sampled_mean
 from ..linear.controls import inside_bins
-from ..linear.functional import Grouping, Mixture
+from ..linear.functional import Grouping, LinearFunctional
 from .cautions import thin_windows
 from .curves import CurveEstimand
 
-_AVERAGED = Derivative(averaged=True)
+_AVERAGED = EvaluationRequest(averaged=True)
 _MOST_LOST = 0.1  # the share of the rows that an average may lack without a warning
 
 
@@ -99,10 +99,14 @@ class Averages(Estimand):
         w, everywhere = np.zeros((2, design.n))
         w[rows] = self._weights(rows)
         everywhere[rows] = np.nan_to_num(values, nan=float(np.nanmean(values)))
-        return noise(Term(sampled_mean(everywhere, w), np.ones((1, 1))))
+        return noise(InfluenceTerm(sampled_mean(everywhere, w), np.ones((1, 1))))
 
     def add_mean(
-        self, name: str, sides: list[Points], rows: Array | None, derivative: Derivative = _AVERAGED
+        self,
+        name: str,
+        sides: list[Points],
+        rows: Array | None,
+        derivative: EvaluationRequest = _AVERAGED,
     ) -> None:
         """The sides have a point for each of these rows of the data, or else a single one."""
         curve, design = self.curve, self.curve.design
@@ -122,7 +126,7 @@ class Averages(Estimand):
             )
         w = np.ones(1) if rows is None else self._weights(rows[kept])
         usable = sides if kept.all() else [side.take(np.flatnonzero(kept)) for side in sides]
-        mixture = Mixture.mean(usable, w, derivative, self._grouping)
+        mixture = LinearFunctional.mean(usable, w, derivative, self._grouping)
         means = [curve.mean(k, mixture).alone() for k in range(len(curve.losses))]
         if derivative.pointwise:  # as with a point: the fit's own value, and corrected limits
             self.plain.append(np.average(values[:, kept], axis=1, weights=w))
@@ -201,7 +205,7 @@ def _add_margins(averages: Averages, region: Region | None, among: Array, catego
     for axis, name in enumerate(design.names):
         # Each component has its own corridor, and so its own region.
         rows = rows_in([axis] if curve.additive else every_axis)
-        slope = Derivative(axis, 1, averaged=True)
+        slope = EvaluationRequest(axis, 1, averaged=True)
         averages.add_mean(name, [design.own_points.take(rows)], rows, slope)
     if design.factors:
         rows = rows_in(every_axis)

@@ -11,7 +11,7 @@ from ..core.sample import effective_size, heavy_values
 from ..core.smoother import Smoother
 from ..data.design import Design, Points
 from ..data.table import ways_of
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..linear.controls import fitted_share
 from .curves import CurveEstimand
 from .fit import Fit
@@ -267,7 +267,9 @@ def of_fit(estimand: CurveEstimand) -> list[NpqrWarning]:
     return notes
 
 
-def of_inference(estimand: CurveEstimand, derivative: Derivative = LEVEL) -> list[NpqrWarning]:
+def of_inference(
+    estimand: CurveEstimand, derivative: EvaluationRequest = LEVEL
+) -> list[NpqrWarning]:
     smallest, d = min(curve.sample.size for curve in estimand.curves), estimand.curves[0].sample.d
     notes = far_level(smallest, estimand.losses, FEWEST_BEYOND * d)
     notes += of_panel(estimand) + long_tail(estimand)

@@ -11,7 +11,7 @@ from ..data.design import Points
 from ..inference.bands import rounded
 from ..inference.estimand import Estimand
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from .curves import CurveEstimand
 from .fit import Fit
 from .functions import CurveFunction, Function, Part
@@ -89,12 +89,16 @@ class Centred(CurveFunction):
     def quantity(self) -> str:
         return f"{self.base.quantity}, less its average"
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         values = super().at(points, derivative, exact)
         known = ~np.isnan(values).any(axis=0)
         return rounded(values - values[:, known].mean(axis=1, keepdims=True), self.value_resolution)
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         found = super().influence(level, points, derivative)
         count = len(points.x)
         average = np.full((1, count), 1 / count) @ found.linearised()

@@ -15,16 +15,16 @@ from ..core.lattice import on_lattice
 from ..data.design import Design, Points
 from ..data.grid import points_at
 from ..inference.dependence import Dependence
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.units import dependence_of
 from ..linear.controls import Controls, LinearErrors
-from ..linear.functional import Mixture
+from ..linear.functional import LinearFunctional
 from ..local.curve import Curve
-from ..local.influence import Linearised
-from ..local.level import Setting, Surface, scores_by_row
+from ..local.influence import LocalInfluence
+from ..local.level import LevelFit, SmoothingProblem, scores_by_row
 
 
 class CurveEstimand(Estimand):
@@ -66,19 +66,23 @@ class CurveEstimand(Estimand):
 
     @property
     @abstractmethod
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         """The fits that it rests on."""
 
     @abstractmethod
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         """The estimate, a row per level."""
 
     @abstractmethod
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         """That of a less biased estimate, at complete points."""
 
     @abstractmethod
-    def mean(self, level: int, mixture: Mixture) -> Influence:
+    def mean(self, level: int, mixture: LinearFunctional) -> Influence:
         """That of one number. The rows over which it averages are taken as given."""
 
     @property
@@ -86,7 +90,7 @@ class CurveEstimand(Estimand):
         return self.design.response
 
     @property
-    def setting(self) -> Setting:
+    def setting(self) -> SmoothingProblem:
         return self.surfaces[0].setting
 
     @property
@@ -139,10 +143,10 @@ class CurveEstimand(Estimand):
             n, self.design.groups, scores if self.setting.serial else None, order[:n]
         )
 
-    def errors(self, points: Points, *derivatives: Derivative) -> Errors:
-        return Errors(self.influences(points, *derivatives), self.dependence)
+    def errors(self, points: Points, *derivatives: EvaluationRequest) -> SamplingDistribution:
+        return SamplingDistribution(self.influences(points, *derivatives), self.dependence)
 
-    def influences(self, points: Points, *derivatives: Derivative) -> Influence:
+    def influences(self, points: Points, *derivatives: EvaluationRequest) -> Influence:
         """For each derivative in turn, level after level."""
 
         def level(k: int) -> list[Influence]:
@@ -164,7 +168,7 @@ class CurveEstimand(Estimand):
         return out
 
     @property
-    def pointwise_cells(self) -> list[Linearised]:
+    def pointwise_cells(self) -> list[LocalInfluence]:
         """What the errors of its values rest on."""
         return [cell for surface in self.surfaces for cell in surface.pointwise]
 
@@ -195,10 +199,10 @@ class ResponseCurve(CurveEstimand):
         """Those of `controls`."""
 
     @abstractmethod
-    def curve_mean(self, level: int, mixture: Mixture) -> Influence:
+    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
         """`mean`, with the controls and effects at this sample's averages."""
 
-    def mean(self, level: int, mixture: Mixture) -> Influence:
+    def mean(self, level: int, mixture: LinearFunctional) -> Influence:
         found = self.curve_mean(level, mixture)
         if not self.design.adjusted:
             return found

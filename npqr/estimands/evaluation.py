@@ -17,7 +17,7 @@ from ..data.contrasts import identified, unidentified
 from ..data.design import Points
 from ..data.grid import build_grid
 from ..inference.bands import Band, nested, rounded
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..local import paper
 from ..local.curve import EXACT_POINTS
 from . import cautions
@@ -65,13 +65,15 @@ class OnGrid:
 
     estimand: CurveEstimand
     points: Points
-    derivative: Derivative
+    derivative: EvaluationRequest
     known: Array
     estimate: Array  # at the known points
     notes: list[str]
 
     @classmethod
-    def of(cls, estimand: CurveEstimand, points: Points, derivative: Derivative = LEVEL) -> OnGrid:
+    def of(
+        cls, estimand: CurveEstimand, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> OnGrid:
         estimate = np.where(estimand.beyond(points), np.nan, estimand.at(points, derivative))
         known = np.asarray(~np.isnan(estimate).any(axis=0))
         if unknown := unidentified(estimand.design, points):

@@ -13,10 +13,10 @@ from .._types import Array
 from ..core.losses import Loss
 from ..data.design import Design, Points
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..linear.controls import Controls, LinearErrors
-from ..linear.functional import Mixture
-from ..local.level import Setting, Surface
+from ..linear.functional import LinearFunctional
+from ..local.level import LevelFit, SmoothingProblem
 from .curves import ResponseCurve, rearrange
 
 
@@ -25,22 +25,22 @@ class Fit(ResponseCurve):
     """A surface per level, on all of the design's rows or on one group's."""
 
     design: Design
-    fitted: list[Surface]
+    fitted: list[LevelFit]
     many: bool
 
     @staticmethod
     def surfaces_of(
-        setting: Setting, losses: list[Loss], given: Sequence[Array | None]
-    ) -> list[Surface]:
+        setting: SmoothingProblem, losses: list[Loss], given: Sequence[Array | None]
+    ) -> list[LevelFit]:
         tasks = list(zip(losses, given, strict=True))
         if len(tasks) == 1:  # its own fits then use the workers
-            return [Surface(setting, losses[0], *setting.fit(*tasks[0]))]
+            return [LevelFit(setting, losses[0], *setting.fit(*tasks[0]))]
         work = 100.0 * sum(sample.n for sample in setting.samples) * len(tasks)
         found = run(setting.fit, tasks, work, "levels")
-        return [Surface(setting, loss, *own) for loss, own in zip(losses, found, strict=True)]
+        return [LevelFit(setting, loss, *own) for loss, own in zip(losses, found, strict=True)]
 
     @property
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         return self.fitted
 
     @property
@@ -62,18 +62,22 @@ class Fit(ResponseCurve):
         exact = self.surfaces_of(replace(self.setting, smooth=False), self.losses, given)
         return replace(self, fitted=exact)
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         jobs = [partial(surface.at, points, derivative, exact) for surface in self.fitted]
         values = np.array(side_by_side(jobs, 10.0 * self.design.n * len(jobs)))
         return values if derivative.order else rearrange(values)
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         found = self.fitted[level].influence(points, derivative)
         if derivative.order or not self.design.adjusted:
             return found
         return found + self.controls(level).sampling(points)
 
-    def curve_mean(self, level: int, mixture: Mixture) -> Influence:
+    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
         return mixture.of(self.fitted[level].influence)
 
     def controls(self, level: int) -> Controls:

@@ -20,9 +20,9 @@ from ..inference.delta import Formula, chain_rule, delta_method, gradient, linea
 from ..inference.dependence import Dependence
 from ..inference.estimand import Estimand
 from ..inference.influence import Influence, total
-from ..inference.request import LEVEL, Derivative
-from ..linear.functional import Mixture
-from ..local.level import Surface
+from ..inference.request import LEVEL, EvaluationRequest
+from ..linear.functional import LinearFunctional
+from ..local.level import LevelFit
 from .curves import CurveEstimand
 
 
@@ -151,7 +151,7 @@ class CurveFunction(Function, CurveEstimand):
         return estimand.design.n, estimand.design.names
 
     @property
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         return [surface for estimand in self.estimands for surface in estimand.surfaces]
 
     @cached_property
@@ -178,22 +178,24 @@ class CurveFunction(Function, CurveEstimand):
     def thin(self, points: Points) -> Array:
         return np.any([estimand.thin(points) for estimand in self.estimands], axis=0)
 
-    def _expanded(self, derivative: Derivative) -> tuple[Formula, list[Derivative]]:
+    def _expanded(self, derivative: EvaluationRequest) -> tuple[Formula, list[EvaluationRequest]]:
         """The formula for a derivative, and those of the parts that it takes, in turn."""
         if self.weights is not None:
             return self.formula, [derivative]
-        lower = [Derivative(averaged=derivative.averaged), derivative._replace(order=1)]
+        lower = [EvaluationRequest(averaged=derivative.averaged), derivative._replace(order=1)]
         formula = chain_rule(self.formula, len(self.parts[0]), derivative.order)
         return formula, [*lower[: derivative.order], derivative]
 
     def _arguments(
-        self, points: Points, needed: list[Derivative], exact: bool = False
+        self, points: Points, needed: list[EvaluationRequest], exact: bool = False
     ) -> Callable[[int], list[Array]]:
         """What gives the parts' estimates at a level, for each derivative in turn."""
         found = [{e: e.at(points, d, exact) for e in self.estimands} for d in needed]
         return lambda level: [values[e][k] for values in found for e, k in self.parts[level]]
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         formula, needed = self._expanded(derivative)
         arguments = self._arguments(points, needed, exact)
         with np.errstate(all="ignore"):
@@ -201,12 +203,14 @@ class CurveFunction(Function, CurveEstimand):
         values[np.isinf(values)] = np.nan
         return values if derivative.order else rounded(values, self.value_resolution)
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         formula, needed = self._expanded(derivative)
         parts = [e.influence(k, points, d) for d in needed for e, k in self.parts[level]]
         return delta_method(formula, parts) if self.weights is None else self._combined(parts)
 
-    def mean(self, level: int, mixture: Mixture) -> Influence:
+    def mean(self, level: int, mixture: LinearFunctional) -> Influence:
         """Each row's error is the gradient there times the parts' errors.
 
         So the mean errs as the parts' means do, with the rows' weights times that gradient. The

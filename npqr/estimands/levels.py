@@ -13,11 +13,11 @@ from ..core.losses import Loss
 from ..data.design import Points
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..linear.controls import Controls
-from ..linear.functional import Mixture
-from ..local.influence import Linearised
-from ..local.level import Surface
+from ..linear.functional import LinearFunctional
+from ..local.influence import LocalInfluence
+from ..local.level import LevelFit
 from .curves import CurveEstimand, rearrange
 
 Part = TypeVar("Part", bound=CurveEstimand)
@@ -43,7 +43,7 @@ class Levels(CurveEstimand, Generic[Part]):
         return self.middle.rises
 
     @property
-    def surfaces(self) -> list[Surface]:
+    def surfaces(self) -> list[LevelFit]:
         return [surface for part in self.parts for surface in part.surfaces]
 
     @property
@@ -57,14 +57,18 @@ class Levels(CurveEstimand, Generic[Part]):
     def dependence(self) -> Dependence:
         return self.middle.dependence
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         values = np.vstack([part.at(points, derivative, exact) for part in self.parts])
         return rearrange(values) if self.rises and not derivative.order else values
 
-    def influence(self, level: int, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
         return self.parts[level].influence(0, points, derivative)
 
-    def mean(self, level: int, mixture: Mixture) -> Influence:
+    def mean(self, level: int, mixture: LinearFunctional) -> Influence:
         return self.parts[level].mean(0, mixture)
 
     def observed(self, level: int) -> Array:
@@ -85,7 +89,7 @@ class Levels(CurveEstimand, Generic[Part]):
         return np.all([part.supports(points) for part in self.parts], axis=0)
 
     @property
-    def pointwise_cells(self) -> list[Linearised]:
+    def pointwise_cells(self) -> list[LocalInfluence]:
         return [cell for part in self.parts for cell in part.pointwise_cells]
 
     def beyond(self, points: Points) -> Array:

@@ -12,9 +12,9 @@ from .. import _constants
 from .._types import Array
 from ..core.losses import Loss, Mean
 from ..data.design import Points
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..local.curve import Curve
-from ..local.level import Surface
+from ..local.level import LevelFit
 from ..local.scale import PositiveSmoother, noise_scale
 from .curves import CurveEstimand
 from .fit import Fit
@@ -54,7 +54,7 @@ def _scale_of(curve: Curve, excess: Array) -> Array:
     return np.maximum(scale, _constants.SHORTFALL_FLOOR * tail)
 
 
-def _mean_beyond(surface: Surface, quantile: Array, tail: str) -> Fit:
+def _mean_beyond(surface: LevelFit, quantile: Array, tail: str) -> Fit:
     """A local mean of the made response, with the quantile's bandwidths and scale of noise.
 
     Its own few rows can choose neither: a window that happens to lack large values would get a
@@ -127,7 +127,9 @@ class Shortfall(CurveFunction):
         lower = np.array(self.tails)[:, None] == "lower"
         return np.where(np.where(lower, values > quantile, values < quantile), quantile, values)
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         values = super().at(points, derivative, exact)
         if derivative.order or derivative.averaged:
             return values

@@ -9,10 +9,10 @@ from ..estimands.combinations import GROUPS, Centred
 from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import OnGrid, grid_of
 from ..inference.bands import one_sided_draws
-from ..inference.errors import Errors
-from ..inference.request import Derivative
+from ..inference.errors import SamplingDistribution
+from ..inference.request import EvaluationRequest
 from ..local import bandwidth as rules
-from .finding import Finding, Search, Words
+from .finding import Finding, HypothesisText, SearchOptions
 
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
@@ -21,25 +21,25 @@ def _everywhere(estimand: CurveEstimand) -> str:
     return "at every point" + f" and {estimand.losses[0].name}" * (len(estimand.levels) > 1)
 
 
-def zero_words(estimand: CurveEstimand) -> Words:
+def zero_words(estimand: CurveEstimand) -> HypothesisText:
     null = f"the effect is zero {_everywhere(estimand)}"
-    return Words(null, "it is not, somewhere", "Test of no effect")
+    return HypothesisText(null, "it is not, somewhere", "Test of no effect")
 
 
-def shape_words(name: str, term: str) -> Words:
+def shape_words(name: str, term: str) -> HypothesisText:
     null = f"the curve is {name} in {term} throughout the region"
-    return Words(null, "it is not, somewhere", "Shape test")
+    return HypothesisText(null, "it is not, somewhere", "Shape test")
 
 
-def constant_words(estimand: CurveEstimand, noun: str) -> Words:
+def constant_words(estimand: CurveEstimand, noun: str) -> HypothesisText:
     each = f"at each {estimand.losses[0].name}, " * (len(estimand.levels) > 1)
     null = f"{each}the {noun} is the same at every point"
-    return Words(null, "it varies with the covariates", f"Test of a constant {noun}")
+    return HypothesisText(null, "it varies with the covariates", f"Test of a constant {noun}")
 
 
-def dominance_words(estimand: CurveEstimand, group: str) -> Words:
+def dominance_words(estimand: CurveEstimand, group: str) -> HypothesisText:
     null = f"the {group} group is at least as high {_everywhere(estimand)}"
-    return Words(null, "it is lower somewhere", "Test of dominance")
+    return HypothesisText(null, "it is lower somewhere", "Test of dominance")
 
 
 def require_variation(points: int, noun: str) -> None:
@@ -50,7 +50,7 @@ def require_variation(points: int, noun: str) -> None:
         )
 
 
-def require_identified(errors: Errors, term: str, name: str) -> None:
+def require_identified(errors: SamplingDistribution, term: str, name: str) -> None:
     if not errors.identified.any():
         raise ValueError(
             f"Too few distinct values of {term!r} lie within a bandwidth to test {name!r}."
@@ -76,13 +76,13 @@ def reference_bandwidth(estimand: CurveEstimand, multiple: float) -> Array:
     return np.maximum(multiple * base, rules.narrowest(setting.samples[0], smoother))
 
 
-def shape(estimand: CurveEstimand, name: str, axis: int, search: Search) -> Finding:
+def shape(estimand: CurveEstimand, name: str, axis: int, search: SearchOptions) -> Finding:
     order, sign = SHAPES[name]
     term = estimand.design.names[axis]
     ladder = bandwidth_ladder(estimand)
     reach = ladder[0] / estimand.setting.smoother.kernel.relative_width
     on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid, reach, coarse=1.5))
-    errors = estimand.errors(on.inside, *(Derivative(axis, order, h) for h in ladder))
+    errors = estimand.errors(on.inside, *(EvaluationRequest(axis, order, h) for h in ladder))
     require_identified(errors, term, name)
     resolution = estimand.value_resolution / ladder[0][axis] ** order
     violations = -sign * errors.departure() * (np.abs(errors.centre) > resolution)
@@ -91,7 +91,9 @@ def shape(estimand: CurveEstimand, name: str, axis: int, search: Search) -> Find
     return Finding(shape_words(name, term), on, worst, draws)
 
 
-def leaves_band(on: OnGrid, curve: Array | float, search: Search, words: Words) -> Finding:
+def leaves_band(
+    on: OnGrid, curve: Array | float, search: SearchOptions, words: HypothesisText
+) -> Finding:
     """Reject at level alpha exactly when `curve` leaves the corridor of that level."""
     draws = on.band.errors.suprema(search.reps, search.rng)
     limits = on.band.simultaneous(draws, 0.05, "two-sided")[0]
@@ -99,19 +101,19 @@ def leaves_band(on: OnGrid, curve: Array | float, search: Search, words: Words) 
     return Finding(words, on, departure, draws, limits)
 
 
-def zero(estimand: CurveEstimand, search: Search) -> Finding:
+def zero(estimand: CurveEstimand, search: SearchOptions) -> Finding:
     on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid))
     return leaves_band(on, 0.0, search, zero_words(estimand))
 
 
-def constant(estimand: CurveEstimand, noun: str, search: Search) -> Finding:
+def constant(estimand: CurveEstimand, noun: str, search: SearchOptions) -> Finding:
     points = grid_of(estimand, search.region, search.grid)
     require_variation(int((~np.isnan(estimand.at(points)).any(axis=0)).sum()), noun)
     words = constant_words(estimand, noun)
     return leaves_band(OnGrid.of(Centred(estimand), points), 0.0, search, words)
 
 
-def dominance(estimand: CurveEstimand, search: Search) -> list[Finding]:
+def dominance(estimand: CurveEstimand, search: SearchOptions) -> list[Finding]:
     """The tests that the treated group dominates, and that the control group does."""
     both = zero(estimand, search)
     band, found = both.on.band, []

@@ -18,7 +18,7 @@ from ..core.smoother import Smoother
 from ..data.design import Design
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
-from ..inference.terms import Term, sampled_mean
+from ..inference.terms import InfluenceTerm, sampled_mean
 
 _REACH = 5.0  # spreads of the running variable, either side of the cutoff
 _FEWEST_BINS = 8  # on a side
@@ -133,7 +133,7 @@ class Histogram:
         jump, weights = self._jump, np.zeros(len(self.numbers) + 1)
         weights[jump.rows] = jump.corrected
         source = sampled_mean(weights[self._places] / self._layout[2], self.design.w)
-        term = Term(source, np.eye(1), unseen=self._heaping(jump))
+        term = InfluenceTerm(source, np.eye(1), unseen=self._heaping(jump))
         return Influence.of(weights[:-1] @ self._heights[:, None], term)
 
     def _heaping(self, jump: Jump) -> Array | None:

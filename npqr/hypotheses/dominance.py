@@ -7,7 +7,7 @@ import numpy as np
 from .. import _constants
 from .._types import Array
 from ..inference.dependence import Dependence, Sketches
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.influence import Influence
 from ..inference.supremum import in_batches, normal_sampler
 
@@ -24,7 +24,7 @@ def both_ways(
     sketches = Sketches(dependence, rng)
     pieces = []
     for piece in gaps:  # each is dropped in turn, with its rows' influence
-        errors = Errors(piece, dependence)
+        errors = SamplingDistribution(piece, dependence)
         reach = np.nan_to_num(errors.limit(2.0) - errors.centre)  # with its own uncertainty
         pieces.append((errors.centre, reach / 2, errors.factor(sketches)))
     gap, se, factor = map(np.concatenate, zip(*pieces, strict=True))

@@ -9,7 +9,7 @@ from .._types import Array, Grid, Region
 from ..estimands.evaluation import OnGrid
 
 
-class Search(NamedTuple):
+class SearchOptions(NamedTuple):
     """Where a test looks, and how it simulates."""
 
     region: Region | None
@@ -18,7 +18,7 @@ class Search(NamedTuple):
     rng: np.random.Generator
 
 
-class Words(NamedTuple):
+class HypothesisText(NamedTuple):
     null: str
     alternative: str
     method: str
@@ -28,7 +28,7 @@ class Words(NamedTuple):
 class Finding:
     """The departure from the null at each level and known point, and draws of its largest."""
 
-    words: Words
+    words: HypothesisText
     on: OnGrid
     departure: Array
     draws: Array

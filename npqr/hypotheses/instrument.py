@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from ..causal.compliers import Compliers
 from ..inference.dependence import Dependence
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.influence import Influence
 
 _MOST_STRETCHES = 16  # into which each treatment's outcomes are cut
@@ -40,7 +40,9 @@ def _intervals(law: Compliers, sign: float) -> tuple[Array, Array, Influence]:
     return bottoms[first], tops[last], unions @ Influence.of_rows(*law.effect.on(stretches))
 
 
-def violations(laws: list[Compliers], dependence: Dependence) -> tuple[Violations, Errors]:
+def violations(
+    laws: list[Compliers], dependence: Dependence
+) -> tuple[Violations, SamplingDistribution]:
     """If the instrument is valid, it only moves people one way, and so for every interval B
 
         Delta P(Y in B, D = 1) >= 0    and    Delta P(Y in B, D = 0) <= 0,
@@ -52,6 +54,6 @@ def violations(laws: list[Compliers], dependence: Dependence) -> tuple[Violation
     lows, highs, masses = zip(*found, strict=True)
     status = np.repeat([law.status for law in laws], list(map(len, lows)))
     mass = Influence.stack(masses)
-    errors = Errors(mass, dependence)
+    errors = SamplingDistribution(mass, dependence)
     size = np.where(errors.identified, -errors.departure(), -np.inf)
     return Violations(status, np.concatenate(lows), np.concatenate(highs), mass, size), errors

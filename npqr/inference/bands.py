@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._types import Array
-from .errors import Errors
+from .errors import SamplingDistribution
 from .supremum import upper_quantile
 
 SIDES = ("two-sided", "lower", "upper")
@@ -36,7 +36,7 @@ class Band:
     """An estimate, and the errors of the less biased one that its limits are built on."""
 
     estimate: Array
-    errors: Errors
+    errors: SamplingDistribution
     ordered: bool = False  # whether the truth rises with the level
     resolution: float = 0.0  # a limit no larger is zero
 
@@ -55,7 +55,7 @@ class Band:
         return np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
 
     def simultaneous(self, draws: Array, alpha: float, side: str) -> tuple[dict[str, Array], float]:
-        """The limits by name, and the critical value, from draws of `Errors.suprema`."""
+        """The limits by name, and the critical value, from draws of the supremum."""
         critical = upper_quantile(draws, alpha)
         lower, upper = self.limits(critical, side)
         if self.ordered:  # a level's lower limit holds for all above it, which can only narrow
@@ -71,7 +71,7 @@ class Band:
 
 
 def one_sided_draws(
-    errors: Errors, violations: Array, n: int, reps: int, rng: np.random.Generator
+    errors: SamplingDistribution, violations: Array, n: int, reps: int, rng: np.random.Generator
 ) -> Array:
     """Draws of the largest error in one direction, over the contact set.
 

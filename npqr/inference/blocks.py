@@ -12,7 +12,7 @@ from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from .dependence import Dependence, Variance
-from .terms import Term
+from .terms import InfluenceTerm
 
 _OPPOSED = 0.4  # the negative correlation from which one term's step can cancel another's
 _RUNGS = 1 / 64, 1 / 4  # in standard errors: for few estimates, and for many
@@ -33,7 +33,7 @@ def _over(values: Array, sizes: Array) -> Array:
     return values / np.where(sizes > 0, sizes, np.inf)
 
 
-def _with_unseen(variance: Variance, term: Term) -> tuple[Variance, Array | float]:
+def _with_unseen(variance: Variance, term: InfluenceTerm) -> tuple[Variance, Array | float]:
     """The variance with that of rare errors that the sample may lack, and the share without."""
     if term.unseen is None:
         return variance, 1.0
@@ -52,13 +52,13 @@ class Block:
     """
 
     where: Array
-    terms: list[Term]
+    terms: list[InfluenceTerm]
     variances: list[Variance]
     correlation: Array  # term by term by estimate
     _maxima: dict[int, Array] = field(default_factory=dict)  # by the limit's side
 
     @classmethod
-    def of(cls, where: Array, terms: list[Term], dependence: Dependence) -> Block:
+    def of(cls, where: Array, terms: list[InfluenceTerm], dependence: Dependence) -> Block:
         scopes = [dependence.seen_by(term.source) for term in terms]
         found = [_with_unseen(s.variance(t), t) for s, t in zip(scopes, terms, strict=True)]
         variances = [variance for variance, _ in found]

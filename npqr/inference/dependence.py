@@ -13,7 +13,7 @@ from scipy import sparse
 from .. import _constants
 from .._types import Array
 from .leverage import row_scores
-from .terms import Pooled, Source, Term
+from .terms import InfluenceTerm, ScoreMoments, ScoreSums
 
 _SKETCH = 512  # combined units that stand in for more; they misjudge a correlation by 0.04
 _CELLS_AT_ONCE = 10**7
@@ -29,7 +29,7 @@ class Variance(NamedTuple):
     skewness: Array
 
 
-def trust_in(count: Array, variance_of_square: float, pooled: Pooled) -> Array:
+def trust_in(count: Array, variance_of_square: float, pooled: ScoreMoments) -> Array:
     """The weight of a window's own sandwich beside the pooled variance: each by its precision."""
     return count / (
         count + variance_of_square * pooled.outside / (2 * _constants.SHAPE_VARIATION) ** 2
@@ -71,7 +71,7 @@ class Dependence:
         """Multipliers of variance one that go together as the rows do, a draw per row."""
         return 2.0 * rng.integers(2, size=(reps, self.n)) - 1
 
-    def _by_unit(self, source: Source, values: Array, power: int = 1) -> Any:
+    def _by_unit(self, source: ScoreSums, values: Array, power: int = 1) -> Any:
         """Units by the source's quantities; sparse if it has bins."""
         if source.bins is not None:
             shape = (self.n, source.bins.max() + 1)
@@ -82,17 +82,17 @@ class Dependence:
         out[source.rows] = values
         return out
 
-    def _sums(self, source: Source) -> Any:
+    def _sums(self, source: ScoreSums) -> Any:
         if self not in source.memo:
             scores = source.scores if source.tilt is None else row_scores(source)
             source.memo[self] = self._by_unit(source, (source.sd.T * scores).T)
         return source.memo[self]
 
-    def seen_by(self, source: Source) -> Dependence:
+    def seen_by(self, source: ScoreSums) -> Dependence:
         """The dependence that a source's scores can show."""
         return self
 
-    def products(self, a: Source, b: Source) -> Any:
+    def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         """The observed covariance of two sources' quantities: sum over units of s_a s_b'."""
         found = self._sums(a).T @ self._sums(b)
         if a.mixing is not None:
@@ -101,11 +101,11 @@ class Dependence:
             found = found @ b.mixing
         return found
 
-    def is_plain(self, source: Source) -> bool:
+    def is_plain(self, source: ScoreSums) -> bool:
         """Whether its `products` are just those of its sums by unit."""
         return source.tilt is None and source.mixing is None and self.seen_by(source) is self
 
-    def covariance(self, parts: list[tuple[Source, Array, Array]], count: int) -> Array:
+    def covariance(self, parts: list[tuple[ScoreSums, Array, Array]], count: int) -> Array:
         """That of `count` estimates, at a cost in proportion to the number of their plain sources.
 
         Each comes with the places of the estimates that load on it, and their loadings.
@@ -124,15 +124,15 @@ class Dependence:
         """A covariance matrix, up to a factor, from the one that each way of clustering gives."""
         return covariance(self)
 
-    def draw_scale(self, term: Term) -> Array | float:
+    def draw_scale(self, term: InfluenceTerm) -> Array | float:
         """What brings the draws that `multipliers` give to the size of a term's error."""
         return 1.0
 
-    def sandwich(self, a: Term, b: Term) -> Array:
+    def sandwich(self, a: InfluenceTerm, b: InfluenceTerm) -> Array:
         """The observed covariance of two terms, estimate by estimate."""
         return np.einsum("ij,ij->i", a.loading @ self.products(a.source, b.source), b.loading)
 
-    def variance(self, term: Term) -> Variance:
+    def variance(self, term: InfluenceTerm) -> Variance:
         source, zeros = term.source, np.zeros(len(term.loading))
         if source.bins is None or source.pooled is None:
             observed = self.sandwich(term, term)
@@ -152,7 +152,7 @@ class Dependence:
         uncertainty = trust**2 * 0.5 / count + (1 - trust) ** 2 * pooled.own_uncertainty
         return Variance(value, observed, uncertainty + pooled.uncertainty, skewness)
 
-    def sketcher(self, rng: np.random.Generator) -> Callable[[Source], Array]:
+    def sketcher(self, rng: np.random.Generator) -> Callable[[ScoreSums], Array]:
         """A function that gives a source's loadings on a few independent normal variables.
 
         Units are summed at random, with random signs, which keeps every covariance (the
@@ -165,9 +165,9 @@ class Dependence:
         codes += count * rng.integers(2, size=self._width, dtype=bool)  # the later half is negative
         if self.order is not None:
             codes[self.order] = codes.copy()
-        dense: WeakKeyDictionary[Source, Array] = WeakKeyDictionary()  # shared by many blocks
+        dense: WeakKeyDictionary[ScoreSums, Array] = WeakKeyDictionary()  # shared by many blocks
 
-        def sketch(source: Source) -> Array:
+        def sketch(source: ScoreSums) -> Array:
             if source.bins is not None:
                 found = self._combined(source, codes, count)
                 return found if source.mixing is None else source.mixing.T @ found
@@ -181,7 +181,7 @@ class Dependence:
     def sketch_size(self) -> int:
         return min(self._width, _SKETCH)
 
-    def _combined(self, source: Source, codes: Array, count: int) -> Array:
+    def _combined(self, source: ScoreSums, codes: Array, count: int) -> Array:
         """The source's quantities by the combined units that `codes` name, with their signs."""
         if source.bins is not None and source.tilt is None and type(self) is Dependence:
             sums = np.zeros((source.bins.max() + 1, 2, count))
@@ -208,13 +208,13 @@ class Sketches:
         self._rng = rng
         self._sketchers = {dependence: dependence.sketcher(rng)}
 
-    def of(self, sources: list[Source]) -> Callable[[Source], Array]:
+    def of(self, sources: list[ScoreSums]) -> Callable[[ScoreSums], Array]:
         """What sketches these sources. Each scope of dependence gets variables of its own."""
         for scope in map(self._dependence.seen_by, sources):
             if scope not in self._sketchers:
                 self._sketchers[scope] = scope.sketcher(self._rng)
 
-        def sketch(source: Source) -> Array:
+        def sketch(source: ScoreSums) -> Array:
             own = self._dependence.seen_by(source)
             found = self._sketchers[own](source)
             parts = [

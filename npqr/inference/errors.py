@@ -20,7 +20,7 @@ from .dependence import Dependence, Sketches
 from .fieller import Denominator
 from .influence import MOST_STEPPED, Influence
 from .supremum import largest_normal
-from .terms import Source
+from .terms import ScoreSums
 
 _LEAST_UNCERTAINTY = 1e-9
 _BISECTIONS = 36
@@ -50,7 +50,7 @@ def normal_from_student(t: Array, f: Array) -> Array:
     return np.sign(t) * np.sqrt(f * np.log1p(t**2 / f)) * (8 * f + 1) / (8 * f + 3)
 
 
-class Errors:
+class SamplingDistribution:
     """Standard errors, limits and simulated suprema. Critical values are on the normal scale.
 
     An estimate with no error at all is one that the data do not identify, unless `resolution`
@@ -85,18 +85,18 @@ class Errors:
 
     def _divided_by(self, denominator: Influence, ratios: Influence) -> None:
         relative = (1 / denominator.estimate) * denominator
-        both = Errors(Influence.stack([relative, ratios]), self.dependence)
+        both = SamplingDistribution(Influence.stack([relative, ratios]), self.dependence)
         if both.se[0] > _LEAST_UNCERTAINTY:
             self._denominator = Denominator(both.se[0], both.correlation()[0, 1:])
             self.strength = normal_from_student(1 / both.se[0], both.degrees_of_freedom[0]).item()
 
-    def combined(self, matrix: Array) -> Errors:
+    def combined(self, matrix: Array) -> SamplingDistribution:
         """Those of some linear combinations. In a sum of a few, each estimate keeps its own law."""
         if np.count_nonzero(matrix, axis=1).max() > MOST_STEPPED:
             influence = matrix @ self._influence.linearised()
         else:
             influence = self._influence.few_at_a_time(matrix)
-        return Errors(influence, self.dependence, self._resolution, self._divisor)
+        return SamplingDistribution(influence, self.dependence, self._resolution, self._divisor)
 
     def _shift(self, t: Array) -> Array:
         """How far a limit lies from the centre, at a signed multiple t of the error."""
@@ -159,12 +159,12 @@ class Errors:
             flat[block.where] = block.flat_within(reach, length)
         return flat
 
-    def _by_source(self, index: Array) -> list[tuple[Source, Array, Array]]:
+    def _by_source(self, index: Array) -> list[tuple[ScoreSums, Array, Array]]:
         """Each source, the places in `index` of the estimates that load on it, and how they do."""
         place = np.full(len(self.centre), -1)
         place[index] = np.arange(len(index))
-        places: dict[Source, list[Array]] = {}
-        loadings: dict[Source, list[Array]] = {}
+        places: dict[ScoreSums, list[Array]] = {}
+        loadings: dict[ScoreSums, list[Array]] = {}
         for block in self._blocks:
             kept = place[block.where] >= 0
             if kept.any():
@@ -196,7 +196,7 @@ class Errors:
 
     def factor(self, sketches: Sketches) -> Array:
         """The standardised errors' loadings on a few independent normal variables, a row each."""
-        sketch: Callable[[Source], Array] = sketches.of(
+        sketch: Callable[[ScoreSums], Array] = sketches.of(
             [term.source for block in self._blocks for term in block.terms]
         )
 

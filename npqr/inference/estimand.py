@@ -12,7 +12,7 @@ from .._types import Array
 from ..core.losses import Loss
 from ..core.sample import spread
 from .dependence import Dependence
-from .errors import Errors
+from .errors import SamplingDistribution
 from .influence import Influence
 
 _ROUNDING = 1e-8  # of the response's spread; the solvers stop about there
@@ -82,9 +82,9 @@ class Estimand(ABC):
         return level * len(self.terms) + np.arange(len(self.terms))
 
     @cached_property
-    def coefficient_errors(self) -> Errors:
+    def coefficient_errors(self) -> SamplingDistribution:
         least = 1e-7 * float(self.resolution.min()) if self.asymmetric else 0.0
-        return Errors(self.coefficients, self.dependence, least, self.denominator)
+        return SamplingDistribution(self.coefficients, self.dependence, least, self.denominator)
 
 
 @dataclass(frozen=True, eq=False)

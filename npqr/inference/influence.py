@@ -10,7 +10,7 @@ from operator import add
 import numpy as np
 
 from .._types import Array
-from .terms import Source, Term, explicit, sum_of_given
+from .terms import InfluenceTerm, ScoreSums, explicit, sum_of_given
 
 _MOST_WINDOW_SOURCES = 8  # a product with more is written out row by row
 MOST_STEPPED = 4  # estimates in one sum whose steps are followed
@@ -25,18 +25,18 @@ class Influence:
     """
 
     estimate: Array
-    blocks: list[tuple[Array, list[Term]]]
+    blocks: list[tuple[Array, list[InfluenceTerm]]]
 
     __array_ufunc__ = None  # so that NumPy leaves array * influence and array @ influence to us
 
     @classmethod
-    def of(cls, estimate: Array, *terms: Term) -> Influence:
+    def of(cls, estimate: Array, *terms: InfluenceTerm) -> Influence:
         return cls(estimate, [(np.arange(len(estimate)), list(terms))])
 
     @classmethod
     def of_rows(cls, estimate: Array, parts: Array) -> Influence:
         """From every row's influence, a column per estimate."""
-        return cls.of(estimate, Term(explicit(parts), np.eye(len(estimate))))
+        return cls.of(estimate, InfluenceTerm(explicit(parts), np.eye(len(estimate))))
 
     @classmethod
     def stack(cls, parts: Sequence[Influence], places: Sequence[Array] | None = None) -> Influence:
@@ -51,14 +51,14 @@ class Influence:
         return cls(estimate, blocks)
 
     @property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[InfluenceTerm]:
         return [term for _, terms in self.blocks for term in terms]
 
     def centred_at(self, estimate: Array) -> Influence:
         """Other estimates that have, to first order, the same errors."""
         return replace(self, estimate=estimate)
 
-    def _each(self, change: Callable[[Term], Term]) -> Influence:
+    def _each(self, change: Callable[[InfluenceTerm], InfluenceTerm]) -> Influence:
         blocks = [(where, list(map(change, terms))) for where, terms in self.blocks]
         return Influence(self.estimate, blocks)
 
@@ -85,7 +85,7 @@ class Influence:
             addresses[1, where] = np.arange(len(where))
         return addresses
 
-    def _terms_at(self, addresses: Array) -> list[Term]:
+    def _terms_at(self, addresses: Array) -> list[InfluenceTerm]:
         """The terms of some estimates of one block."""
         _, terms = self.blocks[addresses[0, 0]]
         return [term.take(addresses[1]) for term in terms]
@@ -151,21 +151,21 @@ def total(parts: Sequence[Influence]) -> Influence:
     return reduce(add, parts)
 
 
-def noise(*terms: Term) -> Influence:
+def noise(*terms: InfluenceTerm) -> Influence:
     """Errors that add to an estimate's without moving it."""
     return Influence.of(np.zeros(len(terms[0].loading)), *terms)
 
 
-def _merged(terms: Sequence[Term]) -> list[Term]:
+def _merged(terms: Sequence[InfluenceTerm]) -> list[InfluenceTerm]:
     """One term for each source. A term with steps moves in its own way, so it stays apart."""
-    merged: dict[Source | Term, Term] = {}
+    merged: dict[ScoreSums | InfluenceTerm, InfluenceTerm] = {}
     for term in terms:
         key = term if term.steps else term.source
         merged[key] = merged[key] + term if key in merged else term
     return list(merged.values())
 
 
-def _written_out(terms: list[Term]) -> Term:
+def _written_out(terms: list[InfluenceTerm]) -> InfluenceTerm:
     """Many windows' terms as one, whose cost does not grow with the square of their number.
 
     A sum over so many windows has rows enough for its own sandwich, and needs no pooled model.
@@ -176,7 +176,7 @@ def _written_out(terms: list[Term]) -> Term:
         source = term.source
         parts[source.rows] += term.loading.T[source.bins] * (source.sd * source.scores)[:, None]
     unseen = [term.unseen for term in terms if term.unseen is not None]
-    return Term(
+    return InfluenceTerm(
         explicit(parts),
         np.eye(count),
         bias=sum_of_given([term.bias for term in terms]),

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from .._lazy import cached_property
 from .._types import Array
 from .bands import Band, nested, rounded
-from .errors import Errors
+from .errors import SamplingDistribution
 from .supremum import Sampler, largest, loaded_sampler, single_normal, upper_quantile
 
 _STARS = [0.01, 0.05, 0.1]
@@ -39,12 +39,14 @@ class Joint:
     estimate: Array
     se: Array  # NaN where the data show no error in an estimate other than zero
     freedom: Array | None
-    source: Errors | Array  # what gives the correlations, or their matrix
+    source: SamplingDistribution | Array  # what gives the correlations, or their matrix
     index: Array  # the estimates' places in the source
     resolution: Array  # for each of the source's, the size of rounding error
 
     @staticmethod
-    def of(errors: Errors, estimate: Array, resolution: Array, student: bool) -> Joint:
+    def of(
+        errors: SamplingDistribution, estimate: Array, resolution: Array, student: bool
+    ) -> Joint:
         """Unless `student`, the errors' own uncertainty is folded into them, as at 95%."""
         freedom = errors.degrees_of_freedom
         estimate = rounded(estimate, resolution)
@@ -69,7 +71,7 @@ class Joint:
 
     @cached_property
     def correlation(self) -> Array:
-        if isinstance(self.source, Errors):
+        if isinstance(self.source, SamplingDistribution):
             return self.source.correlation(self.index)
         return self.source[np.ix_(self.index, self.index)]
 
@@ -188,7 +190,7 @@ class Asymmetric(Joint):
     null: Array | float = 0.0  # what has been taken from the estimates
 
     @classmethod
-    def around(cls, joint: Joint, errors: Errors) -> Asymmetric:
+    def around(cls, joint: Joint, errors: SamplingDistribution) -> Asymmetric:
         return cls(**vars(joint), band=Band(joint.estimate, errors))
 
     def differences(

@@ -13,12 +13,12 @@ from scipy import sparse
 
 from .. import _constants
 from .._types import Array
-from .terms import Source
+from .terms import ScoreSums
 
 _MOST_EXACT = 64  # clusters; the others, which have less leverage, are corrected for its mean
 
 
-def row_leverage(source: Source) -> Array:
+def row_leverage(source: ScoreSums) -> Array:
     """The diagonal of the hat matrix."""
     assert source.tilt is not None
     squares = (
@@ -27,7 +27,7 @@ def row_leverage(source: Source) -> Array:
     return np.minimum(source.tilt * squares, 1.0)
 
 
-def row_scores(source: Source) -> Array:
+def row_scores(source: ScoreSums) -> Array:
     """Each score, with the variance that the fit took from it made up from all rows'."""
     squares, leverage = source.scores**2, row_leverage(source)
     pooled = source.mean_square
@@ -44,7 +44,7 @@ def in_one_cluster(level: Array, cluster: Array, shares: Array, count: int) -> A
     return most > _constants.FULL_LEVERAGE - 1e-9
 
 
-def _along(source: Source, clusters: list[Array], directions: list[Array], n: int) -> Array:
+def _along(source: ScoreSums, clusters: list[Array], directions: list[Array], n: int) -> Array:
     """Each row's influence, projected on the orthonormal directions of its own cluster."""
     scores, found = row_scores(source), np.zeros((n, source.sd.shape[1]))
     for rows, basis in zip(clusters, directions, strict=True):
@@ -53,7 +53,7 @@ def _along(source: Source, clusters: list[Array], directions: list[Array], n: in
 
 
 @dataclass(frozen=True, eq=False)
-class Levered:
+class CR2Adjustment:
     """A linear fit's sums by cluster, and the blocks of its hat matrix that matter.
 
     A direction that one cluster alone fits, such as the dummy of a category inside it, leaves that
@@ -68,7 +68,7 @@ class Levered:
     others: float  # the effective number of the remaining clusters
 
     @classmethod
-    def of(cls, source: Source, members: Any, n: int) -> Levered:
+    def of(cls, source: ScoreSums, members: Any, n: int) -> CR2Adjustment:
         """`members` marks each cluster's rows of the source; the data have `n`."""
         assert source.tilt is not None
         sd, tilt = source.sd, source.tilt
@@ -108,7 +108,7 @@ class Levered:
 
 
 @dataclass(frozen=True, eq=False)
-class LeveredEffects:
+class EffectsCR2:
     """CR2 for one set of effects, whose hat matrix has a closed form.
 
     Cluster g's sum for level l is divided by ``sqrt(1 - h_gl)``, where h_gl is the cluster's
@@ -120,7 +120,7 @@ class LeveredEffects:
     level_freedom: Array
 
     @classmethod
-    def of(cls, source: Source, cluster: Array, count: int) -> LeveredEffects:
+    def of(cls, source: ScoreSums, cluster: Array, count: int) -> EffectsCR2:
         """`cluster` numbers each of the source's rows, out of `count`."""
         assert source.bins is not None
         levels = int(source.bins.max()) + 1

@@ -6,7 +6,7 @@ from .._types import Array
 from ..core.smoother import Smoother
 
 
-class Plan(NamedTuple):
+class LocalFitSpec(NamedTuple):
     """One of the fits whose blend is an estimate."""
 
     share: float
@@ -16,7 +16,7 @@ class Plan(NamedTuple):
     averaged: bool = False  # whether its values will be summed, each for its rows
 
 
-class Derivative(NamedTuple):
+class EvaluationRequest(NamedTuple):
     """Which derivative of a curve; the default is the curve itself.
 
     With a `window`, it is the top coefficient of a local fit at that bandwidth. That is an
@@ -29,7 +29,7 @@ class Derivative(NamedTuple):
     order: int = 0
     window: Array | None = None
     averaged: bool = False
-    plans: tuple[Plan, ...] = ()
+    plans: tuple[LocalFitSpec, ...] = ()
 
     @property
     def pointwise(self) -> bool:
@@ -37,4 +37,4 @@ class Derivative(NamedTuple):
         return self.window is None and not self.averaged and not self.plans
 
 
-LEVEL = Derivative()
+LEVEL = EvaluationRequest()

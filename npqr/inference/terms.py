@@ -1,7 +1,7 @@
 """The parts of an estimate's error, each a linear function of the rows' scores.
 
 To first order every estimate in npqr errs by ``sum_i psi_i``, where psi_i is row i's influence
-(Newey and McFadden, 1994). A `Source` holds a few such sums, and a `Term` says how some
+(Newey and McFadden, 1994). A `ScoreSums` holds a few such sums, and a `InfluenceTerm` says how some
 estimates load on them. Because every source belongs to rows of the data, a `Dependence` can give
 the covariance of any two.
 """
@@ -19,7 +19,7 @@ from .._types import Array
 LinearMap = Callable[[Array], Array]
 
 
-class Pooled(NamedTuple):
+class ScoreMoments(NamedTuple):
     """What the whole sample says about scores of variance one."""
 
     variance_of_square: float  # infinite where the scores' variance is known, not estimated
@@ -30,7 +30,7 @@ class Pooled(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ScoreSums:
     """Some quantities, each of which errs by the sum over rows of ``sd * scores``.
 
     Attributes
@@ -60,7 +60,7 @@ class Source:
     sd: Array
     scores: Array
     bins: Array | None = None
-    pooled: Pooled | None = None
+    pooled: ScoreMoments | None = None
     tilt: Array | None = None
     mean_square: float | None = None
     mixing: Any = None
@@ -69,7 +69,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Totals(Source):
+class Totals(ScoreSums):
     """Quantities whose scores are already summed: the first units by the quantities."""
 
     sums: Any = None
@@ -88,12 +88,12 @@ class Totals(Source):
         return 1 / np.maximum((squares**2).sum(axis=0), 1 / len(squares))
 
 
-def explicit(parts: Array) -> Source:
+def explicit(parts: Array) -> ScoreSums:
     """A source from every row's influence (a column per quantity), in the data's order."""
-    return Source(np.arange(len(parts)), parts, np.broadcast_to(1.0, len(parts)))
+    return ScoreSums(np.arange(len(parts)), parts, np.broadcast_to(1.0, len(parts)))
 
 
-def sampled_mean(values: Array, w: Array) -> Source:
+def sampled_mean(values: Array, w: Array) -> ScoreSums:
     """The error of a weighted sample mean: row i adds ``w_i (v_i - mean) / sum(w)``."""
     deviations = values - np.average(values, weights=w)
     return explicit((w / w.sum() * deviations)[:, None])
@@ -140,7 +140,7 @@ class Steps(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class InfluenceTerm:
     """The part of some estimates' error that comes from one source.
 
     Attributes
@@ -157,14 +157,14 @@ class Term:
         Loadings on rare errors that the sample may lack; their squares add to the variance.
     """
 
-    source: Source
+    source: ScoreSums
     loading: Array
     typical: Callable[[], Array] | None = None
     steps: Steps | None = None
     bias: Array | None = None
     unseen: Array | None = None
 
-    def _through(self, linear: LinearMap, steps: Steps | None) -> Term:
+    def _through(self, linear: LinearMap, steps: Steps | None) -> InfluenceTerm:
         return replace(
             self,
             loading=linear(self.loading),
@@ -173,23 +173,23 @@ class Term:
             unseen=None if self.unseen is None else linear(self.unseen),
         )
 
-    def take(self, index: Array) -> Term:
+    def take(self, index: Array) -> InfluenceTerm:
         if np.array_equal(index, np.arange(len(self.loading))):
             return self
         return self._through(lambda values: values[index], self.steps and self.steps.take(index))
 
-    def scaled(self, factors: Array | float) -> Term:
+    def scaled(self, factors: Array | float) -> InfluenceTerm:
         """The term of each estimate times its factor."""
         steps = self.steps and self.steps._replace(factor=self.steps.factor * factors)
         return self._through(lambda values: (values.T * factors).T, steps)
 
-    def mapped(self, linear: LinearMap) -> Term:
+    def mapped(self, linear: LinearMap) -> InfluenceTerm:
         """The term of any linear function of the estimates."""
         if self.steps:
             raise ValueError("A sum of many estimates cannot follow their steps; linearise first.")
         return self._through(linear, None)
 
-    def __add__(self, other: Term) -> Term:
+    def __add__(self, other: InfluenceTerm) -> InfluenceTerm:
         if self.source is not other.source or self.steps or other.steps:
             raise ValueError("Only terms of one source, and without steps, can be merged.")
         return replace(

@@ -14,8 +14,8 @@ from .._lazy import cached_property
 from .._types import Array
 from ..core.sample import effective_size
 from .dependence import Dependence, Variance, trust_in
-from .leverage import Levered, LeveredEffects, in_one_cluster, row_leverage
-from .terms import Source, Term
+from .leverage import CR2Adjustment, EffectsCR2, in_one_cluster, row_leverage
+from .terms import InfluenceTerm, ScoreSums
 
 _UNITS_AT_ONCE = 1024
 
@@ -77,31 +77,31 @@ class Units(Dependence):
     def multipliers(self, rng: np.random.Generator, reps: int) -> Array:
         return (self.units @ (2.0 * rng.integers(2, size=(self._width, reps)) - 1)).T
 
-    def _by_unit(self, source: Source, values: Array, power: int = 1) -> Any:
+    def _by_unit(self, source: ScoreSums, values: Array, power: int = 1) -> Any:
         found = self.units.power(power).T @ super()._by_unit(source, values)
         return sparse.csr_array(found) if sparse.issparse(found) else found
 
     def _parts(self) -> Iterator[slice]:
         return (slice(k, k + _UNITS_AT_ONCE) for k in range(0, self._width, _UNITS_AT_ONCE))
 
-    def _mixed_sums(self, source: Source) -> Any:
+    def _mixed_sums(self, source: ScoreSums) -> Any:
         if source.mixing is None:
             return self._sums(source)
         if (self, "mixed") not in source.memo:
             source.memo[self, "mixed"] = self._sums(source) @ source.mixing
         return source.memo[self, "mixed"]
 
-    def products(self, a: Source, b: Source) -> Any:
+    def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         """Mixed first: a unit that cuts across the bins makes their own products dense."""
         return self._mixed_sums(a).T @ self._mixed_sums(b)
 
-    def _has_many_bins(self, term: Term) -> bool:
+    def _has_many_bins(self, term: InfluenceTerm) -> bool:
         source = term.source
         if source.bins is None or source.mixing is not None:
             return False
         return source.pooled is not None or term.loading.shape[1] > self._width
 
-    def sandwich(self, a: Term, b: Term) -> Array:
+    def sandwich(self, a: InfluenceTerm, b: InfluenceTerm) -> Array:
         if not (self._has_many_bins(a) and self._has_many_bins(b)):
             return super().sandwich(a, b)
         # The products of so many bins cost more than a pass over the units.
@@ -109,7 +109,7 @@ class Units(Dependence):
         products = ((left[k] @ a.loading.T) * (right[k] @ b.loading.T) for k in self._parts())
         return np.sum([product.sum(axis=0) for product in products], axis=0)
 
-    def _squares(self, source: Source, loading: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def _squares(self, source: ScoreSums, loading: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Units' squared errors: observed, were rows independent, and were they all alike."""
         if (self, "model") not in source.memo:
             sd = source.sd
@@ -119,11 +119,11 @@ class Units(Dependence):
         for k in self._parts():
             yield (sums[k] @ loading.T) ** 2, apart[k] @ squares, (alike[k] @ loading.T) ** 2
 
-    def _totals(self, source: Source, loading: Array) -> Array:
+    def _totals(self, source: ScoreSums, loading: Array) -> Array:
         parts = [[v.sum(axis=0) for v in part] for part in self._squares(source, loading)]
         return np.sum(parts, axis=0)
 
-    def _corrected(self, source: Source, loading: Array, rho: float) -> tuple[Array, ...]:
+    def _corrected(self, source: ScoreSums, loading: Array, rho: float) -> tuple[Array, ...]:
         """The sandwich with each unit corrected for its leverage, the variance were rows
         correlated by `rho` within units, and the effective number of units, each and overall.
         """
@@ -140,7 +140,7 @@ class Units(Dependence):
         count = 1 / np.maximum(concentration * self.overlap, 1e-12)
         return sandwich, model, count, np.concatenate(overall)
 
-    def variance(self, term: Term) -> Variance:
+    def variance(self, term: InfluenceTerm) -> Variance:
         """A window holds few units, so its own sandwich is noisy. It is shrunk towards a model
         of equal correlation within units, fitted to windows across the sample.
         """
@@ -151,7 +151,7 @@ class Units(Dependence):
         found = self._window_variance(term.take(first), term.typical())
         return Variance(*(values[which] for values in found))
 
-    def _window_variance(self, term: Term, typical: Array) -> Variance:
+    def _window_variance(self, term: InfluenceTerm, typical: Array) -> Variance:
         source, pooled = term.source, term.source.pooled
         assert pooled is not None
         typical = typical[typical.any(axis=1)] if typical.any() else typical
@@ -194,7 +194,7 @@ class Clusters(Units):
         n = len(labels)
         return cls(n, None, sparse.csr_array((np.ones(n), (np.arange(n), labels))), 1.0, finer)
 
-    def holds(self, source: Source) -> bool:
+    def holds(self, source: ScoreSums) -> bool:
         """Whether each of the source's quantities is fitted inside one of these clusters."""
         if not source.inside_clusters or source.bins is None:
             return False
@@ -204,27 +204,27 @@ class Clusters(Units):
             source.memo[self, "holds"] = bool(inside.all())
         return source.memo[self, "holds"]
 
-    def seen_by(self, source: Source) -> Dependence:
+    def seen_by(self, source: ScoreSums) -> Dependence:
         return (self.finer or self._single_rows).seen_by(source) if self.holds(source) else self
 
-    def _levered(self, source: Source) -> Levered | LeveredEffects:
+    def _levered(self, source: ScoreSums) -> CR2Adjustment | EffectsCR2:
         if (self, "levered") not in source.memo:
             members = self.units[source.rows]
             source.memo[self, "levered"] = (
-                Levered.of(source, members.T.tocsr(), self.n)
+                CR2Adjustment.of(source, members.T.tocsr(), self.n)
                 if source.bins is None
-                else LeveredEffects.of(source, members.indices.astype(np.int64), self._width)
+                else EffectsCR2.of(source, members.indices.astype(np.int64), self._width)
             )
         return source.memo[self, "levered"]
 
-    def _sums(self, source: Source) -> Any:
+    def _sums(self, source: ScoreSums) -> Any:
         return super()._sums(source) if source.tilt is None else self._levered(source).sums
 
-    def products(self, a: Source, b: Source) -> Any:
+    def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         if a.tilt is None or b.tilt is None:
             return super().products(a, b)
         left, right = self._levered(a), self._levered(b)
-        if not (isinstance(left, Levered) and isinstance(right, Levered)):
+        if not (isinstance(left, CR2Adjustment) and isinstance(right, CR2Adjustment)):
             return super().products(a, b)
         found = left.seen.T @ right.seen
         if left.hidden is None or right.hidden is None:
@@ -234,7 +234,7 @@ class Clusters(Units):
         members = self.finer.units.T
         return found + (members @ left.hidden).T @ (members @ right.hidden)
 
-    def variance(self, term: Term) -> Variance:
+    def variance(self, term: InfluenceTerm) -> Variance:
         if term.source.tilt is None:
             return super().variance(term)
         observed = self.sandwich(term, term)
@@ -264,16 +264,16 @@ class TwoWay(Units):
     def count(self) -> float:
         return min(way.count for way in self.ways)
 
-    def seen_by(self, source: Source) -> Dependence:
+    def seen_by(self, source: ScoreSums) -> Dependence:
         """An effect inside one way's clusters still errs with the other way's."""
         hidden = all(way.seen_by(source) is not way for way in self.ways[:2])
         return self._single_rows if hidden else self
 
-    def sandwich(self, a: Term, b: Term) -> Array:
+    def sandwich(self, a: InfluenceTerm, b: InfluenceTerm) -> Array:
         first, second = (way.sandwich(a, b) for way in self.ways[:2])
         return first + second
 
-    def _sums(self, source: Source) -> Any:
+    def _sums(self, source: ScoreSums) -> Any:
         if self not in source.memo:
             parts = [way._sums(source) for way in self.ways[:2]]
             binned = source.bins is not None
@@ -289,11 +289,11 @@ class TwoWay(Units):
         lacking = np.maximum(np.diag(a), np.diag(b)) - np.diag(whole)
         return whole + np.diag(np.maximum(lacking, 0))
 
-    def draw_scale(self, term: Term) -> Array:
+    def draw_scale(self, term: InfluenceTerm) -> Array:
         a, b, both = (way.sandwich(term, term) for way in self.ways)
         return np.sqrt(np.max([a + b - both, a, b], axis=0) / np.maximum(a + b, 1e-300))
 
-    def variance(self, term: Term) -> Variance:
+    def variance(self, term: InfluenceTerm) -> Variance:
         a, b, both = (way.seen_by(term.source).variance(term) for way in self.ways)
         value = np.max([a.value + b.value - both.value, a.value, b.value], axis=0)
         shared = 0.0 if term.source.pooled is None else term.source.pooled.uncertainty

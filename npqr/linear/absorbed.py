@@ -14,7 +14,7 @@ from ..core.dummies import Dummies, whiten
 from ..core.normal import NormalEquations
 from ..inference.influence import Influence, noise
 from ..inference.leverage import in_one_cluster
-from ..inference.terms import Source, Term
+from ..inference.terms import InfluenceTerm, ScoreSums
 from .sandwich import Scores
 
 
@@ -61,7 +61,7 @@ class EffectErrors:
         )
         return [self.rows.scores * np.maximum(self.rows.restored * np.sqrt(v), 1.0) for v in kept]
 
-    def _of_sums(self, k: int, levels: Array, loading: Array) -> list[Term]:
+    def _of_sums(self, k: int, levels: Array, loading: Array) -> list[InfluenceTerm]:
         """The terms of ``loading @ s``, where s sums w_i psi_i over some levels of set k."""
         level, roots = self.dummies.levels[k], np.sqrt(self._totals(k))
         scores = self._scores[k]
@@ -72,7 +72,7 @@ class EffectErrors:
             column = np.full(len(roots), -1)
             column[levels[chosen]] = np.arange(chosen.sum())
             own = np.flatnonzero(column[level] >= 0)
-            source = Source(
+            source = ScoreSums(
                 self.rows.rows[own],
                 self.rows.w[own] / roots[level[own]],
                 scores[own],
@@ -81,18 +81,18 @@ class EffectErrors:
                 mean_square=mean_square,
                 inside_clusters=bool(inside),
             )
-            terms.append(Term(source, loading[:, chosen] * roots[levels[chosen]]))
+            terms.append(InfluenceTerm(source, loading[:, chosen] * roots[levels[chosen]]))
         return terms
 
     @cached_property
-    def _passed_on(self) -> Source:
+    def _passed_on(self) -> ScoreSums:
         """M' s_large: what the largest set's own errors pass on to the other sets."""
         rows, equations = self.rows, self.equations
         level = self.dummies.levels[equations.largest]
         scores = rows.scores * rows.restored
-        return Source(rows.rows, rows.w, scores, bins=level, mixing=equations.means)
+        return ScoreSums(rows.rows, rows.w, scores, bins=level, mixing=equations.means)
 
-    def of(self, combinations: Any, common: Array | None = None) -> list[Term]:
+    def of(self, combinations: Any, common: Array | None = None) -> list[InfluenceTerm]:
         """The terms of ``(combinations + common) @ effects``, for a sparse matrix and one row.
 
         By `NormalEquations`, ``c'a = c_large' s_large / T + r' (s_rest - M' s_large)``, with
@@ -115,16 +115,16 @@ class EffectErrors:
         ends = np.cumsum([len(self._totals(k)) for k in others])
         for k, loading in zip(others, np.split(r, ends[:-1], axis=1), strict=True):
             terms += self._of_sums(k, np.arange(loading.shape[1]), loading)
-        return [*terms, Term(self._passed_on, -r)]
+        return [*terms, InfluenceTerm(self._passed_on, -r)]
 
-    def _of_common(self, shares: Array, count: int) -> list[Term]:
+    def _of_common(self, shares: Array, count: int) -> list[InfluenceTerm]:
         """The term of one weighted mean of the largest set's own errors, in every estimate."""
         if not shares.any():
             return []
         rows, largest = self.rows, self.equations.largest
         sd = rows.w * (shares / self._totals(largest))[self.dummies.levels[largest]]
-        source = Source(rows.rows, sd[:, None], rows.scores * rows.restored)
-        return [Term(source, np.ones((count, 1)))]
+        source = ScoreSums(rows.rows, sd[:, None], rows.scores * rows.restored)
+        return [InfluenceTerm(source, np.ones((count, 1)))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class Within:
     with the slopes known, less the columns' effects times the slopes' error.
     """
 
-    coefficients: Term  # the constant at the average effect, then the columns'
+    coefficients: InfluenceTerm  # the constant at the average effect, then the columns'
     means: Array  # each column's own effects
     effects: EffectErrors
 
@@ -158,12 +158,12 @@ class Within:
         loading[0, free] = np.sqrt(weights @ average**2)
         columns[:, free] = average / loading[0, free]
         columns *= rows.w[:, None]
-        source = Source(
+        source = ScoreSums(
             rows.rows, columns, rows.scores * rows.restored, tilt=rows.curvature / rows.w
         )
-        return cls(Term(source, loading), dummies.centred(means), effects)
+        return cls(InfluenceTerm(source, loading), dummies.centred(means), effects)
 
-    def of_last(self, columns: Array) -> Term:
+    def of_last(self, columns: Array) -> InfluenceTerm:
         """That of these combinations of the last coefficients."""
         first = len(self.coefficients.loading) - columns.shape[1]
         return self.coefficients.mapped(lambda loading: columns @ loading[first:])
@@ -197,5 +197,5 @@ class Within:
         slopes = self.of_last(-(combinations @ self.means))
         loading = self.coefficients.loading
         constant = loading[0] * ~loading[1:].any(axis=0)
-        shared = Term(slopes.source, slopes.loading - constant)
+        shared = InfluenceTerm(slopes.source, slopes.loading - constant)
         return noise(shared, *self.effects.of(combinations, left_out))

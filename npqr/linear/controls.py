@@ -14,11 +14,11 @@ from ..data.contrasts import identified
 from ..data.design import Design, Points
 from ..data.table import ways_of
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative
-from ..inference.terms import Term, Totals, explicit, sampled_mean
+from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.terms import InfluenceTerm, Totals, explicit, sampled_mean
 from .absorbed import Within
 from .engine import LinearProblem
-from .functional import Mixture
+from .functional import LinearFunctional
 
 _EFFECTS_AT_ONCE = 500
 
@@ -26,7 +26,7 @@ _EFFECTS_AT_ONCE = 500
 class LinearErrors(NamedTuple):
     """Those of the controls' coefficients, and of any effects."""
 
-    dense: Term
+    dense: InfluenceTerm
     within: Within | None
 
 
@@ -58,7 +58,7 @@ class Controls:
         found = [np.append(self._own(k), np.nan)[level] for k, level in points.levels.items()]
         return np.sum([np.where(identified(self.design, points), 0.0, np.nan), *found], axis=0)
 
-    def at(self, points: Points, derivative: Derivative = LEVEL) -> Array:
+    def at(self, points: Points, derivative: EvaluationRequest = LEVEL) -> Array:
         z = self.design.controls_at(points, derivative.axis, derivative.order)
         unseen = np.any([level < 0 for level in points.levels.values()], axis=0)
         flat = np.where(unseen, np.nan, np.zeros(len(points.x)))
@@ -74,13 +74,13 @@ class Controls:
             values = values + (0.0 if k in points.levels else self._own(k)[effects.level])
         terms = []
         if values.any():
-            terms.append(Term(sampled_mean(values, design.w), np.ones((count, 1))))
+            terms.append(InfluenceTerm(sampled_mean(values, design.w), np.ones((count, 1))))
             if design.control_means is not None:
                 terms.append(inside_bins(design, np.tile(self.beta * averaged, (count, 1))))
         if points.multipliers is not None:
             parts = design.absent_parts(points.absent)
             source = explicit((parts.values - parts.means) * (design.w / design.w.sum())[:, None])
-            terms.append(Term(source, points.multipliers * self.beta[parts.columns]))
+            terms.append(InfluenceTerm(source, points.multipliers * self.beta[parts.columns]))
         return Influence.of(np.zeros(count), *terms)
 
     def _reported(self) -> list[int]:
@@ -123,7 +123,7 @@ class Controls:
         order = self._merged(np.arange(len(self.beta)), places.__getitem__)
         return Influence.stack(parts).take(order).centred_at(self.params)
 
-    def mean(self, mixture: Mixture, errors: LinearErrors) -> Influence:
+    def mean(self, mixture: LinearFunctional, errors: LinearErrors) -> Influence:
         """The linear part of a mixture."""
         z = mixture.controls(self.design)[None]
         found = Influence.of(z @ self.beta, errors.dense.mapped(z.__matmul__))
@@ -135,9 +135,11 @@ class Controls:
         return found
 
 
-def inside_bins(design: Design, loading: Array) -> Term:
+def inside_bins(design: Design, loading: Array) -> InfluenceTerm:
     """The error of the controls' means that bins hide, since each has only its own mean."""
-    return Term(design.memo.setdefault("control means", Totals.of(design.control_means)), loading)
+    return InfluenceTerm(
+        design.memo.setdefault("control means", Totals.of(design.control_means)), loading
+    )
 
 
 def fitted_share(design: Design) -> float:
@@ -146,7 +148,7 @@ def fitted_share(design: Design) -> float:
     return float(effects + design.z.shape[1] / design.nobs)
 
 
-def restoring(design: Design, loss: Loss) -> Array:
+def leverage_correction(design: Design, loss: Loss) -> Array:
     """The factors that undo the shrinking of each row's score by the design's effects."""
     return design.dummies.leverage_correction(design.w, ways_of(design.groups), loss)
 

@@ -18,7 +18,7 @@ from .._types import Array
 from ..core.dummies import Dummies, WithinFit
 from ..core.exact_fit import LinearFit, independent_columns, rounding_scale, snap
 from ..core.losses import Loss
-from ..inference.terms import Term
+from ..inference.terms import InfluenceTerm
 from .absorbed import Within
 from .powell import linear_scores
 from .sandwich import Scores, coefficient_errors
@@ -139,7 +139,7 @@ class LinearSolution:
             return None
         return Within.of(problem.dense(), problem.dummies, self.scores, list(problem.clusters))
 
-    def errors(self, levered: bool = True) -> Term:
+    def errors(self, levered: bool = True) -> InfluenceTerm:
         """Those of `params`, with the sample's average effect taken as known."""
         if self.within is not None:
             return self.within.coefficients

@@ -24,7 +24,7 @@ from ..formulas.matrix import Linear
 from ..inference.dependence import Dependence
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence, noise
-from ..inference.terms import Term, sampled_mean
+from ..inference.terms import InfluenceTerm, sampled_mean
 from ..inference.units import dependence_of
 from .controls import Controls, problem_of
 from .engine import LinearProblem, LinearSolution
@@ -37,7 +37,7 @@ def _problem(table: Table, panel: Design | None) -> LinearProblem:
 
 
 @dataclass(frozen=True, eq=False)
-class Lines(Estimand):
+class LinearEstimand(Estimand):
     """A linear model's coefficients and effects at each level. The engine gives their errors."""
 
     formula: str
@@ -58,7 +58,7 @@ class Lines(Estimand):
         losses: list[Loss],
         many: bool,
         serial: bool,
-    ) -> Lines:
+    ) -> LinearEstimand:
         panel = linear_design(formula, table, sets) if sets else None
         problem = _problem(table, panel)
         jobs = [partial(problem.solve, table.y, loss) for loss in losses]
@@ -68,7 +68,7 @@ class Lines(Estimand):
         vars(fit).update(panel=panel, solutions=solved)
         return fit
 
-    def level(self, k: int) -> Lines:
+    def level(self, k: int) -> LinearEstimand:
         beta, effects = self.beta[[k]], self.effects[[k]]
         fit = replace(self, fitted_losses=[self.losses[k]], beta=beta, effects=effects, many=False)
         vars(fit).update(
@@ -142,11 +142,11 @@ class Lines(Estimand):
         series = self._series if self.serial else None
         return dependence_of(len(self.table.y), self.table.groups(), series)
 
-    def _sampled(self, values: Array, loading: Array) -> Term:
+    def _sampled(self, values: Array, loading: Array) -> InfluenceTerm:
         """Effects within clusters hide the clusters' shocks from the scores, but not the mean."""
-        return Term(sampled_mean(values, self.table.w), loading)
+        return InfluenceTerm(sampled_mean(values, self.table.w), loading)
 
-    def _term(self, level: int) -> Term:
+    def _term(self, level: int) -> InfluenceTerm:
         """The coefficients' errors, with the sample's average effect taken as known."""
         term = self.solutions[level].errors(levered=False)
         if self.panel:
@@ -157,7 +157,7 @@ class Lines(Estimand):
         return term
 
     @cached_property
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[InfluenceTerm]:
         return [self._term(k) for k in range(len(self.losses))]
 
     @cached_property

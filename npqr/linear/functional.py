@@ -13,7 +13,7 @@ from .._types import Array
 from ..core.sample import Sample
 from ..data.design import Design, Points
 from ..inference.influence import Influence
-from ..inference.request import Derivative
+from ..inference.request import EvaluationRequest
 
 _MOST_BINS = {1: 100, 2: 400, 3: 700, 4: 1000}  # by the number of variables that vary
 
@@ -43,19 +43,19 @@ class Grouping:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class LinearFunctional:
     """``sum_s sum_i w_i c_si m(point_si)``: each side s has a point, and a factor c, per row."""
 
     sides: tuple[Points, ...]
     w: Array  # sums to one
     factors: Array  # sides by rows
-    derivative: Derivative
+    derivative: EvaluationRequest
     grouping: Grouping
 
     @classmethod
     def mean(
-        cls, sides: Sequence[Points], w: Array, derivative: Derivative, grouping: Grouping
-    ) -> Mixture:
+        cls, sides: Sequence[Points], w: Array, derivative: EvaluationRequest, grouping: Grouping
+    ) -> LinearFunctional:
         """The weighted mean of one side, or of the first less the second."""
         signs = np.array([1.0, -1.0])[: len(sides), None]
         factors = np.repeat(signs, len(w), axis=1)
@@ -75,10 +75,10 @@ class Mixture:
         """What the mixture makes of a constant of one."""
         return 0.0 if self.cancels or self.derivative.order else float(self.weights.sum())
 
-    def times(self, factors: Array, derivative: Derivative) -> Mixture:
+    def times(self, factors: Array, derivative: EvaluationRequest) -> LinearFunctional:
         return replace(self, factors=self.factors * factors, derivative=derivative)
 
-    def known(self, rows: Array) -> Mixture:
+    def known(self, rows: Array) -> LinearFunctional:
         """With the weight of the other rows passed on to these."""
         if not rows.any():
             raise ValueError("The estimand is not finite at any of the rows to be averaged.")
@@ -103,7 +103,7 @@ class Mixture:
         found = np.concatenate([np.zeros(0), *parts])
         return np.where(np.abs(found) > 1e-13 * np.abs(self.weights).sum(), found, 0.0)
 
-    def along(self, axis: int) -> Mixture:
+    def along(self, axis: int) -> LinearFunctional:
         """The same for one additive component."""
         sides = tuple(Points.bare(side.x[:, [axis]], 0) for side in self.sides)
         return replace(self, sides=sides, derivative=self.derivative._replace(axis=0))
@@ -121,7 +121,7 @@ class Mixture:
         frame = pd.DataFrame(index=pd.RangeIndex(sum(map(len, xs))))
         return Points(np.vstack(xs), np.concatenate(cells), None, frame), np.concatenate(weights)
 
-    def of(self, influence: Callable[[Points, Derivative], Influence]) -> Influence:
+    def of(self, influence: Callable[[Points, EvaluationRequest], Influence]) -> Influence:
         """The mixture of a curve without its controls, given the curve's influence at points."""
         points, weights = self._binned
         found = influence(points, self.derivative)

@@ -15,7 +15,7 @@ from ..core.sample import spread
 from ..core.ties import evenly
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
-from ..inference.terms import Source, Term, explicit
+from ..inference.terms import InfluenceTerm, ScoreSums, explicit
 from ..inference.units import TwoWay, Units
 from .powell import linear_scores
 
@@ -166,19 +166,21 @@ class NullScores:
             net = weights[start : start + size] @ means
             net = net if self.dummies is None else net - self._effects(net * self.fit.w)
             net = net - (net @ self._absorbed[0].T) @ self.fit.basis
-            term = Term(explicit((net * self._pool()).T), np.eye(len(net)))
+            term = InfluenceTerm(explicit((net * self._pool()).T), np.eye(len(net)))
             out.append(self.dependence.draw_scale(term))
         return np.concatenate(out)
 
     def influence(self, weights: Array, means: Any) -> Influence:
         """That of ``weights @ means @ observed``. Each row has one entry in `means`, or none."""
         entries, pool = means.tocoo(), self._pool()
-        own = Term(Source(entries.col, entries.data, pool[entries.col], entries.row), weights)
-        fitted = Term(self._fitted, -weights @ (means @ self._absorbed[0].T))
+        own = InfluenceTerm(
+            ScoreSums(entries.col, entries.data, pool[entries.col], entries.row), weights
+        )
+        fitted = InfluenceTerm(self._fitted, -weights @ (means @ self._absorbed[0].T))
         return Influence.of(weights @ (means @ self.observed), own, fitted)
 
     @cached_property
-    def _fitted(self) -> Source:
+    def _fitted(self) -> ScoreSums:
         return explicit((self.fit.basis * self._pool()).T)
 
     def resample(self, sizes: Array, rng: np.random.Generator, reps: int) -> Array:

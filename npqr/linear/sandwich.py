@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from ..core.dummies import whiten
 from ..core.exact_fit import constant_columns
-from ..inference.terms import Source, Term
+from ..inference.terms import InfluenceTerm, ScoreSums
 
 
 class Scores(NamedTuple):
@@ -20,7 +20,7 @@ class Scores(NamedTuple):
     restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
 
 
-def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Term:
+def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> InfluenceTerm:
     """A term whose estimates are the coefficients. It overwrites the design.
 
     Each row or cluster is corrected for its leverage or, if not `levered`, for the average one.
@@ -37,5 +37,7 @@ def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> Ter
     design *= rows.w[:, None]
     scores = rows.scores * rows.restored
     if levered:
-        return Term(Source(rows.rows, design, scores, tilt=rows.curvature / rows.w), shift)
-    return Term(Source(rows.rows, design, scores), shift * np.sqrt(n / max(n - p, 1)))
+        return InfluenceTerm(
+            ScoreSums(rows.rows, design, scores, tilt=rows.curvature / rows.w), shift
+        )
+    return InfluenceTerm(ScoreSums(rows.rows, design, scores), shift * np.sqrt(n / max(n - p, 1)))

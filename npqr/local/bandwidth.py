@@ -179,7 +179,7 @@ def _mallows(pilot: Curve, inflation: float) -> tuple[Callable[[Array], float], 
     return partial(criterion.risk, pilot.loss, smoother, bins.points[inside]), ratio
 
 
-def fenced(sample: Sample) -> Sample:
+def winsorised(sample: Sample) -> Sample:
     """With gross outliers of the response pulled in, so that they cannot set a bandwidth."""
     tail = max(0.01, 1 / sample.n)
     low, high = (order_statistic(sample.y, level) for level in (tail, 1 - tail))
@@ -201,7 +201,7 @@ def automatic(
     """
     if untied := loss.untied(sample):
         sample = untied.sample
-    sample = fenced(sample)
+    sample = winsorised(sample)
     # A local constant fit takes the linear one's bandwidth, as its corridor does.
     smoother = Smoother(smoother.kernel, max(smoother.degree, 1))
     low, high = limits(sample, smoother)

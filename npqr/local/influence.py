@@ -17,8 +17,8 @@ from ..core.sample import Sample
 from ..core.smoother import Smoother
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative, Plan
-from ..inference.terms import Source, Steps, Term
+from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
+from ..inference.terms import InfluenceTerm, ScoreSums, Steps
 from .bandwidth import across_gaps, for_inference, narrowest, past_mass_points, reference
 from .curve import Curve
 from .noise import Noise, estimate_noise
@@ -46,7 +46,7 @@ def _local_share(curve: Curve, h: Array) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
+class LocalInfluence:
     """A curve's errors. `rows` places its rows in the model's data."""
 
     curve: Curve
@@ -71,10 +71,10 @@ class Linearised:
         return estimate_noise(self.working, self.fitted)
 
     @cached_property
-    def source(self) -> Source:
+    def source(self) -> ScoreSums:
         bins, noise = self.working.bins, self.noise
         sd = bins.share * noise.sd * self.restored
-        return Source(self.rows, sd, noise.scores, bins.index, noise.pooled)
+        return ScoreSums(self.rows, sd, noise.scores, bins.index, noise.pooled)
 
     @property
     def _fitted_and_sd(self) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Linearised:
         """Whether the limits' window is known to be too wide for the curve."""
         return False
 
-    def _plans(self, derivative: Derivative) -> list[Plan]:
+    def _plans(self, derivative: EvaluationRequest) -> list[LocalFitSpec]:
         working, (axis, order, h, averaged, given) = self.working, derivative
         if given:
             return list(given)
@@ -122,7 +122,9 @@ class Linearised:
         share = _local_share(working, h) if averaged else 1.0
         both = (share, smoother), (1 - share, Smoother(own.kernel, max(own.degree, 1)))
         summed = averaged and self.chosen
-        return [Plan(p, s, h, s.column(d, axis, order), summed) for p, s in both if p > 1e-6]
+        return [
+            LocalFitSpec(p, s, h, s.column(d, axis, order), summed) for p, s in both if p > 1e-6
+        ]
 
     @property
     def interval_smoother(self) -> Smoother:
@@ -138,7 +140,7 @@ class Linearised:
         h = np.median(self._windows(probes, plans[0]), axis=0)
         return h, float(1 / max(np.median(inverse_sizes), 1e-300))
 
-    def _windows(self, points: Array, plan: Plan) -> Array:
+    def _windows(self, points: Array, plan: LocalFitSpec) -> Array:
         """Wide enough in rows and, for a slope, in distinct values: none must count as zero."""
         working, smoother, column = self.working, plan.smoother, plan.column
         h = working.widened(points, smoother, h=plan.h)
@@ -153,7 +155,9 @@ class Linearised:
             h[flat, column - 1] *= 2
         return h
 
-    def _pieces(self, points: Array, plans: list[Plan]) -> Iterator[tuple[Array, Plan]]:
+    def _pieces(
+        self, points: Array, plans: list[LocalFitSpec]
+    ) -> Iterator[tuple[Array, LocalFitSpec]]:
         """Each plan with the points that follow it.
 
         Where most rows share a value of the covariate, the curve may well jump as it leaves that
@@ -172,7 +176,7 @@ class Linearised:
                 line = Smoother(plan.smoother.kernel, 1)
                 yield np.flatnonzero(floor), plan._replace(smoother=line, h=h)
 
-    def weights(self, points: Array, plans: list[Plan]) -> Array:
+    def weights(self, points: Array, plans: list[LocalFitSpec]) -> Array:
         bins = self.working.bins.sample
         total = np.zeros((len(points), bins.n))
         for rows, plan in self._pieces(points, plans):
@@ -181,7 +185,7 @@ class Linearised:
             total[every] += plan.share * plan.smoother.weights(bins, points[rows], h, plan.column)
         return total
 
-    def smooth(self, columns: Array, points: Array, derivative: Derivative) -> Array:
+    def smooth(self, columns: Array, points: Array, derivative: EvaluationRequest) -> Array:
         """The same linear smooth of other columns, given for all of the design's rows."""
         bins, rows = self.working.bins, self.working.sample.rows
         means = sparse.csr_array(
@@ -191,7 +195,9 @@ class Linearised:
         binned = binned.toarray() if sparse.issparse(binned) else binned
         return self.weights(points, self._plans(derivative)) @ binned
 
-    def _fit(self, sample: Sample, points: Array, plans: list[Plan], narrowed: float = 1) -> Array:
+    def _fit(
+        self, sample: Sample, points: Array, plans: list[LocalFitSpec], narrowed: float = 1
+    ) -> Array:
         working, total = self.working, np.zeros(len(points))
         for rows, plan in self._pieces(points, plans):
             if narrowed == 1:
@@ -202,9 +208,9 @@ class Linearised:
             total[rows] += plan.share * fit[:, plan.column]
         return total
 
-    def _term(self, points: Array, plans: list[Plan]) -> Term:
+    def _term(self, points: Array, plans: list[LocalFitSpec]) -> InfluenceTerm:
         typical = partial(self.weights, self.working.sample.probes, plans)
-        return Term(self.source, self.weights(points, plans), typical)
+        return InfluenceTerm(self.source, self.weights(points, plans), typical)
 
     def _unseen(self, loading: Array) -> Array | None:
         """A window that holds no rare error has no variance of its own, but may have held one."""
@@ -216,12 +222,12 @@ class Linearised:
         size = self.noise.unseen * np.sqrt(fourth) / second
         return loading * size[:, None] * np.sqrt(bins.inverse_size)
 
-    def blend(self, points: Array, plans: list[Plan]) -> Influence:
+    def blend(self, points: Array, plans: list[LocalFitSpec]) -> Influence:
         """That of some fits to the working response."""
         centre = np.nan_to_num(self._fit(self.working.sample, points, plans))
         return Influence.of(centre, self._term(points, plans))
 
-    def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:
+    def influence(self, points: Array, derivative: EvaluationRequest = LEVEL) -> Influence:
         order, plans = derivative.order, self._plans(derivative)
         fit = partial(self._fit, (self.curve if order else self.working).sample, points, plans)
         jobs: list[Callable[[], Any]] = [partial(self._term, points, plans), fit]
@@ -235,7 +241,7 @@ class Linearised:
         term = replace(term, bias=np.nan_to_num(narrow[0] - centre) if narrow else None)
         return self._in_units(centre, term, order)
 
-    def _in_units(self, centre: Array, term: Term, order: int) -> Influence:
+    def _in_units(self, centre: Array, term: InfluenceTerm, order: int) -> Influence:
         """From the working response's units to the response's own; a slope's centre is in those."""
         untied = self.curve.untied
         if untied is None:
@@ -250,7 +256,7 @@ class Linearised:
     def design_effect(self, dependence: Dependence) -> float:
         """The factor by which dependence between rows inflates the curve's variance."""
         curve = self.curve
-        weights = self.weights(curve.sample.probes, [Plan(1.0, curve.smoother, curve.h, 0)])
-        term = Term(self.source, weights, lambda: weights)
+        weights = self.weights(curve.sample.probes, [LocalFitSpec(1.0, curve.smoother, curve.h, 0)])
+        term = InfluenceTerm(self.source, weights, lambda: weights)
         found, plain = (d.variance(term).value for d in (dependence, Dependence(dependence.n)))
         return max(float(np.mean(found / np.maximum(plain, 1e-300))), 1.0)

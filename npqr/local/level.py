@@ -19,16 +19,16 @@ from ..data.design import Design, Points
 from ..data.table import ways_of
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
-from ..inference.request import LEVEL, Derivative
-from ..inference.terms import Term
+from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.terms import InfluenceTerm
 from ..inference.units import dependence_of
-from ..linear.controls import Controls, LinearErrors, fitted_share, restoring
+from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
 from . import bandwidth as rules
 from .blend import DEGREES, SmoothCurve
 from .curve import Curve
-from .influence import Linearised
-from .one_step import LinearisedBlend
-from .panel import fit_effects, stand_in
+from .influence import LocalInfluence
+from .one_step import OneStepInfluence
+from .panel import fit_effects, spline_basis
 from .partial import fit_controls
 from .partial_errors import Absorbed, Window, control_errors, panel_scores
 from .scoring import fit_smooth, smooth_bandwidths
@@ -37,7 +37,7 @@ RULES = ("auto", "cv", "rule_of_thumb")
 
 
 class Fitted(NamedTuple):
-    """The fields of a `Surface` that fitting finds."""
+    """The fields of a `LevelFit` that fitting finds."""
 
     h: Array
     beta: Array
@@ -46,7 +46,7 @@ class Fitted(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class SmoothingProblem:
     """What a model's levels share: the rows, and how they are smoothed."""
 
     design: Design
@@ -83,7 +83,7 @@ class Setting:
     def _design_effect(self, inflation: float, curve: Curve) -> float:
         if not self.serial and self.design.groups is None:
             return inflation
-        local = Linearised(curve, curve.sample.rows, False)
+        local = LocalInfluence(curve, curve.sample.rows, False)
         scores = partial(scores_by_row, self.design.n, [local])
         dependence = dependence_of(
             self.design.n, self.design.groups, scores if self.serial else None
@@ -144,7 +144,7 @@ class Setting:
         return Fitted(np.array([smooth.blend.h[0] for smooth in smooths]), beta, effects, smooths)
 
 
-def scores_by_row(n: int, parts: list[Linearised]) -> list[Array]:
+def scores_by_row(n: int, parts: list[LocalInfluence]) -> list[Array]:
     out = np.zeros(n)
     for part in parts:
         out[part.rows] += part.noise.scores
@@ -152,10 +152,10 @@ def scores_by_row(n: int, parts: list[Linearised]) -> list[Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class LevelFit:
     """The estimate at one level, and its influence."""
 
-    setting: Setting
+    setting: SmoothingProblem
     loss: Loss
     h: Array  # a row per cell
     beta: Array = field(default_factory=lambda: np.zeros(0))
@@ -175,23 +175,23 @@ class Surface:
         return [Curve(s, self.loss, smoother, h) for s, h in zip(samples, self.h, strict=True)]
 
     @cached_property
-    def cells(self) -> list[Linearised]:
+    def exact_influence(self) -> list[LocalInfluence]:
         setting, design = self.setting, self.setting.design
-        fitted, factors = fitted_share(design), restoring(design, self.loss)
+        fitted, factors = fitted_share(design), leverage_correction(design, self.loss)
 
-        def linearised(curve: Curve) -> Linearised:
+        def linearised(curve: Curve) -> LocalInfluence:
             rows = curve.sample.rows
             restored = factors[rows] if design.effects else 1.0
-            return Linearised(curve, setting.placed(rows), setting.chosen, fitted, restored)
+            return LocalInfluence(curve, setting.placed(rows), setting.chosen, fitted, restored)
 
         return [linearised(curve) for curve in self.curves]
 
     @cached_property
-    def pointwise(self) -> Sequence[Linearised]:
+    def pointwise(self) -> Sequence[LocalInfluence]:
         """What gives the errors of values and slopes. Sums of them rest on `cells`."""
         if not self.smooths:
-            return self.cells
-        return list(map(LinearisedBlend.of, self.cells, self.smooths))
+            return self.exact_influence
+        return list(map(OneStepInfluence.of, self.exact_influence, self.smooths))
 
     def bin_shares(self, cell: int) -> list[Any]:
         """For each way of clustering, the clusters' shares of a cell's coarse bins."""
@@ -201,27 +201,29 @@ class Surface:
 
     @cached_property
     def absorbed(self) -> Absorbed:
-        design, curves = self.setting.design, [cell.working for cell in self.cells]
-        rows = panel_scores(self.cells, self.setting.placed(np.arange(design.n)))
-        columns = stand_in(curves, design.dummies, design.z)
+        design, curves = self.setting.design, [cell.working for cell in self.exact_influence]
+        rows = panel_scores(self.exact_influence, self.setting.placed(np.arange(design.n)))
+        columns = spline_basis(curves, design.dummies, design.z)
         splines = columns.shape[1] - design.z.shape[1]
         return Absorbed.of(columns, splines, design.dummies, rows, ways_of(design.groups))
 
     @cached_property
-    def coefficients(self) -> Term:
+    def coefficients(self) -> InfluenceTerm:
         """The errors of `beta`."""
         design = self.setting.design
         if design.effects:
             return self.absorbed.within.of_last(np.eye(len(self.beta)))
         rows = self.setting.placed(np.arange(design.n))
-        return control_errors(self.cells, design.z, rows, self.window)
+        return control_errors(self.exact_influence, design.z, rows, self.window)
 
     @property
     def linear_errors(self) -> LinearErrors:
         within = self.absorbed.within if self.setting.design.effects else None
         return LinearErrors(self.coefficients, within)
 
-    def at(self, points: Points, derivative: Derivative = LEVEL, exact: bool = False) -> Array:
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
         """The fit or its derivative; NaN for gaps and where the data say nothing."""
         out = np.full(len(points.x), np.nan)
         column = self.setting.smoother.column(points.x.shape[1], *derivative[:2])
@@ -238,7 +240,7 @@ class Surface:
             out[rows] = smooth.beyond(points.x[rows])
         return out
 
-    def _in_cell(self, cell: Linearised, x: Array, derivative: Derivative) -> Influence:
+    def _in_cell(self, cell: LocalInfluence, x: Array, derivative: EvaluationRequest) -> Influence:
         design = self.setting.design
         if design.adjusted and not derivative.plans:  # rows may differ in their controls alone
             distinct, which = np.unique(x, axis=0, return_inverse=True)
@@ -253,11 +255,11 @@ class Surface:
         local_means = cell.smooth(design.z, x, derivative)
         return found - noise(self.coefficients.mapped(local_means.__matmul__))
 
-    def influence(self, points: Points, derivative: Derivative = LEVEL) -> Influence:
+    def influence(self, points: Points, derivative: EvaluationRequest = LEVEL) -> Influence:
         """With the controls at the values given, or else at their means in this sample."""
         cells = np.unique(points.cell)
         places = [np.flatnonzero(points.cell == cell) for cell in cells]
-        own = self.pointwise if derivative.pointwise else self.cells
+        own = self.pointwise if derivative.pointwise else self.exact_influence
         parts = [
             self._in_cell(own[c], points.x[p], derivative)
             for c, p in zip(cells, places, strict=True)

@@ -9,9 +9,9 @@ from .._lazy import cached_property
 from .._types import Array
 from ..core.sample import heavy_values
 from ..core.smoother import Smoother
-from ..inference.terms import Pooled
+from ..inference.terms import ScoreMoments
 from .curve import Curve
-from .scale import PositiveSmoother, Scale, faded_by_bin, noise_scale
+from .scale import PositiveSmoother, Scale, noise_scale, shrunk_local_mean
 
 _UNSEEN_EVENTS = 4  # Wilson's 95% limit for a proportion, when a sample holds none
 
@@ -48,7 +48,7 @@ class Noise:
 
     sd: Array
     scores: Array  # estimated, with mean 0 and variance 1
-    pooled: Pooled
+    pooled: ScoreMoments
     unseen: float  # the root sum of squares of the rare errors that a window may lack
     slopes: Slopes
 
@@ -116,14 +116,14 @@ def estimate_noise(curve: Curve, fitted: float = 0.0, cautious: bool = True) -> 
     law = loss.score_law(standard, w)
     curvature = loss.curvature(standard, w, window, fitted)
     del standard  # this is where a large fit's memory peaks
-    by_bin = faded_by_bin(curve, curvature.values)
+    by_bin = shrunk_local_mean(curve, curvature.values)
     slope = curve.coarse_bins.at_rows(by_bin)
     sd = scale.values * np.sqrt(law.variance) / slope
     if not residuals.any():
         sd = sd * 1e-9 * sample.y_spread
     known = np.isinf(law.variance_of_square)
     doubt = loss.curvature_units * _constants.DENSITY_ERROR**2 + known * scale.uncertainty
-    pooled = Pooled(
+    pooled = ScoreMoments(
         law.variance_of_square,
         curvature.skewness + law.skewness,
         curvature.uncertainty + cautious * doubt,

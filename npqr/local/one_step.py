@@ -12,10 +12,10 @@ from .._types import Array
 from ..core.losses import Loss
 from ..core.smoother import Smoother
 from ..inference.influence import Influence
-from ..inference.request import LEVEL, Derivative, Plan
+from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
 from . import bandwidth as rules
 from .blend import QUADRATIC_WIDTH, SmoothCurve
-from .influence import Linearised
+from .influence import LocalInfluence
 from .noise import Noise, estimate_noise
 from .pilot import Pilot, Weighting
 from .varying import VaryingWindow
@@ -28,7 +28,7 @@ def bias_allowance(loss: Loss) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearisedBlend(Linearised):
+class OneStepInfluence(LocalInfluence):
     """Limits rest on one Newton step from the smooth curve m, in a narrower window:
 
         c(x) = sum_i l_i(x) (m(x_i) + psi(y_i - m(x_i)) / E[psi' | x_i]).
@@ -42,7 +42,7 @@ class LinearisedBlend(Linearised):
     one_step = True
 
     @classmethod
-    def of(cls, exact: Linearised, fit: SmoothCurve, splines: float = 0.0) -> Linearised:
+    def of(cls, exact: LocalInfluence, fit: SmoothCurve, splines: float = 0.0) -> LocalInfluence:
         """Or `exact`, where one step cannot be trusted. `splines` is an additive fit's per row.
 
         A linear quantile fit passes through a row for each coefficient. Those rows all fall on one
@@ -107,20 +107,20 @@ class LinearisedBlend(Linearised):
         se = np.sqrt(weights**2 @ bins.variance_of_mean(self.noise.sd**2))
         return bool((np.abs(weights @ pilot.values - pilot.values[inside]) > se).any())
 
-    def _plans(self, derivative: Derivative) -> list[Plan]:
+    def _plans(self, derivative: EvaluationRequest) -> list[LocalFitSpec]:
         sample, (axis, order, *_) = self.working.sample, derivative
         smoother, h = Smoother(self.curve.smoother.kernel, 2 + order), self.h.copy()
         if order:  # on whole years, say, a cubic would all but interpolate
             spare = rules.narrowest(sample, Smoother(smoother.kernel, smoother.degree + 1))
             h[axis] = max(_constants.SLOPE_SHARE * h[axis], spare[axis])
-        return [Plan(1.0, smoother, h, smoother.column(sample.d, axis, order))]
+        return [LocalFitSpec(1.0, smoother, h, smoother.column(sample.d, axis, order))]
 
-    def _windows(self, points: Array, plan: Plan) -> Array:
+    def _windows(self, points: Array, plan: LocalFitSpec) -> Array:
         stretch = self._window.stretch(points)
         h = np.maximum(stretch * plan.h, rules.narrowest(self.working.sample, plan.smoother))
         return super()._windows(points, plan._replace(h=h))
 
-    def influence(self, points: Array, derivative: Derivative = LEVEL) -> Influence:
+    def influence(self, points: Array, derivative: EvaluationRequest = LEVEL) -> Influence:
         term, values = self._term(points, self._plans(derivative)), self.working.values
         if self.curve.untied and derivative.order:
             response = self.fit.in_units(values) + self.gains * self._steps

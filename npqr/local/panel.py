@@ -47,7 +47,7 @@ def _tensor(sample: Sample, counts: Array) -> Array:
     return out.T
 
 
-def stand_in(curves: list[Curve], dummies: Dummies, z: Array) -> Array:
+def spline_basis(curves: list[Curve], dummies: Dummies, z: Array) -> Array:
     """A constant, columns that with it span each cell's curve, and then the controls."""
     n = len(z)
     most = min(np.clip(_MOST_CELLS / n, *_COLUMNS), (n - dummies.starts[-1]) / 8) / len(curves)
@@ -80,7 +80,7 @@ def fit_effects(
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
         if bandwidth is not None:
             each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
-        fit = LinearProblem(stand_in(each, dummies, z), w, dummies).solve(y, loss, tolerance)
+        fit = LinearProblem(spline_basis(each, dummies, z), w, dummies).solve(y, loss, tolerance)
         return fit.params[len(fit.params) - z.shape[1] :], fit.effects, fit.within_share
 
     widths = [curve.h for curve in curves]

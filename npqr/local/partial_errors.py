@@ -12,11 +12,11 @@ from .. import _constants
 from .._types import Array
 from ..core.dummies import Dummies, whiten
 from ..inference.influence import Influence, noise
-from ..inference.request import Derivative
-from ..inference.terms import Term
+from ..inference.request import EvaluationRequest
+from ..inference.terms import InfluenceTerm
 from ..linear.absorbed import Within
 from ..linear.sandwich import Scores, coefficient_errors
-from .influence import Linearised
+from .influence import LocalInfluence
 from .partial import net_of_curve
 
 
@@ -28,7 +28,9 @@ class Window(NamedTuple):
     polynomials: Array  # what stands for the curve there, at the rows inside
 
 
-def control_errors(cells: list[Linearised], z: Array, rows: Array, window: Window | None) -> Term:
+def control_errors(
+    cells: list[LocalInfluence], z: Array, rows: Array, window: Window | None
+) -> InfluenceTerm:
     """For the controls' coefficients in a partially linear model (Robinson, 1988).
 
     They err as in a linear fit to the controls less their means given x, which are weighted by
@@ -67,7 +69,7 @@ def _leverage(z: Array) -> Array:
     return np.minimum(np.einsum("ij,ij->i", basis, basis), 1.0)
 
 
-def panel_scores(cells: list[Linearised], rows: Array) -> Scores:
+def panel_scores(cells: list[LocalInfluence], rows: Array) -> Scores:
     """An effect has too few rows for a density of its own, so it gets that of like x."""
     w, scores, curvature, restored = np.zeros((4, len(rows)))
     for cell in cells:
@@ -93,7 +95,7 @@ class Absorbed:
 
     splines: Any
     within: Within
-    plain: Term
+    plain: InfluenceTerm
 
     @classmethod
     def of(
@@ -104,7 +106,9 @@ class Absorbed:
         plain = coefficient_errors(columns[:, :count].copy(), rows)
         return cls(splines, Within.of(columns, dummies, rows, clusters), plain)
 
-    def added(self, cell: Linearised, points: Array, derivative: Derivative) -> Influence:
+    def added(
+        self, cell: LocalInfluence, points: Array, derivative: EvaluationRequest
+    ) -> Influence:
         smooth = cell.smooth(self.splines, points, derivative)
         within = self.within.coefficients.mapped(lambda v: smooth @ v[: smooth.shape[1]])
         return noise(within, self.plain.mapped((-smooth).__matmul__))

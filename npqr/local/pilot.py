@@ -24,7 +24,7 @@ from ..core.smoother import Smoother, monomials
 from . import bandwidth as rules
 from .blend import Blend
 from .curve import Curve
-from .scale import PositiveSmoother, faded_by_bin, noise_scale
+from .scale import PositiveSmoother, noise_scale, shrunk_local_mean
 from .varying import VaryingWindow
 
 _START_ROWS = 2000  # per variable, for the exact fit from which scoring starts
@@ -135,7 +135,7 @@ class Pilot(Curve):
         """Each row's score over the mean curvature near it, for residuals of scale one."""
         scores, curvature = self.loss.newton(standard, self.sample.w)
         curvature += 1e-12  # all rows may lie far to either side
-        slope = np.maximum(faded_by_bin(self, curvature), _LEAST_CURVATURE * curvature.mean())
+        slope = np.maximum(shrunk_local_mean(self, curvature), _LEAST_CURVATURE * curvature.mean())
         if self.loss.bounded_score:  # no step is longer than the residuals near it
             sizes = np.abs(standard, out=curvature)  # whose memory is free by now
             np.minimum(sizes, 2 * order_statistic(sizes, 0.95), out=sizes)

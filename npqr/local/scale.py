@@ -96,7 +96,7 @@ def _noise_scale(curve: Curve) -> Scale:
     return Scale(*positive(size))
 
 
-def faded_by_bin(curve: Curve, values: Array) -> Array:
+def shrunk_local_mean(curve: Curve, values: Array) -> Array:
     """Each coarse bin's mean of `values`: its window's and the sample's, weighted by precision."""
     bins, level = curve.coarse_bins, Smoother(curve.smoother.kernel, 0)
     means = bins.mean(values)

@@ -153,7 +153,7 @@ def _without_ties(sample: Sample, loss: Loss) -> Sample:
 
 def _tamed(sample: Sample, loss: Loss) -> Sample:
     """Outliers count in a mean's fit, but not in its bandwidths."""
-    return sample if loss.bounded_score else rules.fenced(sample)
+    return sample if loss.bounded_score else rules.winsorised(sample)
 
 
 def smooth_bandwidths(

@@ -27,7 +27,7 @@ from ..data.reading import Formulas
 from ..data.table import Reading
 from ..estimands import cautions, levels
 from ..formulas import arguments
-from ..local.level import Setting
+from ..local.level import SmoothingProblem
 from ..results.adaptive import AdaptiveResults
 from .base import Model, smoother_of
 
@@ -119,7 +119,7 @@ class AdaptiveQuantReg(Model):
         )
         smooth, generator = arguments.flag("smooth", smooth), arguments.generator(rng)
         design.require_estimable(degree, smoother.coefficients(len(design.names)))
-        setting, parts = Setting(design, smoother, False, "given"), []
+        setting, parts = SmoothingProblem(design, smoother, False, "given"), []
         ladder = default_ladder(setting.samples[0], min(losses, key=lambda own: own.tail), smoother)
         ladder = ladder if bandwidths is None else _ladder(bandwidths, design.names)
         given = None

@@ -14,7 +14,7 @@ from ..data.design import Design
 from ..data.options import losses_at
 from ..estimands import cautions, levels
 from ..formulas import arguments
-from ..local.level import RULES, Setting
+from ..local.level import RULES, SmoothingProblem
 from ..results.additive import AdditiveResults
 from .base import Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
 
@@ -24,7 +24,7 @@ MOST_PILOT_CELLS = 150_000_000  # rows times spline columns
 
 
 def _results(
-    model: Model, loss: str, q: Levels, setting: Setting, bandwidth: Bandwidth, method: str
+    model: Model, loss: str, q: Levels, setting: SmoothingProblem, bandwidth: Bandwidth, method: str
 ) -> AdditiveResults:
     (losses, many), design = losses_at(loss, q), setting.design
     given = bandwidth_by_level(bandwidth, design.names, len(losses), RULES)

@@ -22,7 +22,7 @@ from ..formulas import arguments, columns
 from ..formulas.formula import caller_names, sides
 from ..formulas.frames import is_dask_frame
 from ..linear.controls import Controls
-from ..local.level import RULES, Setting, Surface
+from ..local.level import RULES, LevelFit, SmoothingProblem
 from ..streaming.stream import Stream, read_stream
 
 
@@ -201,7 +201,7 @@ def setting_of(
     smoother: Smoother,
     cov_type: str | None,
     smooth: bool = False,
-) -> Setting:
+) -> SmoothingProblem:
     serial = is_serial(cov_type, design.groups, design)
     rule = str(bandwidth) if isinstance(bandwidth, str) else "given"
     if rule in ("cv", "rule_of_thumb") and (serial or design.groups is not None):
@@ -209,7 +209,9 @@ def setting_of(
             f"bandwidth={bandwidth!r} assumes independent rows, so it does not support groups or "
             "cov_type='HAC'; use 'auto'."
         )
-    return Setting(design, smoother, serial, rule, smooth=smooth and bool(design.variables))
+    return SmoothingProblem(
+        design, smoother, serial, rule, smooth=smooth and bool(design.variables)
+    )
 
 
 def bandwidth_by_level(
@@ -231,8 +233,8 @@ def bandwidth_by_level(
 
 
 def fit_surfaces(
-    setting: Setting, losses: list[Loss], bandwidth: object, whose: str = ""
-) -> list[Surface]:
+    setting: SmoothingProblem, losses: list[Loss], bandwidth: object, whose: str = ""
+) -> list[LevelFit]:
     """One surface per level."""
     design, smoother = setting.design, setting.smoother
     cells = len(design.cells)

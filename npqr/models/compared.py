@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Levels
-from ..causal.outcomes import Tabulated
+from ..causal.outcomes import FormulaDesign
 from ..causal.reweighted import Reweighted
 from ..causal.unconditional import Unconditional
 from ..data.confounders import refuse_circular_terms
@@ -26,7 +26,7 @@ FEWEST_ROWS = 5
 class ComparedModel(DesignModel):
     """A model that was read with a linear formula."""
 
-    _groups: Tabulated
+    _groups: FormulaDesign
 
     @property
     def _response(self) -> str:

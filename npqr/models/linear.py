@@ -14,14 +14,14 @@ from ..data.table import Reading
 from ..estimands import cautions
 from ..formulas import arguments
 from ..formulas.formula import label, sides
-from ..linear.estimand import Lines
+from ..linear.estimand import LinearEstimand
 from ..results.linear import LinearExpectileResults, LinearQuantResults, LinearResults
 from .base import Model
 
 Fitted = TypeVar("Fitted", bound=LinearResults)
 
 
-def _cautions(fit: Lines) -> list[NpqrWarning]:
+def _cautions(fit: LinearEstimand) -> list[NpqrWarning]:
     table = fit.table
     notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
     notes += cautions.short_panel(fit.panel, fit.losses) if fit.panel else []
@@ -77,7 +77,9 @@ class LinearModel(Model, Generic[Fitted]):
         serial = is_serial(cov_type, self._table.groups(), self._table)
         workers = arguments.workers(n_jobs, progress)
         with execution(*workers):
-            fit = Lines.fit(self._formula, self._table, self._effects, losses, many, serial)
+            fit = LinearEstimand.fit(
+                self._formula, self._table, self._effects, losses, many, serial
+            )
         return self._results(self, fit, announce(_cautions(fit)), workers=workers)
 
 

@@ -18,7 +18,7 @@ from ..estimands.combinations import Effect
 from ..estimands.levels import Levels
 from ..formulas import arguments
 from ..formulas.formula import caller_names
-from ..linear.estimand import Lines
+from ..linear.estimand import LinearEstimand
 from ..results.adaptive import AdaptiveResults
 from ..results.additive import AdditiveResults
 from ..results.causal.changes import ChangesInChangesResults
@@ -136,7 +136,7 @@ def load(
     fit, notes = schema.load(path, Trust(names, trusted))
     if isinstance(fit, Rowless):
         return FitWithoutData(fit)
-    if isinstance(fit, Lines):
+    if isinstance(fit, LinearEstimand):
         rows = {"_formula": fit.formula, "_table": fit.table, "_effects": fit.sets}
         if fit.losses[0].name == "quantile":
             return LinearQuantResults(_model(LinearQuantReg, **rows), fit, notes)

@@ -49,7 +49,7 @@ def summed_bandwidths(fit: CurveEstimand) -> str:
     """The range of those of the fits on which sums rest, in words."""
     widths: dict[str, list[float]] = {}
     for surface in fit.surfaces:
-        for cell in surface.cells:
+        for cell in surface.exact_influence:
             for name, h in zip(surface.setting.design.names, cell.working.h, strict=False):
                 widths.setdefault(name, []).append(h)
     ends = {

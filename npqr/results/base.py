@@ -24,7 +24,7 @@ from ..estimands.evaluation import intervals
 from ..formulas import arguments
 from ..formulas.formula import Scope
 from ..inference.estimand import Estimand
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from ..storage import schema
 from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
 from .forecasts import Forecasts
@@ -146,7 +146,9 @@ class Results(Saved):
         points = quartiles(self._design)
         return self._notes + self._cautions(points, self._fit.at(points))
 
-    def _evaluate(self, exog: Rows | None, exact: bool, derivative: Derivative = LEVEL) -> Labelled:
+    def _evaluate(
+        self, exog: Rows | None, exact: bool, derivative: EvaluationRequest = LEVEL
+    ) -> Labelled:
         points, exact = self._design.encode(exog), arguments.flag("exact", exact)
         with self._running():
             own = exog is None and not (exact or derivative.order)
@@ -154,11 +156,11 @@ class Results(Saved):
         self._cautions(points, values)
         return self._labelled(values, points.frame.index)
 
-    def _slope(self, term: str | None, argument: str = "term") -> Derivative:
+    def _slope(self, term: str | None, argument: str = "term") -> EvaluationRequest:
         fit, axis = self._fit, arguments.term_number(term, self._design.names, argument)
         if fit.setting.smoother.degree == 0:
             raise ValueError("A local constant fit has no derivative; fit with degree=1 or more.")
-        return Derivative(axis, 1)
+        return EvaluationRequest(axis, 1)
 
     @cached_property
     def _own(self) -> Array:

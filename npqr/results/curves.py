@@ -15,7 +15,7 @@ from ..estimands.curves import CurveEstimand
 from ..estimands.evaluation import OnGrid, grid_of, intervals
 from ..formulas import arguments
 from ..hypotheses import curves
-from ..hypotheses.finding import Search
+from ..hypotheses.finding import SearchOptions
 from ..hypotheses.windows import tests as windows
 from ..inference.bands import SIDES
 from ..inference.request import LEVEL
@@ -32,8 +32,10 @@ METHODS = ("robust", "asymptotic", "bootstrap")
 REPS = 1000
 
 
-def search_of(region: Region | None, grid: Grid | None, reps: int, rng: Seed | None) -> Search:
-    return Search(region, grid, arguments.replications(reps), arguments.generator(rng))
+def search_of(
+    region: Region | None, grid: Grid | None, reps: int, rng: Seed | None
+) -> SearchOptions:
+    return SearchOptions(region, grid, arguments.replications(reps), arguments.generator(rng))
 
 
 def tests_by(method: str) -> Any:

@@ -17,9 +17,9 @@ from ..data.contrasts import identified
 from ..data.design import Points
 from ..formulas import arguments, columns
 from ..formulas.formula import Scope
-from ..inference.errors import Errors
+from ..inference.errors import SamplingDistribution
 from ..inference.joint import Joint
-from ..linear.estimand import Lines
+from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
 from .display import absorbed_names, covariance_fact, effect_facts, listed, report, sample_facts
 from .estimates import Estimates, Labels, joint_of
@@ -31,7 +31,7 @@ from .tests.outcome import TestResult
 _POINTS_AT_ONCE = 20_000
 
 
-def _as_reported(joint: Joint, fit: Lines) -> Joint:
+def _as_reported(joint: Joint, fit: LinearEstimand) -> Joint:
     """As in statsmodels and Stata: the normal law, or for clusters Student's on G - 1 degrees.
 
     Only a fit with effects has the degrees of freedom of its correction for leverage.
@@ -43,7 +43,7 @@ def _as_reported(joint: Joint, fit: Lines) -> Joint:
     return replace(joint, freedom=np.full(len(joint.se), fit.dependence.count - 1))
 
 
-def _labels_of(fit: Lines, notes: Sequence[str]) -> Labels:
+def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
     table, loss = fit.table, fit.losses[0].name
     facts = [
         *sample_facts(fit.quantity, table),
@@ -75,7 +75,9 @@ class LinearPrediction(Prediction):
             some = rows[start : start + _POINTS_AT_ONCE]
             for k in range(len(fit.losses)):
                 with self._linear._running():
-                    errors = Errors(fit.influence(k, points.take(some)), fit.dependence)
+                    errors = SamplingDistribution(
+                        fit.influence(k, points.take(some)), fit.dependence
+                    )
                 joint = Joint.of(errors, errors.centre, np.zeros(len(some)), student=True)
                 joint = _as_reported(joint, fit)
                 found[:, k, some] = joint.se, *joint.limits(-ndtri(alpha / 2))
@@ -85,14 +87,19 @@ class LinearPrediction(Prediction):
 class LinearResults(Saved, Estimates, Forecasts):
     """A fitted linear model."""
 
-    _fit: Lines
+    _fit: LinearEstimand
     _instead = {
         "derivative bandwidth spread shortfall test_shape test_constant": "fit a local model",
         "get_margeff contrast": "use params, or t_test for a combination of them",
     }
 
     def __init__(
-        self, model: Fittable, fit: Lines, notes: Sequence[str], *, workers: Workers = (None, None)
+        self,
+        model: Fittable,
+        fit: LinearEstimand,
+        notes: Sequence[str],
+        *,
+        workers: Workers = (None, None),
     ) -> None:
         Saved.__init__(self, model, fit, notes, workers)
         with self._running():

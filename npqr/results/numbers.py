@@ -13,7 +13,7 @@ from .._warnings import announce
 from ..estimands import averages, cautions
 from ..estimands.curves import CurveEstimand
 from ..inference.estimand import Estimand
-from ..inference.request import LEVEL, Derivative
+from ..inference.request import LEVEL, EvaluationRequest
 from .bandwidths import summed_bandwidths
 from .base import Results
 from .display import absorbed_names, covariance_fact
@@ -53,7 +53,11 @@ class Averages(Results):
         return Estimates(joint_of(estimand, design.clustering is not None or serial), labels)
 
     def _averaged(
-        self, found: averages.Averages, title: str, derivative: Derivative = LEVEL, *notes: str
+        self,
+        found: averages.Averages,
+        title: str,
+        derivative: EvaluationRequest = LEVEL,
+        *notes: str,
     ) -> Estimates:
         warned = announce(found.warnings + cautions.of_inference(self._fit, derivative))
         smoothed = []

@@ -6,7 +6,7 @@ from ..causal.changes import Changes
 from ..causal.decomposition import Decomposed, Gap
 from ..causal.fuzzy import Fuzzy
 from ..causal.instrumented import Instrumented
-from ..causal.outcomes import Compared
+from ..causal.outcomes import PotentialOutcomes
 from ..causal.reweighted import Reweighted, Trimmed
 from ..causal.unconditional import Unconditional
 from ..core.kernels import CUTOFF_KERNELS
@@ -32,7 +32,7 @@ def _read_weighted(state: State) -> Reweighted:
     return Reweighted(*rows, state["population"], (first, second), trimmed)
 
 
-def _groups(groups: Compared) -> State:
+def _groups(groups: PotentialOutcomes) -> State:
     match groups:
         case Instrumented(weighted, is_treated, population):
             own = {"comparison": "instrument", "took": is_treated, "compliers": population}
@@ -50,7 +50,7 @@ def _groups(groups: Compared) -> State:
     return _weighted(groups)
 
 
-def _read_groups(state: State) -> Compared:
+def _read_groups(state: State) -> PotentialOutcomes:
     match state.get("comparison"):
         case "instrument":
             return Instrumented(_read_weighted(state), state["took"], state["compliers"])

@@ -33,17 +33,24 @@ from ..estimands.combinations import Effect, group_rows
 from ..estimands.curves import CurveEstimand
 from ..estimands.fit import Fit
 from ..estimands.levels import Levels
-from ..linear.estimand import Lines
+from ..linear.estimand import LinearEstimand
 from ..local.blend import Blend, SmoothCurve
 from ..local.curve import Curve
-from ..local.level import Setting, Surface
+from ..local.level import LevelFit, SmoothingProblem
 from ..local.varying import VaryingWindow
 from . import archive, checks, designs, rowless, summed, terms
 from .rowless import Rowless
 from .trust import Trust
 
 Saved: TypeAlias = (
-    Fit | Effect | Levels[Any] | Lines | Unconditional[Any] | Decomposed | Discontinuity | Rowless
+    Fit
+    | Effect
+    | Levels[Any]
+    | LinearEstimand
+    | Unconditional[Any]
+    | Decomposed
+    | Discontinuity
+    | Rowless
 )
 State: TypeAlias = dict[str, Any]
 
@@ -103,12 +110,12 @@ def _read_arm(state: State, arm: State, rows: Array | None = None) -> Fit:
         [_read_smooth(cell, smoother.kernel) for cell in level]
         for level in arm.get("smooths", [[]] * len(arm["levels"]))
     ]
-    setting = Setting(own, smoother, arm["serial"], arm["rule"], rows, bool(smooths[0]))
+    setting = SmoothingProblem(own, smoother, arm["serial"], arm["rule"], rows, bool(smooths[0]))
     effects = arm["effects"] if design.effects else np.zeros((len(arm["levels"]), 0))
     levels: Any = zip(
         arm["levels"], arm["bandwidths"], arm["controls"], effects, smooths, strict=True
     )
-    surfaces = [Surface(setting, LOSSES[arm["loss"]](q), *found) for q, *found in levels]
+    surfaces = [LevelFit(setting, LOSSES[arm["loss"]](q), *found) for q, *found in levels]
     surfaces = summed.read(arm["sums"], surfaces) if arm.get("sums") else surfaces
     return Fit(design, surfaces, state["many"])
 
@@ -163,7 +170,9 @@ def _read_additive(state: State) -> Additive:
         own, final = saved["pilot"], saved["estimate"]
         smooths = [_read_smooth(smooth, smoother.kernel) for smooth in saved.get("smooths", [])]
         alone = univariate_design(design, a, own["y"])
-        setting = Setting(alone, smoother, state["serial"], state["rule"], smooth=bool(smooths))
+        setting = SmoothingProblem(
+            alone, smoother, state["serial"], state["rule"], smooth=bool(smooths)
+        )
         estimate: Curve | SmoothCurve
         if smooths:
             estimate = _read_smooth(final, smoother.kernel)
@@ -171,7 +180,7 @@ def _read_additive(state: State) -> Additive:
             sample = univariate(design.x[:, a], final["y"], final["w"])
             sample = replace(sample, w=final["w"][sample.rows])  # already scaled to mean one
             estimate = Curve(sample, LOSSES[final["loss"]](final["q"]), smoother, final["h"])
-        surface = Surface(setting, loss, own["h"][None], smooths=smooths)
+        surface = LevelFit(setting, loss, own["h"][None], smooths=smooths)
         shown = univariate_design(design, a, saved["partial"])
         components.append(Component(shown, surface, estimate, saved["offset"], pilot, a))
     return Additive(design, components, state["constant"], state["method"])
@@ -200,7 +209,7 @@ def _read_adaptive(state: State) -> Adaptive:
     smoother, t = Smoother(KERNELS[state["kernel"]], state["degree"]), state["tuning"]
     design, loss = state["design"], Quantile(state["q"])
     linear = (state["controls"], state["effects"]) if design.adjusted else ()
-    pilot = narrow_pilot(Setting(design, smoother, False, "given"), loss, linear)
+    pilot = narrow_pilot(SmoothingProblem(design, smoother, False, "given"), loss, linear)
     sample = pilot.curves[0].sample
     windows = state["ladder"], state["critical"], state["scale"][sample.rows], state["smooth"]
     curve = AdaptiveCurve(sample, loss, smoother, *windows)
@@ -221,19 +230,19 @@ def _read_levels(read: Callable[[State], CurveEstimand], state: State) -> Levels
     return Levels(list(map(read, states)), "levels" in state)
 
 
-def _linear(fit: Lines) -> State:
+def _linear(fit: LinearEstimand) -> State:
     state = {"formula": fit.formula, "table": fit.table, "sets": fit.sets, "serial": fit.serial}
     state |= {"loss": fit.losses[0].name, "levels": fit.levels, "many": fit.many}
     return state | {"params": fit.beta, "effects": fit.effects}
 
 
-def _read_linear(state: State) -> Lines:
+def _read_linear(state: State) -> LinearEstimand:
     losses = list(map(LOSSES[state["loss"]], state["levels"]))
     fitted = (state[key] for key in ("params", "effects", "serial", "sets", "many"))
-    return Lines(state["formula"], state["table"], losses, *fitted)
+    return LinearEstimand(state["formula"], state["table"], losses, *fitted)
 
 
-def _read_linear_expectile(state: State) -> Lines:
+def _read_linear_expectile(state: State) -> LinearEstimand:
     """Before version 3, a linear fit was one expectile."""
     effects = state.get("effects", np.zeros(0))
     fitted = {"params": state["params"][None], "effects": effects[None]}
@@ -266,7 +275,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]]
         partial(_levels, _adaptive),
         partial(_read_levels, _read_adaptive),
     ),
-    "LinearResults": (Lines, _linear, _read_linear),
+    "LinearResults": (LinearEstimand, _linear, _read_linear),
     "UnconditionalResults": (Unconditional, designs.written, designs.read),
     "DecompositionResults": (Decomposed, designs.decomposed, designs.read_decomposed),
     "DiscontinuityResults": (Discontinuity, _discontinuity, _read_discontinuity),

@@ -6,7 +6,7 @@ from typing import Any
 from scipy import sparse
 
 from ..estimands.fit import Fit
-from ..local.level import Surface
+from ..local.level import LevelFit
 from ..streaming.errors import BinErrors, Summed
 from ..streaming.jitter import Jitter
 from ..streaming.levels import SummedSetting, SummedSurface
@@ -55,7 +55,7 @@ def written(fit: Fit) -> State | None:
     }
 
 
-def read(state: State, surfaces: list[Surface]) -> list[Surface]:
+def read(state: State, surfaces: list[LevelFit]) -> list[LevelFit]:
     """The plain surfaces, with their sums."""
     plain, units = surfaces[0].setting, _read_matrix(state["units"])
     whole = Summed(units.shape[0], None, units, rows=state["rows"], clusters=state["clusters"])
@@ -67,7 +67,7 @@ def read(state: State, surfaces: list[Surface]) -> list[Surface]:
         spacing=state["spacing"],
         jitters=[own and Jitter(*(own[name] for name in _JITTER)) for own in state["jitters"]],
     )
-    found: list[Surface] = []
+    found: list[LevelFit] = []
     for surface, level in zip(surfaces, state["levels"], strict=True):
         binned = [
             BinErrors(**{name: cell[name] for name in _BINS}, totals=_read_matrix(cell["totals"]))

@@ -10,7 +10,7 @@ from ..data.design import Design, Points
 from ..data.reading import linear_design
 from ..estimands.combinations import Effect
 from ..estimands.curves import CurveEstimand
-from ..linear.estimand import Lines
+from ..linear.estimand import LinearEstimand
 from .encoder import without_rows
 from .predictor import Piece, Predictor, Summand
 from .tabulated import Function, rounded_box, tabulated
@@ -77,7 +77,7 @@ def _of_curve(fit: CurveEstimand) -> Predictor:
     return Predictor(design, False, summands)
 
 
-def _of_lines(fit: Lines) -> Predictor:
+def _of_lines(fit: LinearEstimand) -> Predictor:
     rows = linear_design(fit.formula, fit.table, fit.sets)
     constants, boxes = np.zeros((len(fit.beta), 1)), np.zeros((1, 2, 1))
     summand = Summand(1, False, constants, [], boxes, fit.beta, fit.effects)
@@ -100,7 +100,7 @@ def _error(found: Array, expected: Array, design: Design) -> float:
 
 def predictor_of(fit: Any) -> tuple[Predictor | None, float]:
     """None for a fit that makes no predictions; and the largest error at the fitted rows."""
-    if isinstance(fit, Lines):
+    if isinstance(fit, LinearEstimand):
         return _of_lines(fit), 0.0
     if not isinstance(fit, CurveEstimand):
         return None, 0.0

@@ -19,7 +19,7 @@ from ..data.grid import axes
 from ..estimands.fit import Fit
 from ..formulas import columns
 from ..local.blend import SmoothCurve
-from ..local.level import Surface
+from ..local.level import LevelFit
 from .errors import BinErrors, Summed
 from .levels import SummedSetting, SummedSurface
 from .newton import Pass, root
@@ -230,7 +230,7 @@ class Assembly:
             spacing=passes.mesh.spacing[groups],
             jitters=[passes.jitters.get(g) for g in groups],
         )
-        surfaces: list[Surface] = []
+        surfaces: list[LevelFit] = []
         for level, loss in enumerate(passes.losses):
             smooths = [self._smooths[g][level] for g in groups]
             surfaces.append(

@@ -126,7 +126,7 @@ class Guess(NamedTuple):
     cutoff: float  # of a score that has no bound, in units of the scale
 
     def tuning(self, loss: Loss, size: float) -> Array:
-        """That of the tame score; see `Summer`."""
+        """That of the tame score; see `BinAccumulator`."""
         return (
             self.density / ramp_mass(loss, size) if loss.bounded_score else self.cutoff * self.scale
         )

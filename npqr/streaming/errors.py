@@ -13,13 +13,13 @@ from .._types import Array
 from ..core.losses import Mean
 from ..core.smoother import Smoother
 from ..inference.dependence import Variance
-from ..inference.terms import Source, Term, Totals
+from ..inference.terms import InfluenceTerm, ScoreSums, Totals
 from ..inference.units import Units
 from ..local import bandwidth as rules
 from ..local.blend import QUADRATIC_WIDTH
 from ..local.curve import Curve
-from ..local.influence import Linearised
-from ..local.one_step import LinearisedBlend
+from ..local.influence import LocalInfluence
+from ..local.one_step import OneStepInfluence
 from ..local.pilot import Pilot
 from ..local.varying import VaryingWindow
 
@@ -46,7 +46,7 @@ class Summed(Units):
     def of_bins(self, bins: Array) -> Summed:
         return replace(self, n=len(bins), units=self.units[bins])
 
-    def _sums(self, source: Source) -> Any:
+    def _sums(self, source: ScoreSums) -> Any:
         if not isinstance(source, Totals):
             return super()._sums(source)
         if self not in source.memo:
@@ -55,7 +55,7 @@ class Summed(Units):
             source.memo[self] = sums if self.rows else sums.toarray()
         return source.memo[self]
 
-    def variance(self, term: Term) -> Variance:
+    def variance(self, term: InfluenceTerm) -> Variance:
         """With the Cornish-Fisher coefficient of a studentised mean, a third of its skewness.
 
         A window with G effective clusters has G - 1 degrees of freedom, and lacks a share 1 / G.
@@ -69,10 +69,10 @@ class Summed(Units):
         third = (term.loading**2 * term.loading) @ source.cubes
         return found._replace(skewness=third / 3 / np.maximum(found.value, 1e-200) ** 1.5)
 
-    def products(self, a: Source, b: Source) -> Any:
+    def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         return self._sums(a).T @ self._sums(b)
 
-    def sandwich(self, a: Term, b: Term) -> Array:
+    def sandwich(self, a: InfluenceTerm, b: InfluenceTerm) -> Array:
         if self.rows:
             return super().sandwich(a, b)
         left, right = (self._sums(term.source) @ term.loading.T for term in (a, b))
@@ -94,7 +94,7 @@ class _NoScores(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SummedCell(Linearised):
+class SummedCell(LocalInfluence):
     """The same linear smooths of a working response as for rows, with errors from sums."""
 
     binned: BinErrors = field(kw_only=True)
@@ -132,7 +132,7 @@ class SummedCell(Linearised):
 
 
 @dataclass(frozen=True, eq=False)
-class SummedBlend(SummedCell, LinearisedBlend):
+class SummedBlend(SummedCell, OneStepInfluence):
     """The smooth estimator's band."""
 
     @cached_property

@@ -11,10 +11,10 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array
 from ..core.sample import Sample
-from ..inference.terms import Term, Totals
+from ..inference.terms import InfluenceTerm, Totals
 from ..local.curve import Curve
-from ..local.influence import Linearised
-from ..local.level import Setting, Surface
+from ..local.influence import LocalInfluence
+from ..local.level import LevelFit, SmoothingProblem
 from ..local.one_step import bias_allowance
 from .binned import BinCurve, BinSample
 from .errors import BinErrors, Summed, SummedBlend, SummedCell
@@ -22,7 +22,7 @@ from .jitter import Jitter
 
 
 @dataclass(frozen=True, eq=False)
-class SummedSetting(Setting):
+class SummedSetting(SmoothingProblem):
     """One arm's bins, cell after cell and in order of the first variable."""
 
     whole: Summed = field(kw_only=True)  # for all arms' bins
@@ -48,7 +48,7 @@ class SummedSetting(Setting):
 
 
 @dataclass(frozen=True, eq=False)
-class SummedSurface(Surface):
+class SummedSurface(LevelFit):
     """One level of the smooth estimator."""
 
     setting: SummedSetting
@@ -73,14 +73,14 @@ class SummedSurface(Surface):
         return {"binned": self.binned[cell], "shares": self._shares(cell)}
 
     @cached_property
-    def cells(self) -> list[Linearised]:
+    def exact_influence(self) -> list[LocalInfluence]:
         return [
             SummedCell(curve, curve.sample.rows, self.setting.chosen, **self._sums_of(cell))
             for cell, curve in enumerate(self.curves)
         ]
 
     @cached_property
-    def pointwise(self) -> Sequence[Linearised]:
+    def pointwise(self) -> Sequence[LocalInfluence]:
         wider = 1 + bias_allowance(self.loss)
         return [
             SummedBlend(
@@ -93,5 +93,5 @@ class SummedSurface(Surface):
         return [] if self.setting.whole.rows else [self._shares(cell).T]
 
     @cached_property
-    def coefficients(self) -> Term:
-        return Term(Totals.of(self.control_totals), np.eye(len(self.beta)))
+    def coefficients(self) -> InfluenceTerm:
+        return InfluenceTerm(Totals.of(self.control_totals), np.eye(len(self.beta)))

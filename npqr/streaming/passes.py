@@ -27,7 +27,7 @@ from ..local.scoring import fit_smooth
 from .binned import Guess
 from .jitter import Jitter, knots_of, tally
 from .stream import Encoder, Stream
-from .sums import Mesh, Rows, Summer, Sums
+from .sums import BinAccumulator, Mesh, Rows, Sums
 
 _MOST_BINS = {1: 512, 2: 3136}  # for a group, by the number of variables
 _MOST_IN_ALL = 16_384
@@ -57,7 +57,11 @@ def _added(first: list[Array], second: list[Array]) -> list[Array]:
 
 
 def _sums(
-    encoder: Encoder, jitters: dict[int, Jitter], summer: Summer, part: pd.DataFrame, number: int
+    encoder: Encoder,
+    jitters: dict[int, Jitter],
+    summer: BinAccumulator,
+    part: pd.DataFrame,
+    number: int,
 ) -> Sums:
     rows, rng = encoder(part), np.random.default_rng([1, number])
     if jitters:
@@ -73,7 +77,7 @@ class Guesses(NamedTuple):
     curves: list[list[Guess]]  # by group and level
     beta: Array  # arms by levels by controls
     local_means: Array  # of the controls: levels by bins by controls
-    doubt: Array | None = None  # see `Summer`
+    doubt: Array | None = None  # see `BinAccumulator`
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +195,9 @@ class Passes:
         density = np.vstack([np.column_stack([g.density for g in own]) for own in guesses.curves])
         encoder = self.stream.encoder
         about = np.vstack(curves), np.vstack(tuning), guesses.beta, guesses.local_means
-        summer = Summer(self.losses, self.mesh, encoder.units, *about, density, guesses.doubt)
+        summer = BinAccumulator(
+            self.losses, self.mesh, encoder.units, *about, density, guesses.doubt
+        )
         sums = self.stream.partitions.reduce(
             partial(_sums, encoder, self.jitters, summer), Sums.merged, label
         )

@@ -131,7 +131,7 @@ class Sums(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Summer:
+class BinAccumulator:
     """Sums the scores of rows about given curves and coefficients.
 
     Each score also has a tame version, with which bandwidths are chosen. A quantile's is a ramp

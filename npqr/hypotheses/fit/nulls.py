@@ -18,8 +18,8 @@ from ...formulas import arguments, columns
 from ...formulas.formula import sides
 from ...formulas.matrix import Linear
 from ...inference.dependence import Dependence
-from ...linear.controls import problem_of, restoring
-from ...linear.estimand import Lines
+from ...linear.controls import leverage_correction, problem_of
+from ...linear.estimand import LinearEstimand
 from ...linear.null_scores import NullScores
 from .fitted import Fitted, with_effects
 from .readers import read_fitted
@@ -46,7 +46,7 @@ class Null:
         if self.panel is None:
             return found
         # Whatever the loss, the draws lose their effects' means as a mean's residuals do.
-        restored = restoring(replace(self.panel, groups=groups), Mean(0.5))
+        restored = leverage_correction(replace(self.panel, groups=groups), Mean(0.5))
         return replace(found, dummies=self.panel.dummies, restored=restored)
 
 
@@ -106,7 +106,7 @@ def refitted_null(fitted: Fitted, loss: Loss) -> Null:
 def as_listed(null: Any) -> Any:
     """A linear fit of several levels, as the list of those."""
     fit = getattr(null, "_fit", None)
-    return [null[q] for q in fit.levels] if isinstance(fit, Lines) and fit.many else null
+    return [null[q] for q in fit.levels] if isinstance(fit, LinearEstimand) and fit.many else null
 
 
 def by_level(null: object, count: int) -> list[object]:

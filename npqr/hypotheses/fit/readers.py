@@ -13,14 +13,14 @@ from ...data.table import dependent_column, ways_of
 from ...formulas import columns, specs
 from ...formulas.formula import sides
 from ...formulas.names import names_in
-from ...linear.estimand import Lines
+from ...linear.estimand import LinearEstimand
 from .cov_type import CovType
 from .fitted import Fitted, Rows, with_effects
 
 
 def read_fitted(null: object, caller: Mapping[str, Any]) -> Fitted:
     fit = getattr(null, "_fit", None)
-    if not isinstance(fit, Lines):
+    if not isinstance(fit, LinearEstimand):
         return _from_statsmodels(null, caller)
     if len(fit.losses) > 1:
         raise ValueError(

@@ -14,7 +14,7 @@ from ...inference.dependence import Dependence
 from ...inference.supremum import in_batches
 from ...inference.units import Units, block_length, dependence_of
 from ...linear.null_scores import NullScores
-from ..finding import Words
+from ..finding import HypothesisText
 from ..levels import coupled
 from . import statistics
 from .nulls import claim_of, covariate_matrix
@@ -41,9 +41,9 @@ class Options:
     rng: np.random.Generator
 
 
-def words_of(levels: list[Tested], options: Options) -> Words:
+def words_of(levels: list[Tested], options: Options) -> HypothesisText:
     names = dict.fromkeys(name for tested in levels for name in tested.covariates.columns)
-    return Words(
+    return HypothesisText(
         claim_of([tested.null for tested in levels]),
         f"some other function of {', '.join(names)}",
         f"{NAMES[options.method]}, "

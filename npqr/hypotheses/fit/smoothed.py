@@ -11,16 +11,16 @@ from ..._types import Array
 from ...estimands.curves import CurveEstimand
 from ...estimands.evaluation import OnGrid
 from ...inference.dependence import Dependence
-from ...inference.errors import Errors
+from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
 from ...inference.supremum import suprema
 from ...inference.units import Units, dependence_of
 from ...linear.null_scores import NullScores
 from ...local.curve import Curve
-from ...local.level import Surface
+from ...local.level import LevelFit
 from ...local.noise import error_scale
 from ...local.scale import PositiveSmoother
-from ..finding import Search
+from ..finding import SearchOptions
 from ..levels import balanced, coupled
 from .nulls import Null
 
@@ -36,7 +36,7 @@ class _Map(NamedTuple):
     fewest: float  # effective rows in a window
 
 
-def _maps(on: OnGrid, surface: Surface, ladder: list[Array]) -> list[_Map]:
+def _maps(on: OnGrid, surface: LevelFit, ladder: list[Array]) -> list[_Map]:
     points, maps = on.inside, []
     for cell in np.unique(points.cell):
         curve, rows = surface.curves[cell], np.flatnonzero(points.cell == cell)
@@ -62,7 +62,10 @@ def _scores(estimand: CurveEstimand, nulls: list[Null]) -> list[NullScores]:
 
 
 def _together(
-    scores: list[NullScores], maps: list[list[_Map]], surfaces: list[Surface], search: Search
+    scores: list[NullScores],
+    maps: list[list[_Map]],
+    surfaces: list[LevelFit],
+    search: SearchOptions,
 ) -> tuple[list[Array], Array]:
     levels = zip(scores, maps, surfaces, coupled(search.rng, len(maps)), strict=True)
     found = [_resampled(s, m, own, search._replace(rng=rng)) for s, m, own, rng in levels]
@@ -70,7 +73,7 @@ def _together(
 
 
 def smoothed_scores(
-    on: OnGrid, nulls: list[Null], ladder: list[Array], search: Search
+    on: OnGrid, nulls: list[Null], ladder: list[Array], search: SearchOptions
 ) -> tuple[Array, Array]:
     """The departure at each level and point, and draws of the largest."""
     design, surfaces = on.estimand.design, on.estimand.surfaces
@@ -93,7 +96,7 @@ def smoothed_scores(
 
 
 def summed_scores(
-    estimand: CurveEstimand, nulls: list[Null], columns: Array, search: Search
+    estimand: CurveEstimand, nulls: list[Null], columns: Array, search: SearchOptions
 ) -> tuple[Array, Array]:
     """The same for the scores' sum along each of some columns."""
     count = columns.shape[1]
@@ -103,18 +106,18 @@ def summed_scores(
 
 
 def _normal(
-    scores: list[NullScores], maps: list[list[_Map]], dependence: Dependence, search: Search
+    scores: list[NullScores], maps: list[list[_Map]], dependence: Dependence, search: SearchOptions
 ) -> tuple[list[Array], Array]:
     """Full windows' sums are normal, and are drawn from their influence with no pass over rows."""
     pairs = zip(scores, maps, strict=True)
     parts = [own.influence(each.weights, each.means) for own, level in pairs for each in level]
-    errors = Errors(Influence.stack(parts), dependence)
+    errors = SamplingDistribution(Influence.stack(parts), dependence)
     values = np.nan_to_num(np.abs(errors.centre) / errors.se)
     return np.split(values, len(scores)), errors.suprema(search.reps, search.rng)
 
 
 def _resampled(
-    scores: NullScores, maps: list[_Map], surface: Surface, search: Search
+    scores: NullScores, maps: list[_Map], surface: LevelFit, search: SearchOptions
 ) -> tuple[Array, Array]:
     n, loss = len(scores.residuals), scores.fit.loss
     skewed = not isinstance(scores.dependence, Units) and not loss.bounded_score

@@ -10,7 +10,7 @@ from ...estimands.curves import CurveEstimand
 from ...estimands.evaluation import OnGrid, grid_of
 from ...estimands.levels import Levels
 from ..curves import bandwidth_ladder, leaves_band
-from ..finding import Finding, Search, Words
+from ..finding import Finding, HypothesisText, SearchOptions
 from ..levels import coupled
 from .averaged import null_on_grid
 from .nulls import Null, claim_of, widened
@@ -19,19 +19,21 @@ from .smoothed import smoothed_scores, summed_scores
 METHODS = ("sup", "corridor")
 
 
-def _words(nulls: list[Null], method: str) -> Words:
+def _words(nulls: list[Null], method: str) -> HypothesisText:
     name = f"{method.title()} test of a parametric model"
-    return Words(claim_of(nulls), "some other smooth function", name)
+    return HypothesisText(claim_of(nulls), "some other smooth function", name)
 
 
-def _sup(estimand: CurveEstimand, nulls: list[Null], search: Search) -> Finding:
+def _sup(estimand: CurveEstimand, nulls: list[Null], search: SearchOptions) -> Finding:
     ladder = bandwidth_ladder(estimand)
     reach = ladder[0] / estimand.setting.smoother.kernel.relative_width
     on = OnGrid.of(estimand, grid_of(estimand, search.region, search.grid, reach, 2.0))
     return Finding(_words(nulls, "sup"), on, *smoothed_scores(on, nulls, ladder, search))
 
 
-def parametric(estimand: CurveEstimand, nulls: list[Null], method: str, search: Search) -> Finding:
+def parametric(
+    estimand: CurveEstimand, nulls: list[Null], method: str, search: SearchOptions
+) -> Finding:
     """There is a null for each level."""
     found = _sup(estimand, nulls, search) if method == "sup" else None
     on = found.on if found else OnGrid.of(estimand, grid_of(estimand, search.region, search.grid))
@@ -48,7 +50,7 @@ def parametric(estimand: CurveEstimand, nulls: list[Null], method: str, search: 
     return replace(found, shown=found.shown | shown)
 
 
-def of_component(estimand: Levels[Component], nulls: list[Null], search: Search) -> Finding:
+def of_component(estimand: Levels[Component], nulls: list[Null], search: SearchOptions) -> Finding:
     """The other components are left free, so that a fault in one of them is not laid on this."""
     axis, pilot = estimand.middle.axis, estimand.middle.pilot
     matrix, own = pilot.solution.problem.dense(), pilot.owners == axis
@@ -59,13 +61,13 @@ def of_component(estimand: Levels[Component], nulls: list[Null], search: Search)
     middle = np.average(matrix[:, own], axis=0, weights=pilot.design.w)
     curves = (pilot.splines.basis(axis, found.on.inside.x[:, 0]) - middle) @ params
     null = f"in {name}, {found.words.null}"
-    words = Words(null, f"some other smooth function of {name}", "Sup test of a component")
+    words = HypothesisText(null, f"some other smooth function of {name}", "Sup test of a component")
     shown: dict[str, Array] = {} if freed[0].panel else {"null": curves.T}
     return replace(found, words=words, shown=shown)
 
 
 def _of_linear_terms(
-    estimand: Levels[Additive], nulls: list[Null], search: Search
+    estimand: Levels[Additive], nulls: list[Null], search: SearchOptions
 ) -> tuple[float, Array] | None:
     """The largest score along the fit's linear terms that the null lacks, and its draws."""
     design, pilot = estimand.design, estimand.middle.pilot
@@ -88,8 +90,8 @@ def _of_linear_terms(
 
 
 def of_components(
-    estimand: Levels[Additive], nulls: list[Null], search: Search
-) -> tuple[Words, list[Finding], tuple[float, Array] | None]:
+    estimand: Levels[Additive], nulls: list[Null], search: SearchOptions
+) -> tuple[HypothesisText, list[Finding], tuple[float, Array] | None]:
     """Each component's test, and any of linear terms that the null lacks. Draws go together."""
     count = len(estimand.design.names)
     *each, last = (search._replace(rng=rng) for rng in coupled(search.rng, count + 1))

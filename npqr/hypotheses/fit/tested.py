@@ -126,8 +126,8 @@ def fitted_before(fitted: Fitted, cov_type: str | None, request: Request) -> Tes
         gaps = [way for way in ways if way.min() < 0]
         groups = gaps[0] if gaps else one_way(ways, "groups gives")
     else:  # a panel's clusters only stand in for its HAC errors, so cov_type= can replace them
-        stand_in = errors.panel and cov_type in ("HAC", "robust")
-        groups = None if stand_in else errors.clusters()
+        spline_basis = errors.panel and cov_type in ("HAC", "robust")
+        groups = None if spline_basis else errors.clusters()
     if groups is not None and (groups.min() < 0 or groups.max() < 1):
         raise ValueError("groups must have no gaps on the null's rows, and at least two clusters.")
     periods = errors.periods if groups is None else None

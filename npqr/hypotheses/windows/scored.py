@@ -23,23 +23,23 @@ from ...core.sample import heavy_values
 from ...core.smoother import Smoother
 from ...data.design import Design
 from ...estimands.combinations import Effect
-from ...inference.errors import Errors
+from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
-from ...inference.terms import Source, Term
-from ...linear.controls import restoring
+from ...inference.terms import InfluenceTerm, ScoreSums
+from ...linear.controls import leverage_correction
 from ...local.bandwidth import reference
 from ...local.curve import Curve
-from ...local.level import Setting, Surface
+from ...local.level import LevelFit, SmoothingProblem
 from ...local.partial import net_of_curve
 from .sites import Sites
 
 
 class Scored(NamedTuple):
-    errors: Errors  # of each site's mean product, level after level
+    errors: SamplingDistribution  # of each site's mean product, level after level
     on_mass_point: Array  # levels by sites: the share of the rows that were left out for that
 
 
-def _pooled(effect: Effect, setting: Setting, level: int) -> Surface:
+def _pooled(effect: Effect, setting: SmoothingProblem, level: int) -> LevelFit:
     """Both groups' fit, with the mean of their controls' coefficients and of their effects."""
     arms = [arm.surfaces[level] for arm in effect.arms]
     sizes = [arm.setting.design.n for arm in arms]
@@ -48,10 +48,10 @@ def _pooled(effect: Effect, setting: Setting, level: int) -> Surface:
         h = np.minimum(h, [reference(sample, setting.smoother) for sample in setting.samples])
     beta = np.average([arm.beta for arm in arms], axis=0, weights=sizes)
     effects = np.average([arm.effects for arm in arms], axis=0, weights=sizes)
-    return Surface(setting, arms[0].loss, h, beta, effects)
+    return LevelFit(setting, arms[0].loss, h, beta, effects)
 
 
-def _scores(surface: Surface) -> tuple[Array, Array]:
+def _scores(surface: LevelFit) -> tuple[Array, Array]:
     """Each row's score, and whether the curve sits on a mass point there.
 
     A row on the curve gets the mean of the scores on its two sides.
@@ -88,7 +88,7 @@ def scored(effect: Effect, sites: Sites) -> Scored:
     """
     assert sites.of_rows is not None
     design = effect.design
-    setting = Setting(design, Smoother(effect.setting.smoother.kernel, 1), False, "given")
+    setting = SmoothingProblem(design, Smoother(effect.setting.smoother.kernel, 1), False, "given")
     if not design.variables:
         setting = replace(setting, smoother=Smoother(setting.smoother.kernel, 0))
     surfaces = [_pooled(effect, setting, k) for k in range(len(effect.losses))]
@@ -99,13 +99,17 @@ def scored(effect: Effect, sites: Sites) -> Scored:
     middle = surfaces[len(surfaces) // 2]
     treatment, *net = _unexplained(np.column_stack([treated, *scores]), middle.curves, design).T
     rows = np.flatnonzero(sites.of_rows >= 0)
-    site, restored = sites.of_rows[rows], restoring(design, Mean(0.5))[rows]
+    site, restored = sites.of_rows[rows], leverage_correction(design, Mean(0.5))[rows]
     sd = (design.w * treatment)[rows] / sites.mass[site]
     levels, left_out = [], []
     for score, omitted in zip(net, on_mass_point, strict=True):
         noisy = np.abs(score) > 1e-8 * (1.0 if middle.loss.bounded_score else design.y.std())
         score = np.where(noisy & ~omitted, score, 0.0)[rows]
-        term = Term(Source(rows, sd, score * restored, bins=site), np.eye(len(sites.mass)))
+        term = InfluenceTerm(
+            ScoreSums(rows, sd, score * restored, bins=site), np.eye(len(sites.mass))
+        )
         levels.append(Influence.of(np.bincount(site, sd * score), term))
         left_out.append(np.bincount(site, (design.w * omitted)[rows]) / sites.mass)
-    return Scored(Errors(Influence.stack(levels), effect.dependence), np.array(left_out))
+    return Scored(
+        SamplingDistribution(Influence.stack(levels), effect.dependence), np.array(left_out)
+    )

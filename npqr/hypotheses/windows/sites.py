@@ -15,7 +15,7 @@ from ...data.design import Points
 from ...data.grid import counts_of, is_listed, points_at, region_shares
 from ...estimands.curves import CurveEstimand
 from ...estimands.evaluation import grid_of
-from ..finding import Search
+from ..finding import SearchOptions
 
 _BINS = {2: 12, 3: 4, 4: 4}  # per variable, by the number of variables
 _BINS_PER_WINDOW = 3  # in the narrowest window of one variable
@@ -41,7 +41,7 @@ class Sites:
     of_rows: Array | None = None  # each of the data's rows' site, or -1; None for a user's points
 
     @classmethod
-    def of(cls, estimand: CurveEstimand, search: Search, to_the_ends: bool = False) -> Sites:
+    def of(cls, estimand: CurveEstimand, search: SearchOptions, to_the_ends: bool = False) -> Sites:
         """In the region. With `to_the_ends`, the default one is all that the groups share."""
         design, d = estimand.design, len(estimand.design.variables)
         depth = halvings(design.nobs)

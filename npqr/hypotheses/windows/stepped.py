@@ -12,7 +12,7 @@ from ... import _constants
 from ..._types import Array
 from ...estimands.curves import CurveEstimand
 from ...inference.bands import rounded
-from ...inference.errors import Errors
+from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
 from .multiscale import NO_TREND, Evidence, Interval, Windows
 from .sites import Sites
@@ -24,7 +24,7 @@ _NEVER_REJECTS = 1.5  # a departure so small is not worth checking
 Fits = Callable[[Array, Array], bool]
 
 
-def on_steps(sites: Sites, errors: Errors) -> Array:
+def on_steps(sites: Sites, errors: SamplingDistribution) -> Array:
     """Levels by sites: which estimates lie on or beside a mass point.
 
     An average of those is biased by more than its noise, so it would reject true nulls. If few of
@@ -45,7 +45,7 @@ def pointwise(
 ) -> Evidence:
     """The `chosen` levels and sites one by one, with limits that follow their steps."""
     level, site = np.nonzero(chosen)
-    errors = Errors(influence.take(np.flatnonzero(chosen)), estimand.dependence)
+    errors = SamplingDistribution(influence.take(np.flatnonzero(chosen)), estimand.dependence)
     members = np.eye(len(sites.mass), dtype=bool)[site]
     windows = Windows(members, level, np.full(len(site), sites.depth + 1), 0 * site + NO_TREND)
     z = np.nan_to_num(errors.departure()) * (rounded(errors.centre, estimand.value_resolution) != 0)
@@ -68,7 +68,7 @@ def singled_out(
     return replace(found, portion=float(stepped.mean()))
 
 
-def _limits(errors: Errors, k: int, critical: float) -> Interval:
+def _limits(errors: SamplingDistribution, k: int, critical: float) -> Interval:
     return Interval(errors.centre[k], errors.limit(-critical)[k], errors.limit(critical)[k])
 
 
@@ -109,14 +109,18 @@ def a_shape_fits(
     return True
 
 
-def _fits_at(values: Errors, own: slice, fits: Fits, resolution: float, z: float) -> bool:
+def _fits_at(
+    values: SamplingDistribution, own: slice, fits: Fits, resolution: float, z: float
+) -> bool:
     """Whether the null fits the limits at the critical value z. A site without any is free."""
     lower = np.nan_to_num(values.limit(-z)[own], nan=-np.inf)
     upper = np.nan_to_num(values.limit(z)[own], nan=np.inf)
     return fits(lower - resolution, upper + resolution)
 
 
-def capped(evidence: Evidence, values: Errors, fits: Fits, resolution: float) -> Evidence:
+def capped(
+    evidence: Evidence, values: SamplingDistribution, fits: Fits, resolution: float
+) -> Evidence:
     """No level departs by more than the least z at which the null fits the limits of its values.
 
     A slope, or a value less an average, has linear errors, and across a step those are far too

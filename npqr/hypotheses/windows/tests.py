@@ -17,11 +17,11 @@ from ...data.grid import is_listed
 from ...estimands import cautions
 from ...estimands.combinations import GROUPS, Effect
 from ...estimands.curves import CurveEstimand
-from ...inference.errors import Errors
+from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
-from ...inference.request import LEVEL, Derivative, Plan
+from ...inference.request import LEVEL, EvaluationRequest, LocalFitSpec
 from .. import curves
-from ..finding import Search, Words
+from ..finding import HypothesisText, SearchOptions
 from .multiscale import Evidence, Interval, Multiscale
 from .scored import scored
 from .sites import Sites
@@ -35,20 +35,22 @@ _MOSTLY_LEFT_OUT = 0.25  # the share of a site's rows, from which its estimates 
 class WindowTest:
     """A finished test, with what is needed to say where the estimand departs."""
 
-    words: Words
+    words: HypothesisText
     estimand: CurveEstimand
-    search: Search
+    search: SearchOptions
     sites: Sites
     test: Multiscale
     notes: list[str]
     measured: str  # "average", "less its average", "slope" or "curvature"
 
 
-def _notes(estimand: CurveEstimand, sites: Sites, derivative: Derivative = LEVEL) -> list[str]:
+def _notes(
+    estimand: CurveEstimand, sites: Sites, derivative: EvaluationRequest = LEVEL
+) -> list[str]:
     return announce(cautions.of_inference(estimand, derivative) + sites.points.notes)
 
 
-def _supported_sites(estimand: CurveEstimand, search: Search) -> Sites:
+def _supported_sites(estimand: CurveEstimand, search: SearchOptions) -> Sites:
     sites = Sites.of(estimand, search)
     known = ~np.isnan(estimand.at(sites.points)).any(axis=0) & ~estimand.beyond(sites.points)
     kept = known if is_listed(search.grid) else known & estimand.supports(sites.points)
@@ -62,7 +64,7 @@ def _supported_sites(estimand: CurveEstimand, search: Search) -> Sites:
     return replace(sites, points=points).take(np.asarray(kept))
 
 
-def _alike(estimand: CurveEstimand, axis: int = 0, order: int = 0) -> Derivative:
+def _alike(estimand: CurveEstimand, axis: int = 0, order: int = 0) -> EvaluationRequest:
     """A derivative from one bandwidth for all the curves, so that parallel ones share their bias.
 
     For groups with different covariates, that takes one degree more than the derivative's order
@@ -71,23 +73,23 @@ def _alike(estimand: CurveEstimand, axis: int = 0, order: int = 0) -> Derivative
     least = curves.reference_bandwidth(estimand, _constants.WINDOW_BANDWIDTHS[order])
     h = np.maximum(curves.bandwidth_ladder(estimand)[0], least)
     if order and len(estimand.arms_rows) == 1:
-        return Derivative(axis, order, h)
+        return EvaluationRequest(axis, order, h)
     smoother = Smoother(estimand.setting.smoother.kernel, order + 1)
-    plan = Plan(1.0, smoother, h, smoother.column(len(h), axis, order))
-    return Derivative(axis, order, h, plans=(plan,))
+    plan = LocalFitSpec(1.0, smoother, h, smoother.column(len(h), axis, order))
+    return EvaluationRequest(axis, order, h, plans=(plan,))
 
 
 def _from_estimates(
     estimand: CurveEstimand,
     sites: Sites,
-    search: Search,
+    search: SearchOptions,
     summed: Callable[..., Windowed],
     less_average: bool = False,
-    derivative: Derivative = LEVEL,
+    derivative: EvaluationRequest = LEVEL,
 ) -> list[Evidence]:
     """Sums of the estimates; but those near a mass point are tested one by one."""
     influence = estimand.influences(sites.points, derivative)
-    errors = Errors(influence, estimand.dependence)
+    errors = SamplingDistribution(influence, estimand.dependence)
     stepped = on_steps(sites, errors)
     windowed = summed(sites, errors, ~stepped, rng=search.rng, resolution=estimand.value_resolution)
     evidence = [windowed.evidence()]
@@ -132,13 +134,15 @@ class _AverageEffects:
         return Interval(found.estimate, found.estimate - half, found.estimate + half)
 
 
-def _of_effect(effect: Effect, search: Search, two_sided: bool) -> tuple[Sites, list[Evidence]]:
+def _of_effect(
+    effect: Effect, search: SearchOptions, two_sided: bool
+) -> tuple[Sites, list[Evidence]]:
     summed = partial(Windowed, weighting=averages, trends=two_sided, spread=two_sided)
     if is_listed(search.grid):  # the user's points have no rows to be scored
         sites = _supported_sites(effect, search)
         return sites, _from_estimates(effect, sites, search, summed)
     if effect.design.counts is not None:  # nor have sums by bin
-        sites, narrow = _supported_sites(effect, search), Derivative(averaged=True)
+        sites, narrow = _supported_sites(effect, search), EvaluationRequest(averaged=True)
         return sites, _from_estimates(effect, sites, search, summed, derivative=narrow)
     sites = Sites.of(effect, search, to_the_ends=True)
     errors, left_out = scored(effect, sites)
@@ -155,19 +159,19 @@ def _of_effect(effect: Effect, search: Search, two_sided: bool) -> tuple[Sites, 
 
 
 def _tested(
-    evidence: list[Evidence], side: int, estimand: CurveEstimand, search: Search
+    evidence: list[Evidence], side: int, estimand: CurveEstimand, search: SearchOptions
 ) -> Multiscale:
     return Multiscale(evidence, side, estimand.design.nobs, search.reps, search.rng)
 
 
-def zero(effect: Effect, search: Search) -> WindowTest:
+def zero(effect: Effect, search: SearchOptions) -> WindowTest:
     sites, evidence = _of_effect(effect, search, two_sided=True)
     test = _tested(evidence, 0, effect, search)
     words = curves.zero_words(effect)
     return WindowTest(words, effect, search, sites, test, _notes(effect, sites), "average")
 
 
-def dominance(effect: Effect, search: Search) -> list[WindowTest]:
+def dominance(effect: Effect, search: SearchOptions) -> list[WindowTest]:
     """The tests that the treated group dominates, and that the control group does."""
     sites, evidence = _of_effect(effect, search, two_sided=False)
     notes = _notes(effect, sites)
@@ -188,7 +192,7 @@ def _less_average(sites: Sites, influence: Influence) -> Influence:
     return Influence.stack([own - (shares @ own.linearised()).repeated(count) for own in levels])
 
 
-def constant(estimand: CurveEstimand, noun: str, search: Search) -> WindowTest:
+def constant(estimand: CurveEstimand, noun: str, search: SearchOptions) -> WindowTest:
     sites = _supported_sites(estimand, search)
     curves.require_variation(len(sites.mass), noun)
     summed = partial(Windowed, weighting=deviations, trends=True)
@@ -201,7 +205,7 @@ def constant(estimand: CurveEstimand, noun: str, search: Search) -> WindowTest:
     )
 
 
-def shape(estimand: CurveEstimand, name: str, axis: int, search: Search) -> WindowTest:
+def shape(estimand: CurveEstimand, name: str, axis: int, search: SearchOptions) -> WindowTest:
     """From averages of local slopes, or of local second derivatives.
 
     A local fit's top coefficient is itself an average of that derivative, and so has the null's
@@ -213,7 +217,7 @@ def shape(estimand: CurveEstimand, name: str, axis: int, search: Search) -> Wind
     term = estimand.design.names[axis]
     sites = _supported_sites(estimand, search)
     slopes = estimand.influences(sites.points, _alike(estimand, axis, order))
-    errors = Errors(slopes, estimand.dependence)
+    errors = SamplingDistribution(slopes, estimand.dependence)
     curves.require_identified(errors, term, name)
     stepped = np.zeros((len(estimand.losses), len(sites.mass)), bool)
     if any(curve.untied for curve in estimand.curves):

@@ -11,7 +11,7 @@ import numpy as np
 from ..._lazy import cached_property
 from ..._types import Array
 from ...inference.bands import rounded
-from ...inference.errors import Errors, normal_from_student, student_from_normal
+from ...inference.errors import SamplingDistribution, normal_from_student, student_from_normal
 from .multiscale import ALL_LEVELS, NO_TREND, SPREAD, Evidence, Interval, Windows
 from .sites import Sites
 
@@ -94,7 +94,7 @@ class Windowed:
     """
 
     sites: Sites
-    errors: Errors
+    errors: SamplingDistribution
     usable: Array  # levels by sites
     weighting: Weighting
     rng: np.random.Generator

@@ -18,7 +18,7 @@ from ...data.design import Design
 from ...data.treatment import running_values
 from ...formulas import arguments
 from ...hypotheses.density import Histogram
-from ...inference.errors import Errors
+from ...inference.errors import SamplingDistribution
 from ...inference.estimand import Numbers
 from ...report.designs import draw_sides
 from ...report.options import PlotOptions
@@ -164,7 +164,7 @@ class DiscontinuityResults(DesignResults):
 
         histogram = Histogram(self._design, self._cut.cutoff)
         with self._running():
-            errors = Errors(histogram.jump(), self._fit.dependence)
+            errors = SamplingDistribution(histogram.jump(), self._fit.dependence)
             sides = histogram.sides()
             picture = _picture_of(sides)
         table = dict(zip(("below", "above"), sides.limits, strict=True))

@@ -14,7 +14,7 @@ from ..._threads import workers_in_force
 from ..._types import Array, Figure, Panels, Summary
 from ...estimands.combinations import GROUPS
 from ...formulas import arguments
-from ...hypotheses.finding import Finding, Words
+from ...hypotheses.finding import Finding, HypothesisText
 from ...hypotheses.levels import balanced, pvalue
 from ...hypotheses.windows.tests import WindowTest
 from ...inference.supremum import upper_quantile
@@ -177,7 +177,11 @@ def result_of(found: Finding | WindowTest) -> TestResult:
 
 
 def together(
-    tests: list[TestResult], key: str, labels: Sequence[object], words: Words, noun: str = ""
+    tests: list[TestResult],
+    key: str,
+    labels: Sequence[object],
+    words: HypothesisText,
+    noun: str = "",
 ) -> TestResult:
     """The largest of some tests whose draws go together, with a table of them all."""
     found, draws = balanced([np.array(t.statistic) for t in tests], [t._draws for t in tests])
