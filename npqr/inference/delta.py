@@ -80,8 +80,8 @@ def chain_rule(formula: Formula, count: int, order: int) -> Formula:
 def delta_method(formula: Formula, parts: Sequence[Influence]) -> Influence:
     """The influence of ``f(theta_1, ..., theta_K)``, which is ``sum_k df/dtheta_k psi_k``.
 
-    Where the formula or its gradient is not finite, the estimate has no error, which `SamplingDistribution`
-    reads as not identified.
+    Where the formula or its gradient is not finite, the estimate has no error, which
+    `SamplingDistribution` reads as not identified.
     """
     values = [part.estimate for part in parts]
     with np.errstate(all="ignore"):
