@@ -118,3 +118,12 @@ WINDOW_BANDWIDTHS = (0.6, 0.8, 1.4)
 PILOT_ROWS = 50_000
 # A step of so many standard errors is the last; it leaves about a twentieth of itself.
 SETTLED_PASS = 4.0
+
+# ---- Estimates that few units carry.
+
+# A linear quantile's limits are order statistics if its k rows have a smaller k q (1 - q).
+FEW_BEYOND = 10.0
+# With fewer errors that matter, a variance leans on that of all rows.
+FEW_ERRORS = 10.0
+# A limit is infinite if a shock that no unit shows could add this share to the variance.
+MOST_HIDDEN = 0.5

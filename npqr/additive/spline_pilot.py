@@ -13,7 +13,6 @@ from ..core.exact_fit import independent_columns
 from ..core.losses import Loss
 from ..core.splines import Splines
 from ..data.design import Design
-from ..data.table import ways_of
 from ..inference.terms import InfluenceTerm
 from ..linear.controls import Controls, problem_of
 from ..linear.engine import LinearSolution
@@ -67,17 +66,10 @@ class SplinePilot:
     def columns(self) -> Any:
         return self.solution.problem.columns
 
-    @property
-    def _levered(self) -> bool:
-        """Whether a control lies inside one cluster, whose residuals then say nothing of it."""
-        design = self.design
-        raw = np.abs(design.z + design.z_means) > 1e-9 * np.abs(design.z_means)
-        return any(np.ptp(way[used]) == 0 for way in ways_of(design.groups) for used in raw.T)
-
     @cached_property
     def errors(self) -> InfluenceTerm:
         """Those of `params`."""
-        return self.solution.errors(self._levered)
+        return self.solution.errors()
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""

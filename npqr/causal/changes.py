@@ -13,6 +13,7 @@ from .._warnings import NpqrWarning, SupportWarning
 from ..core.sample import effective_size
 from ..data.table import Table
 from ..estimands import cautions
+from ..inference.terms import RowMean
 from .distribution import Distribution, Functions, Observed
 from .outcomes import FormulaDesign
 
@@ -50,6 +51,10 @@ class Counterfactual(Distribution):
 
     def __post_init__(self) -> None:
         vars(self).update(rows=self.control_after.rows, y=self.control_after.y)
+
+    @property
+    def means(self) -> list[RowMean]:
+        return self.control_before.means + self.control_after.means + self.treated_before.means
 
     @cached_property
     def _earlier(self) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array
 from ..inference.influence import Influence
+from ..inference.terms import RowMean
 from .distribution import Distribution, Functions
 
 # Takes outcomes and treatments, and gives a column for each of several functions of the two.
@@ -32,6 +33,11 @@ class Encouragement(ABC):
     def atoms(self) -> tuple[Array, Array, Array]:
         """Values of Y and of D, and the effect on the chance of each pair; pairs may repeat."""
 
+    @property
+    @abstractmethod
+    def means(self) -> list[RowMean]:
+        """The encouraged rows, and the others."""
+
     @abstractmethod
     def on(self, h: OfBoth) -> tuple[Array, Array]:
         """The effect on the mean of h(Y, D), and every row's influence on it."""
@@ -43,7 +49,7 @@ class Encouragement(ABC):
     @cached_property
     def first_stage(self) -> Influence:
         """The effect on the share treated, which in size is the compliers' share."""
-        return Influence.of_rows(*self.on_mean(lambda _, d: 1.0 * d[:, None]))
+        return Influence.of_rows(*self.on_mean(lambda _, d: 1.0 * d[:, None]), self.means)
 
     def compliers(self, cause: str) -> list[Compliers]:
         """With the treatment, then without. `cause` names the instrument."""
@@ -70,6 +76,10 @@ class Compliers(Distribution):
     def __post_init__(self) -> None:
         own = self.effect.d == self.status
         vars(self).update(rows=self.effect.rows[own], y=self.effect.y[own])
+
+    @property
+    def means(self) -> list[RowMean]:
+        return self.effect.means
 
     def _within(self, g: Functions, y: Array, d: Array) -> Array:
         """``g(Y) 1(D = s)``, and in a last column the indicator alone."""

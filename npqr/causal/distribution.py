@@ -15,7 +15,8 @@ from .._types import Array
 from ..core.sample import effective_size, spread
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
-from ..inference.terms import InfluenceTerm, Steps, explicit
+from ..inference.order_limits import reach_of
+from ..inference.terms import InfluenceTerm, RowMean, Steps, explicit
 
 # Takes a column of outcomes, and gives a column for each of several functions of the outcome.
 Functions = Callable[[Array], Array]
@@ -42,6 +43,11 @@ class Distribution(ABC):
     def expectations(self, g: Functions) -> tuple[Array, Array]:
         """The means of g(Y), and the influence on each (a column) of every row of the data."""
 
+    @property
+    @abstractmethod
+    def means(self) -> list[RowMean]:
+        """The groups of rows whose means it is made of."""
+
     @cached_property
     def masses(self) -> Array:
         """The chance of each distinct outcome."""
@@ -62,10 +68,14 @@ class Distribution(ABC):
         return spread(self.y) or 1.0
 
     @cached_property
+    def _open_ends(self) -> tuple[bool, bool]:
+        values, _ = self.cdf
+        return open_ends_of(self.y, values[0], values[-1])
+
+    @cached_property
     def _beyond_ends(self) -> Array:
         """How fast the quantile function goes on below 0 and above 1. A mass point is a bound."""
-        values, _ = self.cdf
-        return np.ptp(values) * np.array(open_ends_of(self.y, values[0], values[-1]))
+        return np.ptp(self.cdf[0]) * np.array(self._open_ends)
 
     def quantile_function(self, levels: Array) -> Array:
         """``Q(q) = inf {y: F(y) >= q}``."""
@@ -95,9 +105,9 @@ class Distribution(ABC):
         _, influence = self.expectations(partial(self._reached, levels))
         step = np.maximum(2 * np.linalg.norm(influence, axis=0), 1e-9)
         slope = (self.moved(levels, step) - self.moved(levels, -step)) / (2 * step)
-        term = InfluenceTerm(
-            explicit(-influence), np.diag(slope), steps=Steps.of(self, levels, slope)
-        )
+        count = min(effective_size(mean.shares) for mean in self.means)
+        source = explicit(-influence, self.means, reach_of(levels, count, self._open_ends))
+        term = InfluenceTerm(source, np.diag(slope), steps=Steps.of(self, levels, slope))
         return Influence.of(self.quantile_function(levels), term)
 
     def expectiles(self, levels: Array) -> Influence:
@@ -108,12 +118,14 @@ class Distribution(ABC):
         mean, influence = self.mean
         tilts = 2 * levels - 1
         if not tilts.any():
-            return Influence.of_rows(mean, influence)
+            return Influence.of_rows(mean, influence, self.means)
         values, masses = self.cdf[0], self.masses
         expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
         influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
         slopes = 1 - tilts * (2 * self.below(expectiles) - 1)
-        return Influence.of(expectiles, InfluenceTerm(explicit(influence), np.diag(1 / slopes)))
+        return Influence.of(
+            expectiles, InfluenceTerm(explicit(influence, self.means), np.diag(1 / slopes))
+        )
 
     def _from_mean(self, deviations: Array, masses: Array, tilt: float) -> float:
         """An expectile less the mean."""
@@ -147,6 +159,10 @@ class Observed(Distribution):
     @property
     def size(self) -> float:
         return effective_size(self.shares)
+
+    @property
+    def means(self) -> list[RowMean]:
+        return [RowMean(self.rows, self.shares)]
 
     @cached_property
     def cdf(self) -> tuple[Array, Array]:
@@ -182,4 +198,5 @@ def gaps(first: Distribution, second: Distribution, order: int) -> Iterator[Infl
             return 1.0 * (y <= t) if order == 1 else np.maximum(t - y, 0)
 
         (mean_1, influence_1), (mean_2, influence_2) = first.expectations(g), second.expectations(g)
-        yield Influence.of_rows(mean_1 - mean_2, influence_1 - influence_2)
+        means = first.means + second.means
+        yield Influence.of_rows(mean_1 - mean_2, influence_1 - influence_2, means)

@@ -14,6 +14,7 @@ from .._lazy import cached_property
 from .._types import Array
 from ..core.columns import Columns
 from ..core.logit import fit_logits, leverages
+from ..inference.terms import RowMean
 from .distribution import Distribution, Functions, restored
 
 _MOST_THRESHOLDS = 50
@@ -56,6 +57,10 @@ class DoublyRobustCDF(Distribution):
     target: Array  # v
     propensity: Propensity
     split: float = -np.inf  # an outcome just below which the model needs a threshold
+
+    @property
+    def means(self) -> list[RowMean]:
+        return [RowMean(self.rows, self.shares)]
 
     @cached_property
     def _imbalance(self) -> Array:

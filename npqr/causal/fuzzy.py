@@ -17,6 +17,7 @@ from ..data.design import Design
 from ..estimands import cautions
 from ..formulas.scope import saved_before
 from ..inference.influence import Influence
+from ..inference.terms import RowMean
 from ..inference.units import dependence_of
 from .compliers import Compliers, Encouragement, OfBoth
 from .discontinuity import Discontinuity, spanned, window_cautions
@@ -45,6 +46,12 @@ class _Crossing(Encouragement):
     @property
     def atoms(self) -> tuple[Array, Array, Array]:
         return self.y, self.d, self.weights
+
+    @property
+    def means(self) -> list[RowMean]:
+        window = self.jump.narrow
+        above = window.data.x[window.rows] >= 0
+        return [RowMean(window.rows[side], window.w[side]) for side in (~above, above)]
 
     def on(self, h: OfBoth) -> tuple[Array, Array]:
         return self.jump.wide.summed(self.weights, h(self.y, self.d))

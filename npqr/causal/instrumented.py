@@ -10,6 +10,7 @@ from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning
 from ..inference.influence import Influence
+from ..inference.terms import RowMean
 from .compliers import Compliers, Encouragement, OfBoth
 from .doubly_robust import DoublyRobustCDF
 from .outcomes import FormulaDesign
@@ -30,6 +31,10 @@ class _DoublyRobust(Encouragement):
 
     def __post_init__(self) -> None:
         vars(self).update(rows=np.arange(len(self.d)), y=self.weighted.y)
+
+    @property
+    def means(self) -> list[RowMean]:
+        return [mean for arm in self.weighted.arms for mean in arm.means]
 
     @cached_property
     def _outcomes(self) -> tuple[Array, Array]:

@@ -12,8 +12,10 @@ from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from .dependence import Dependence, Variance
+from .order_limits import OrderLimits, term_reach
 from .terms import InfluenceTerm
 
+_LEAST_SHARE = 0.1
 _OPPOSED = 0.4  # the negative correlation from which one term's step can cancel another's
 _RUNGS = 1 / 64, 1 / 4  # in standard errors: for few estimates, and for many
 _FEW, _EVEN_UP_TO, _CELLS_AT_ONCE = 40, 6.0, 20_000
@@ -40,7 +42,8 @@ def _with_unseen(variance: Variance, term: InfluenceTerm) -> tuple[Variance, Arr
     value = variance.value + (term.unseen**2).sum(axis=1)
     seen = _over(variance.value, value)
     uncertainty = variance.uncertainty * seen**2
-    return Variance(value, variance.observed, uncertainty, variance.skewness * seen**1.5), seen
+    skewness = variance.skewness * seen**1.5
+    return variance._replace(value=value, uncertainty=uncertainty, skewness=skewness), seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ class Block:
     terms: list[InfluenceTerm]
     variances: list[Variance]
     correlation: Array  # term by term by estimate
+    hidden: Array  # see `Variance`
+    clustered: bool
     _maxima: dict[int, Array] = field(default_factory=dict)  # by the limit's side
 
     @classmethod
@@ -70,7 +75,65 @@ class Block:
             if scopes[a] is scopes[b]:
                 rho = scopes[a].sandwich(terms[a], terms[b]) * scales[a] * scales[b]
                 correlation[a, b] = correlation[b, a] = np.clip(rho, -1, 1)
-        return cls(where, terms, variances, correlation)
+        hidden = np.zeros(len(where))
+        for term, variance in zip(terms, variances, strict=True):
+            own = np.maximum(variance.hidden, dependence.hidden_from(term, variance.value))
+            hidden = np.maximum(hidden, own)
+        return cls(where, terms, variances, correlation, hidden, np.isfinite(dependence.freedom))
+
+    @cached_property
+    def _se(self) -> Array:
+        return self._sum_of(self.sizes)[0]
+
+    def _matters(self, k: int) -> Array:
+        """The estimates in whose error term k has a good share."""
+        return self.sizes[k] ** 2 >= _LEAST_SHARE * (self.sizes**2).sum(axis=0)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The critical values from which the lower limit is infinite, and the upper one."""
+        unbounded = self.hidden > _constants.MOST_HIDDEN * self._se**2
+        reach = np.tile(np.where(unbounded, 0.0, np.inf), (2, 1))
+        for k, term in enumerate(self.terms):
+            if (own := term_reach(term)) is not None:
+                reach = np.where(self._matters(k), np.minimum(reach, own), reach)
+        return reach
+
+    @cached_property
+    def _order_limits(self) -> dict[int, OrderLimits]:
+        found = {
+            k: OrderLimits.of(term, self.variances[k].value, self._matters(k))
+            for k, term in enumerate(self.terms)
+            if term.source.signs is not None
+        }
+        return {k: limits for k, limits in found.items() if limits is not None}
+
+    def _ordered_variance(self, k: int) -> Array:
+        """The part of term k's variance for which order statistics stand."""
+        limits = self._order_limits[k]
+        return np.bincount(limits.estimate, limits.variance, len(self.where))
+
+    @cached_property
+    def ordered(self) -> Array:
+        """The like of all terms."""
+        return sum(map(self._ordered_variance, self._order_limits), np.zeros(len(self.where)))
+
+    def with_order_limits(self, shift: Array, t: Array) -> Array:
+        """The shift, with those parts replaced. The parts add in squares (Zou and Donner, 2008)."""
+        if not self._order_limits:
+            return shift
+        squares = sum(limits.squared_reach(t) for limits in self._order_limits.values())
+        share = _over(self.ordered, self._se**2)
+        found = np.maximum(1 - share, 0) * shift**2 + squares / np.maximum(share, 1)
+        return np.where(share > 0, np.sign(t) * np.sqrt(found), shift)
+
+    def _uncertainty(self, k: int) -> Array:
+        """Order statistics of independent rows need no estimate of their variance."""
+        variance = self.variances[k]
+        if self.clustered or k not in self._order_limits:
+            return variance.uncertainty
+        left = 1 - np.minimum(_over(self._ordered_variance(k), variance.value), 1)
+        return variance.uncertainty * left**2
 
     @cached_property
     def sizes(self) -> Array:
@@ -99,7 +162,7 @@ class Block:
         """The terms' uncertainties combine as in Satterthwaite's formula, by share of variance."""
         se, with_sum = self._sum_of(self.sizes)
         shares = _over(self.sizes**2, (self.sizes**2).sum(axis=0))
-        errors = shares * np.sqrt([variance.uncertainty for variance in self.variances])
+        errors = shares * np.sqrt([self._uncertainty(k) for k in range(len(self.terms))])
         uncertainty = np.einsum("ai,abi,bi->i", errors, self.correlation**2, errors)
         skewness = np.array([variance.skewness for variance in self.variances])
         skewness = (skewness * self.sizes * with_sum**2).sum(axis=0)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .. import _constants
 from .._types import Array
+from .carriers import Carriers, score_moments, with_unseen_errors
 from .leverage import row_scores
 from .terms import InfluenceTerm, ScoreMoments, ScoreSums
 
@@ -27,6 +28,7 @@ class Variance(NamedTuple):
     observed: Array  # the plain sandwich
     uncertainty: Array  # the relative variance of the standard error
     skewness: Array
+    hidden: Array | float = 0.0  # the most that one unit's shock could add, unseen by any residual
 
 
 def trust_in(count: Array, variance_of_square: float, pooled: ScoreMoments) -> Array:
@@ -92,6 +94,10 @@ class Dependence:
         """The dependence that a source's scores can show."""
         return self
 
+    def hidden_from(self, term: InfluenceTerm, value: Array) -> Array | float:
+        """The most that a shock could add to a term's variance, if only finer units show it."""
+        return 0.0
+
     def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         """The observed covariance of two sources' quantities: sum over units of s_a s_b'."""
         found = self._sums(a).T @ self._sums(b)
@@ -134,6 +140,8 @@ class Dependence:
 
     def variance(self, term: InfluenceTerm) -> Variance:
         source, zeros = term.source, np.zeros(len(term.loading))
+        if source.tilt is not None:
+            return self._linear_variance(term)
         if source.bins is None or source.pooled is None:
             observed = self.sandwich(term, term)
             return Variance(observed * self.correction, observed, zeros + 0.5 / self.freedom, zeros)
@@ -151,6 +159,14 @@ class Dependence:
         value = trust * observed + (1 - trust) * (squares @ second)
         uncertainty = trust**2 * 0.5 / count + (1 - trust) ** 2 * pooled.own_uncertainty
         return Variance(value, observed, uncertainty + pooled.uncertainty, skewness)
+
+    def _linear_variance(self, term: InfluenceTerm) -> Variance:
+        """Rows that the fit must pass through show nothing of their own errors."""
+        observed, carriers = self.sandwich(term, term), Carriers.of(term)
+        value = with_unseen_errors(observed * self.correction, carriers, term.source)
+        freedom = np.minimum(carriers.freedom, self.freedom)
+        hidden = carriers.alone * score_moments(term.source)[0]
+        return Variance(value, observed, 0.5 / freedom, 0 * value, hidden)
 
     def sketcher(self, rng: np.random.Generator) -> Callable[[ScoreSums], Array]:
         """A function that gives a source's loadings on a few independent normal variables.

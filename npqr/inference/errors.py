@@ -24,6 +24,7 @@ from .terms import ScoreSums
 
 _LEAST_UNCERTAINTY = 1e-9
 _BISECTIONS = 36
+_WIDEST_IN_USE = 3.0  # of critical values
 _USUAL, _FARTHEST = 2.0, 20.0  # in asinh(t)
 _MOST_PAIRED = 12  # sources whose covariances are found pair by pair
 _MOST_EXACT = 1200  # estimates whose correlation matrix is formed for their draws
@@ -72,16 +73,26 @@ class SamplingDistribution:
         jobs = [partial(Block.of, where, terms, dependence) for where, terms in influence.blocks]
         self._blocks = side_by_side(jobs, 10.0 * dependence.n * len(jobs))
         moments = np.empty((4, len(self.centre)))
+        self._reach = np.empty((2, len(self.centre)))
+        self.ordered = np.empty(len(self.centre), bool)  # whose limits are order statistics
         for block in self._blocks:
             moments[:, block.where] = block.moments()
+            self._reach[:, block.where] = block.reach
+            self.ordered[block.where] = block.ordered > 0
         se, uncertainty, self._skewness, self._bias = moments
-        self.identified = se + resolution > 0
+        self.unbounded = (self._reach == 0).all(axis=0)  # whose error no residual shows
+        self.identified = (se + resolution > 0) | self.unbounded
         self.se = np.where(self.identified, se, np.nan)
         self.degrees_of_freedom = degrees_of_freedom(uncertainty)
         self._denominator = Denominator(0.0, np.zeros(len(se)))
         self.strength = np.inf  # the critical value from which the limits are infinite
         if denominator is not None:
             self._divided_by(denominator, influence)
+
+    @property
+    def rests_on_few(self) -> bool:
+        """Whether some estimate has too few units for limits that mirror each other."""
+        return bool(self.ordered.any() or self._reach.min() < _WIDEST_IN_USE)
 
     def _divided_by(self, denominator: Influence, ratios: Influence) -> None:
         relative = (1 / denominator.estimate) * denominator
@@ -100,10 +111,13 @@ class SamplingDistribution:
 
     def _shift(self, t: Array) -> Array:
         """How far a limit lies from the centre, at a signed multiple t of the error."""
-        if not self._denominator.c:
-            return self._linear_shift(t)
-        finite = self._linear_shift(self._denominator.tau(t))
-        return np.where(self._denominator.unbounded(t), np.copysign(np.inf, t), finite)
+        if self._denominator.c:
+            finite = self._linear_shift(self._denominator.tau(t))
+        else:
+            finite = self._linear_shift(t)
+        beyond = np.abs(t) > np.where(t > 0, self._reach[1], self._reach[0])
+        infinite = (beyond & self.identified) | self._denominator.unbounded(t)
+        return np.where(infinite, np.copysign(np.inf, t), finite)
 
     def _linear_shift(self, t: Array) -> Array:
         skew = np.maximum(_constants.SKEW_ALLOWANCE * self._skewness * t, 0)
@@ -113,7 +127,8 @@ class SamplingDistribution:
         t = t * (1 + longer) + np.sign(t) * bias
         shift = self._resolution * t
         for block in self._blocks:
-            shift[block.where] += block.shift(t[block.where])
+            own = t[block.where]
+            shift[block.where] += block.with_order_limits(block.shift(own), own)
         return np.where(self.identified, shift, np.nan)
 
     def limit(self, z: float) -> Array:
@@ -142,7 +157,8 @@ class SamplingDistribution:
         """`se`, but across steps one whose 95% interval has about the limits' mean reach.
 
         With limits a below and b above the estimate, it is ``(a**2 + b**2) / (a + b) / 1.96``:
-        as one limit comes to lie on a mass point, the interval takes the other's reach.
+        as one limit comes to lie on a mass point, the interval takes the other's reach. It is
+        infinite where nothing shows the error.
         """
         se = np.nan_to_num(self.se)
         for block in self._blocks:
@@ -150,7 +166,7 @@ class SamplingDistribution:
                 z = np.full(len(block.where), -ndtri(0.025))
                 above, below = block.shift(z), -block.shift(-z)
                 se[block.where] = (above**2 + below**2) / np.maximum(above + below, 1e-300) / z
-        return se
+        return np.where(self.unbounded, np.inf, se)
 
     def flat_within(self, reach: int, length: int) -> Array:
         """Which estimates have a term that stands still, for `length` errors within `reach`."""

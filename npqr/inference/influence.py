@@ -10,7 +10,7 @@ from operator import add
 import numpy as np
 
 from .._types import Array
-from .terms import InfluenceTerm, ScoreSums, explicit, sum_of_given
+from .terms import InfluenceTerm, RowMean, ScoreSums, explicit, sum_of_given
 
 _MOST_WINDOW_SOURCES = 8  # a product with more is written out row by row
 MOST_STEPPED = 4  # estimates in one sum whose steps are followed
@@ -34,9 +34,9 @@ class Influence:
         return cls(estimate, [(np.arange(len(estimate)), list(terms))])
 
     @classmethod
-    def of_rows(cls, estimate: Array, parts: Array) -> Influence:
+    def of_rows(cls, estimate: Array, parts: Array, means: Sequence[RowMean] = ()) -> Influence:
         """From every row's influence, a column per estimate."""
-        return cls.of(estimate, InfluenceTerm(explicit(parts), np.eye(len(estimate))))
+        return cls.of(estimate, InfluenceTerm(explicit(parts, means), np.eye(len(estimate))))
 
     @classmethod
     def stack(cls, parts: Sequence[Influence], places: Sequence[Array] | None = None) -> Influence:

@@ -42,6 +42,7 @@ class Joint:
     source: SamplingDistribution | Array  # what gives the correlations, or their matrix
     index: Array  # the estimates' places in the source
     resolution: Array  # for each of the source's, the size of rounding error
+    clustered: bool  # whether the covariance rests on clusters or blocks of time
 
     @staticmethod
     def of(
@@ -54,11 +55,12 @@ class Joint:
         se[(se == 0) & (estimate != 0)] = np.nan
         source = errors.correlation() if len(se) <= _MOST_AT_ONCE else errors
         index = np.arange(len(se))
+        rest = source, index, resolution, bool(np.isfinite(errors.dependence.freedom))
         if student:
             most = max(errors.dependence.count - 1, 1)
-            return Joint(estimate, se, np.minimum(freedom, most), source, index, resolution)
+            return Joint(estimate, se, np.minimum(freedom, most), *rest)
         wider = np.where(freedom < 1e6, stdtrit(freedom, 0.025) / ndtri(0.025), 1.0)
-        return Joint(estimate, se * wider, None, source, index, resolution)
+        return Joint(estimate, se * wider, None, *rest)
 
     def take(self, places: Array) -> Self:
         return replace(
@@ -77,7 +79,8 @@ class Joint:
 
     @property
     def covariance(self) -> Array:
-        return self.correlation * np.outer(self.se, self.se)
+        with np.errstate(invalid="ignore"):  # an infinite error has no covariance
+            return self.correlation * np.outer(self.se, self.se)
 
     @property
     def centre(self) -> Array:
@@ -142,7 +145,9 @@ class Joint:
         if own.freedom is not None:
             freedom = np.where(matrix != 0, own.freedom, np.inf).min(axis=1)
         estimate = rounded(matrix @ own.estimate, resolution)
-        return Joint(estimate, se, freedom, correlation, np.arange(len(se)), resolution)
+        return Joint(
+            estimate, se, freedom, correlation, np.arange(len(se)), resolution, self.clustered
+        )
 
     def less(self, values: Array) -> Self:
         """The law of the estimates less some constants."""
@@ -159,7 +164,7 @@ class Joint:
         A size is NaN where the data show no error in a difference other than zero. The draws are
         differences of draws of the estimates, which are far fewer.
         """
-        se = np.nan_to_num(self.se)
+        se = np.nan_to_num(self.se, posinf=0.0)
         variance = se[a] ** 2 + se[b] ** 2 - 2 * se[a] * se[b] * self.correlation[a, b]
         errors = np.sqrt(np.maximum(variance, 0))
         resolution = np.maximum(self.resolution[self.index[a]], self.resolution[self.index[b]])

@@ -5,6 +5,7 @@ This is Bell and McCaffrey's (2002) CR2, with their degrees of freedom.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,9 @@ from scipy import sparse
 
 from .. import _constants
 from .._types import Array
-from .terms import ScoreSums
+from .terms import RowMean, ScoreSums
 
+_MOST_ACROSS = 0.25
 _MOST_EXACT = 64  # clusters; the others, which have less leverage, are corrected for its mean
 
 
@@ -28,12 +30,18 @@ def row_leverage(source: ScoreSums) -> Array:
 
 
 def row_scores(source: ScoreSums) -> Array:
-    """Each score, with the variance that the fit took from it made up from all rows'."""
+    """Each score, with the variance that the fit took from it.
+
+    Under dense columns that is HC2 (MacKinnon and White, 1985). Under effects, which may have
+    a row or two each, and where nothing is left of the score, it is made up from all rows'.
+    """
     squares, leverage = source.scores**2, row_leverage(source)
     pooled = source.mean_square
     if pooled is None:
         pooled = squares.sum() / max(len(squares) - leverage.sum(), 1.0)
-    return np.copysign(np.sqrt(squares + leverage * pooled), source.scores)
+    own = (leverage < _constants.FULL_LEVERAGE) & (source.bins is None)
+    restored = np.where(own, squares / np.where(own, 1 - leverage, 1), squares + leverage * pooled)
+    return np.copysign(np.sqrt(restored), source.scores)
 
 
 def in_one_cluster(level: Array, cluster: Array, shares: Array, count: int) -> Array:
@@ -65,6 +73,8 @@ class CR2Adjustment:
     hidden: Array | None  # each of the data's rows' influence in those directions, if there are any
     values: Array  # the blocks' eigenvalues, a row per cluster
     vectors: Array
+    full: Array  # which of them are directions that their cluster alone fits
+    rows: Array  # in each of those clusters
     others: float  # the effective number of the remaining clusters
 
     @classmethod
@@ -79,7 +89,10 @@ class CR2Adjustment:
         inside = [members.indices[members.indptr[g] : members.indptr[g + 1]] for g in exact]
         values, vectors = np.linalg.eigh([sd[rows].T * tilt[rows] @ sd[rows] for rows in inside])
         values, own = np.clip(values, 0, 1), np.einsum("gij,gi->gj", vectors, sums[exact])
-        full = values >= _constants.FULL_LEVERAGE
+        counts = np.array([len(rows) for rows in inside])
+        # Effects that cut across the clusters hold the rest of a cluster's leverage.
+        across = source.absorbed * np.minimum(counts / len(sd), _MOST_ACROSS)
+        full = values >= _constants.FULL_LEVERAGE - across[:, None]
         restored = own / np.sqrt(1 - np.minimum(values, _constants.FULL_LEVERAGE))
         sums[exact] = np.einsum("gij,gj->gi", vectors, restored * ~full)
         seen, hidden = sums, None
@@ -90,11 +103,20 @@ class CR2Adjustment:
             directions = [basis[:, marked] for basis, marked in zip(vectors, full, strict=True)]
             hidden = _along(source, inside, directions, n)
         others = traces[rest].sum() ** 2 / max(traces[rest] @ traces[rest], 1e-300)
-        return cls(sums, seen, hidden, values, vectors, max(others, 1.0))
+        return cls(sums, seen, hidden, values, vectors, full, counts, max(others, 1.0))
+
+    def alone(self, loading: Array) -> Array:
+        """Each estimate's largest squared loading on what one cluster fits, times its rows."""
+        clusters = np.flatnonzero(self.full.any(axis=1))
+        each = [
+            self.rows[g] * np.sum((loading @ self.vectors[g][:, self.full[g]]) ** 2, axis=1)
+            for g in clusters
+        ]
+        return np.max([np.zeros(len(loading)), *each], axis=0)
 
     def freedom(self, loading: Array) -> Array:
         """The degrees of freedom of each estimate's variance, were the rows independent."""
-        seen, out = self.values * (self.values < _constants.FULL_LEVERAGE), []
+        seen, out = self.values * ~self.full, []
         for part in np.array_split(loading, -(-len(loading) // 128)):
             size = np.linalg.norm(part, axis=1, keepdims=True)
             turned = part / np.where(size > 0, size, np.inf) @ self.vectors
@@ -137,3 +159,26 @@ class EffectsCR2:
         squares = loading**2
         concentration = squares**2 @ (1 / self.level_freedom)
         return np.maximum(squares.sum(axis=1) ** 2 / np.maximum(concentration, 1e-300), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MeansCR2:
+    """CR2 for groups' means. With h_g a cluster's share of a mean, its rows' influence is divided
+    by ``sqrt(1 - h_g)``, and the mean has ``1 / sum_g h_g**2 - 1`` degrees of freedom.
+    """
+
+    factors: Array  # for each row
+    freedom: float  # that of the mean with the fewest clusters
+    alone: bool  # whether some mean lies inside one cluster
+
+    @classmethod
+    def of(cls, means: Sequence[RowMean], cluster: Array) -> MeansCR2:
+        factors, freedom, most = np.ones(len(cluster)), np.inf, 0.0
+        for rows, shares in means:
+            own = np.bincount(cluster[rows], shares / shares.sum())
+            left = 1 - np.minimum(own[cluster[rows]], _constants.FULL_LEVERAGE)
+            # A row's own share was allowed for with its influence.
+            factors[rows] = np.sqrt((1 - (shares / shares.sum()).clip(0, 0.5)) / left)
+            freedom = min(freedom, 1 / float(own @ own) - 1)
+            most = max(most, float(own.max()))
+        return cls(factors, max(freedom, 1.0), most >= _constants.FULL_LEVERAGE)

@@ -35,7 +35,11 @@ class Restrictions:
         return np.column_stack(self.combined.limits(z)) + self.values[:, None]
 
     def wald(self) -> tuple[float, int, float | None]:
-        """``(R b - r)' (R V R')^- (R b - r)``, the rank of R, and the errors' freedom if any."""
+        """``(R b - r)' (R V R')^- (R b - r)``, the rank of R, and the errors' freedom if any.
+
+        A covariance from clusters, on f degrees of freedom, makes it Hotelling's. It is then
+        scaled by ``(f - rank + 1) / f``, and has that many fewer (Pustejovsky and Tipton, 2018).
+        """
         combined = self.combined
         scales = np.abs(self.matrix).max(axis=1, keepdims=True)
         matrix, values = self.matrix / scales, self.values / scales[:, 0]
@@ -43,8 +47,8 @@ class Restrictions:
         solved = matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0]
         if not np.allclose(solved, values, rtol=0, atol=1e-8 * np.abs(values).max()):
             raise ValueError("The constraints contradict each other.")
-        asymmetric = isinstance(self.joint, Asymmetric)
-        t = combined.departure if asymmetric else combined.t
+        plain = combined.clustered and not isinstance(self.joint, Asymmetric)
+        t = combined.t if plain or np.isnan(combined.se).any() else combined.departure
         variances, vectors = np.linalg.eigh(combined.correlation)
         if np.isnan(t).any() or variances[-rank] < _LEAST_EIGENVALUE:
             raise ValueError(
@@ -52,6 +56,11 @@ class Restrictions:
                 "one holds by construction, or they outnumber the clusters. Test fewer at once."
             )
         statistic = np.sum((t @ vectors[:, -rank:]) ** 2 / variances[-rank:])
-        if asymmetric or combined.freedom is None:
+        if not combined.clustered or combined.freedom is None:
             return float(statistic), rank, None
-        return float(statistic), rank, float(combined.freedom.min())
+        if not plain:  # each size is on the normal scale, which allows for its own freedom
+            freedom = float(np.median(combined.freedom))
+            return float(statistic * max(freedom - rank + 1, 1.0) / freedom), rank, None
+        freedom = float(1 / np.mean(1 / combined.freedom))
+        left = max(freedom - rank + 1, min(freedom, 1.0))
+        return float(statistic * left / freedom), rank, left

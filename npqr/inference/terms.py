@@ -8,7 +8,7 @@ the covariance of any two.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -27,6 +27,21 @@ class ScoreMoments(NamedTuple):
     uncertainty: float  # the relative variance of the standard errors, through the curvature
     own_uncertainty: float  # and through the pooled variance, where that is relied on
     outside: float  # the share of the sample that a window leaves out, and can borrow from
+
+
+class Signs(NamedTuple):
+    """The rows of a linear quantile fit, whose scores are their residuals' signs."""
+
+    q: float
+    residuals: Array
+    density: Array
+
+
+class RowMean(NamedTuple):
+    """A weighted mean of some of the data's rows, about which their scores sum to zero."""
+
+    rows: Array
+    shares: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +69,15 @@ class ScoreSums:
     inside_clusters
         Whether each quantity is fitted to the rows of one cluster. That cluster's scores then sum
         to zero and say nothing, so the variance comes from its rows, one by one.
+    absorbed
+        Whether effects were taken out of the linear fit's columns first.
+    signs
+        Given if the linear fit is a quantile's.
+    means
+        The groups of rows whose own means the quantities rest on, as the arms of a design do.
+    reach
+        For quantiles, the critical values beyond which the rows give no lower limit, and no upper
+        one: two rows, with a column for each quantity or one for all.
     """
 
     rows: Array
@@ -65,6 +89,10 @@ class ScoreSums:
     mean_square: float | None = None
     mixing: Any = None
     inside_clusters: bool = False
+    absorbed: bool = False
+    signs: Signs | None = None
+    means: Sequence[RowMean] = ()
+    reach: Array | None = None
     memo: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -88,9 +116,10 @@ class Totals(ScoreSums):
         return 1 / np.maximum((squares**2).sum(axis=0), 1 / len(squares))
 
 
-def explicit(parts: Array) -> ScoreSums:
+def explicit(parts: Array, means: Sequence[RowMean] = (), reach: Array | None = None) -> ScoreSums:
     """A source from every row's influence (a column per quantity), in the data's order."""
-    return ScoreSums(np.arange(len(parts)), parts, np.broadcast_to(1.0, len(parts)))
+    scores = np.broadcast_to(1.0, len(parts))
+    return ScoreSums(np.arange(len(parts)), parts, scores, means=means, reach=reach)
 
 
 def sampled_mean(values: Array, w: Array) -> ScoreSums:

@@ -13,8 +13,9 @@ from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..core.sample import effective_size
+from .carriers import Carriers, score_moments, with_unseen_errors
 from .dependence import Dependence, Variance, trust_in
-from .leverage import CR2Adjustment, EffectsCR2, in_one_cluster, row_leverage
+from .leverage import CR2Adjustment, EffectsCR2, MeansCR2, in_one_cluster, row_leverage
 from .terms import InfluenceTerm, ScoreSums
 
 _UNITS_AT_ONCE = 1024
@@ -76,6 +77,16 @@ class Units(Dependence):
 
     def multipliers(self, rng: np.random.Generator, reps: int) -> Array:
         return (self.units @ (2.0 * rng.integers(2, size=(self._width, reps)) - 1)).T
+
+    def hidden_from(self, term: InfluenceTerm, value: Array) -> Array | float:
+        """For effects that each lie inside a cluster: the largest, were its rows all alike."""
+        source = term.source
+        if isinstance(self.seen_by(source), Units):
+            return 0.0
+        assert source.bins is not None
+        squares = term.loading**2 * np.bincount(source.bins, source.sd**2)
+        largest = np.max(squares * np.bincount(source.bins), axis=1)
+        return value * largest / np.maximum(squares.sum(axis=1), 1e-300)
 
     def _by_unit(self, source: ScoreSums, values: Array, power: int = 1) -> Any:
         found = self.units.power(power).T @ super()._by_unit(source, values)
@@ -149,7 +160,7 @@ class Units(Dependence):
         # Each costs a pass over the units, and rows that share a window share their variance.
         first, which = _distinct_rows(term.loading)
         found = self._window_variance(term.take(first), term.typical())
-        return Variance(*(values[which] for values in found))
+        return Variance(*(np.broadcast_to(values, len(first))[which] for values in found))
 
     def _window_variance(self, term: InfluenceTerm, typical: Array) -> Variance:
         source, pooled = term.source, term.source.pooled
@@ -169,6 +180,7 @@ class Units(Dependence):
             self.sandwich(term, term),
             0.5 * uncertainty + pooled.uncertainty,
             super().variance(term).skewness,
+            value * len(source.rows) * (overall * _constants.FULL_LEVERAGE**2 < 1),
         )
 
 
@@ -218,7 +230,18 @@ class Clusters(Units):
         return source.memo[self, "levered"]
 
     def _sums(self, source: ScoreSums) -> Any:
-        return super()._sums(source) if source.tilt is None else self._levered(source).sums
+        if source.tilt is not None:
+            return self._levered(source).sums
+        if source.means and self not in source.memo:
+            source.memo[self] = self._by_unit(
+                source, source.sd * self._of_means(source).factors[:, None]
+            )
+        return super()._sums(source)
+
+    def _of_means(self, source: ScoreSums) -> MeansCR2:
+        if (self, "means") not in source.memo:
+            source.memo[self, "means"] = MeansCR2.of(source.means, self.units.indices)
+        return source.memo[self, "means"]
 
     def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         if a.tilt is None or b.tilt is None:
@@ -235,11 +258,23 @@ class Clusters(Units):
         return found + (members @ left.hidden).T @ (members @ right.hidden)
 
     def variance(self, term: InfluenceTerm) -> Variance:
-        if term.source.tilt is None:
+        source = term.source
+        if source.tilt is None and not source.means:
             return super().variance(term)
         observed = self.sandwich(term, term)
-        freedom = self._levered(term.source).freedom(term.loading)
-        return Variance(observed, observed, 0.5 / np.minimum(freedom, self.count - 1), 0 * observed)
+        zeros = np.zeros(len(observed))
+        if source.means:
+            means = self._of_means(source)
+            hidden = np.where(means.alone & term.loading.any(axis=1), np.inf, 0.0)
+            return Variance(observed, observed, zeros + 0.5 / means.freedom, zeros, hidden)
+        levered, carriers = self._levered(source), Carriers.of(term)
+        freedom = np.minimum(levered.freedom(term.loading), self.count - 1)
+        value = with_unseen_errors(observed, carriers, source)
+        hidden = zeros
+        if isinstance(levered, CR2Adjustment) and levered.hidden is not None:
+            size = np.maximum(np.sum(term.loading**2, axis=1), 1e-300)
+            hidden = score_moments(source)[0] * carriers.second * levered.alone(term.loading) / size
+        return Variance(value, observed, 0.5 / freedom, zeros, hidden)
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,7 +338,9 @@ class TwoWay(Units):
         observed = (
             self.sandwich(term, term) if term.source.inside_clusters else a.observed + b.observed
         )
-        return Variance(value, observed, np.asarray(own) + shared, both.skewness)
+        return Variance(
+            value, observed, np.asarray(own) + shared, both.skewness, np.maximum(a.hidden, b.hidden)
+        )
 
 
 def block_length(scores: Array) -> int:

@@ -14,6 +14,7 @@ from ..core.dummies import Dummies, whiten
 from ..core.normal import NormalEquations
 from ..inference.influence import Influence, noise
 from ..inference.leverage import in_one_cluster
+from ..inference.order_limits import reach_of
 from ..inference.terms import InfluenceTerm, ScoreSums
 from .sandwich import Scores
 
@@ -61,6 +62,11 @@ class EffectErrors:
         )
         return [self.rows.scores * np.maximum(self.rows.restored * np.sqrt(v), 1.0) for v in kept]
 
+    def _reach(self, level: Array, w: Array) -> Array | None:
+        if self.rows.signs is None:
+            return None
+        return reach_of(self.rows.signs.q, np.bincount(level, w) ** 2 / np.bincount(level, w**2))
+
     def _of_sums(self, k: int, levels: Array, loading: Array) -> list[InfluenceTerm]:
         """The terms of ``loading @ s``, where s sums w_i psi_i over some levels of set k."""
         level, roots = self.dummies.levels[k], np.sqrt(self._totals(k))
@@ -80,6 +86,7 @@ class EffectErrors:
                 tilt=self.rows.curvature[own] / self.rows.w[own],
                 mean_square=mean_square,
                 inside_clusters=bool(inside),
+                reach=self._reach(column[level[own]], self.rows.w[own]),
             )
             terms.append(InfluenceTerm(source, loading[:, chosen] * roots[levels[chosen]]))
         return terms
@@ -159,7 +166,11 @@ class Within:
         columns[:, free] = average / loading[0, free]
         columns *= rows.w[:, None]
         source = ScoreSums(
-            rows.rows, columns, rows.scores * rows.restored, tilt=rows.curvature / rows.w
+            rows.rows,
+            columns,
+            rows.scores * rows.restored,
+            tilt=rows.curvature / rows.w,
+            absorbed=True,
         )
         return cls(InfluenceTerm(source, loading), dummies.centred(means), effects)
 

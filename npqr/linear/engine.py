@@ -18,7 +18,7 @@ from .._types import Array
 from ..core.dummies import Dummies, WithinFit
 from ..core.exact_fit import LinearFit, independent_columns, rounding_scale, snap
 from ..core.losses import Loss
-from ..inference.terms import InfluenceTerm
+from ..inference.terms import InfluenceTerm, Signs
 from .absorbed import Within
 from .powell import linear_scores
 from .sandwich import Scores, coefficient_errors
@@ -126,6 +126,8 @@ class LinearSolution:
         problem = self.problem
         columns, share = problem._kept_columns(), problem.fitted_share
         scores = linear_scores(self.loss, columns, self.residuals, problem.w, share)
+        if self.loss.interpolates:
+            scores = scores._replace(signs=Signs(self.loss.q, self.residuals, scores.curvature))
         if problem.dummies is None:
             return scores
         restored = problem.dummies.leverage_correction(problem.w, problem.clusters, self.loss)
@@ -139,12 +141,12 @@ class LinearSolution:
             return None
         return Within.of(problem.dense(), problem.dummies, self.scores, list(problem.clusters))
 
-    def errors(self, levered: bool = True) -> InfluenceTerm:
+    def errors(self) -> InfluenceTerm:
         """Those of `params`, with the sample's average effect taken as known."""
         if self.within is not None:
             return self.within.coefficients
         kept, columns = self.problem.kept, self.problem.dense()
         if kept.all():
-            return coefficient_errors(columns, self.scores, levered)
-        found = coefficient_errors(columns[:, kept], self.scores, levered)
+            return coefficient_errors(columns, self.scores)
+        found = coefficient_errors(columns[:, kept], self.scores)
         return found.mapped(np.eye(len(kept))[:, kept].__matmul__)

@@ -146,19 +146,10 @@ class LinearEstimand(Estimand):
         """Effects within clusters hide the clusters' shocks from the scores, but not the mean."""
         return InfluenceTerm(sampled_mean(values, self.table.w), loading)
 
-    def _term(self, level: int) -> InfluenceTerm:
-        """The coefficients' errors, with the sample's average effect taken as known."""
-        term = self.solutions[level].errors(levered=False)
-        if self.panel:
-            return term
-        if self.serial or "groups" in self.table.extras:
-            # The units' correction counts the intercept.
-            return term.scaled(np.sqrt(1 - 1 / len(self.table.y)))
-        return term
-
     @cached_property
     def _terms(self) -> list[InfluenceTerm]:
-        return [self._term(k) for k in range(len(self.losses))]
+        """The coefficients' errors, with the sample's average effect taken as known."""
+        return [solution.errors() for solution in self.solutions]
 
     @cached_property
     def coefficients(self) -> Influence:

@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from ..core.dummies import whiten
 from ..core.exact_fit import constant_columns
-from ..inference.terms import InfluenceTerm, ScoreSums
+from ..inference.terms import InfluenceTerm, ScoreSums, Signs
 
 
 class Scores(NamedTuple):
@@ -18,26 +18,21 @@ class Scores(NamedTuple):
     scores: Array
     curvature: Array
     restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
+    signs: Signs | None = None
 
 
-def coefficient_errors(design: Array, rows: Scores, levered: bool = True) -> InfluenceTerm:
-    """A term whose estimates are the coefficients. It overwrites the design.
-
-    Each row or cluster is corrected for its leverage or, if not `levered`, for the average one.
-    """
-    (n, p), weights, shift = design.shape, rows.w * rows.curvature, np.eye(design.shape[1])
+def coefficient_errors(design: Array, rows: Scores) -> InfluenceTerm:
+    """A term whose estimates are the coefficients. It overwrites the design."""
+    p, weights, shift = design.shape[1], rows.w * rows.curvature, np.eye(design.shape[1])
     for j in [j for j in constant_columns(design) if design[0, j]][:1]:
         middle = weights @ design / weights.sum() * (np.arange(p) != j)  # for data far from zero
         shift[j] -= middle / design[0, j]
         design -= middle
     sizes = np.sqrt(np.einsum("i,ij,ij->j", weights, design, design))
     shift = shift @ (first := whiten(design, weights))
-    if not levered and np.abs(sizes[:, None] * first).max() > 100:  # restore a bad design's digits
+    if np.abs(sizes[:, None] * first).max() > 100:  # restore a bad design's digits
         shift = shift @ whiten(design, weights)
     design *= rows.w[:, None]
     scores = rows.scores * rows.restored
-    if levered:
-        return InfluenceTerm(
-            ScoreSums(rows.rows, design, scores, tilt=rows.curvature / rows.w), shift
-        )
-    return InfluenceTerm(ScoreSums(rows.rows, design, scores), shift * np.sqrt(n / max(n - p, 1)))
+    source = ScoreSums(rows.rows, design, scores, tilt=rows.curvature / rows.w, signs=rows.signs)
+    return InfluenceTerm(source, shift)

@@ -17,6 +17,7 @@ from ..core.sample import Sample
 from ..core.smoother import Smoother
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
+from ..inference.order_limits import reach_of
 from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
 from ..inference.terms import InfluenceTerm, ScoreSums, Steps
 from .bandwidth import across_gaps, for_inference, narrowest, past_mass_points, reference
@@ -74,7 +75,16 @@ class LocalInfluence:
     def source(self) -> ScoreSums:
         bins, noise = self.working.bins, self.noise
         sd = bins.share * noise.sd * self.restored
-        return ScoreSums(self.rows, sd, noise.scores, bins.index, noise.pooled)
+        return ScoreSums(self.rows, sd, noise.scores, bins.index, noise.pooled, reach=self._reach)
+
+    @property
+    def _reach(self) -> Array | None:
+        """A window borrows the noise's shape from all rows, but no tail that they all lack."""
+        curve = self.curve
+        if not curve.loss.interpolates:
+            return None
+        open_ends = curve.untied.open_ends if curve.untied else (True, True)
+        return reach_of(curve.loss.q, curve.sample.size, open_ends)
 
     @property
     def _fitted_and_sd(self) -> tuple[Array, Array]:

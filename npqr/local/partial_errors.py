@@ -13,7 +13,7 @@ from .._types import Array
 from ..core.dummies import Dummies, whiten
 from ..inference.influence import Influence, noise
 from ..inference.request import EvaluationRequest
-from ..inference.terms import InfluenceTerm
+from ..inference.terms import InfluenceTerm, Signs
 from ..linear.absorbed import Within
 from ..linear.sandwich import Scores, coefficient_errors
 from .influence import LocalInfluence
@@ -39,8 +39,9 @@ def control_errors(
     n, p = z.shape
     # A plane in x stands in for the curve's share of each cluster's leverage.
     design = np.ones((n, p + 1 + cells[0].working.sample.d))
-    w, scores, curvature = np.zeros((3, n))
-    leverage = _leverage(z) if cells[0].working.loss.interpolates else np.zeros(n)
+    w, scores, curvature, residuals = np.zeros((4, n))
+    loss = cells[0].working.loss
+    leverage = _leverage(z) if loss.interpolates else np.zeros(n)
     for cell in cells:
         curve = cell.working
         own = curve.sample.rows
@@ -49,7 +50,8 @@ def control_errors(
         trust = _constants.OWN_CURVATURE * (1 - leverage[own])
         shrunk = trust * cell.noise.slopes.own + (1 - trust) * cell.noise.slopes.own.mean()
         gains = cell.gains[curve.bins.index]
-        curvature[own] = shrunk / np.maximum(gains, 0.5 * gains.mean())
+        gains = np.maximum(gains, 0.5 * gains.mean())
+        curvature[own], residuals[own] = shrunk / gains, curve.left_out * gains
         design[own, :p] = net_of_curve(curve, z[own], curvature[own] / curvature[own].mean())
         design[own, p + 1 :] = curve.sample.x.T
         w[own] = curve.sample.w * curve.sample.mass
@@ -60,7 +62,9 @@ def control_errors(
         near = z[window.inside]
         explained = np.linalg.lstsq(root * window.polynomials, root * near, rcond=None)[0]
         design[window.inside, :p] = near - window.polynomials @ explained
-    return coefficient_errors(design, Scores(rows, w, scores, curvature)).take(np.arange(p))
+    signs = Signs(loss.q, residuals, curvature) if loss.interpolates else None
+    found = coefficient_errors(design, Scores(rows, w, scores, curvature, signs=signs))
+    return found.take(np.arange(p))
 
 
 def _leverage(z: Array) -> Array:
@@ -71,18 +75,20 @@ def _leverage(z: Array) -> Array:
 
 def panel_scores(cells: list[LocalInfluence], rows: Array) -> Scores:
     """An effect has too few rows for a density of its own, so it gets that of like x."""
-    w, scores, curvature, restored = np.zeros((4, len(rows)))
+    w, scores, curvature, restored, residuals = np.zeros((5, len(rows)))
     for cell in cells:
         curve, noise = cell.working, cell.noise
         inside, gains = curve.sample.rows, cell.gains[curve.bins.index]
         w[inside], restored[inside] = curve.sample.w * curve.sample.mass, cell.restored
         if curve.loss.interpolates:
-            scores[inside] = noise.scores
+            scores[inside], residuals[inside] = noise.scores, curve.left_out * gains
             curvature[inside] = 1 / (noise.sd * np.maximum(gains, 0.5 * gains.mean()))
             continue
         scores[inside] = curve.loss.score(curve.fitted_residuals)
         curvature[inside] = noise.slopes.own
-    return Scores(rows, w, scores, curvature, restored)
+    loss = cells[0].working.loss
+    signs = Signs(loss.q, residuals, curvature) if loss.interpolates else None
+    return Scores(rows, w, scores, curvature, restored, signs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +109,7 @@ class Absorbed:
     ) -> Absorbed:
         """The first `count` columns are a constant and the splines. All are overwritten."""
         splines = sparse.csr_array(columns[:, :count])
-        plain = coefficient_errors(columns[:, :count].copy(), rows)
+        plain = coefficient_errors(columns[:, :count].copy(), rows._replace(signs=None))
         return cls(splines, Within.of(columns, dummies, rows, clusters), plain)
 
     def added(

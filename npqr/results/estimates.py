@@ -43,7 +43,7 @@ def joint_of(estimand: Estimand, student: bool) -> Joint:
     errors = estimand.coefficient_errors
     resolution = np.tile(estimand.resolution, len(estimand.losses))
     joint = Joint.of(errors, estimand.params, resolution, student)
-    return Asymmetric.around(joint, errors) if estimand.asymmetric else joint
+    return Asymmetric.around(joint, errors) if estimand.asymmetric or errors.rests_on_few else joint
 
 
 class TableNames(NamedTuple):

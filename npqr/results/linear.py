@@ -18,7 +18,7 @@ from ..data.design import Points
 from ..formulas import arguments, columns
 from ..formulas.formula import Scope
 from ..inference.errors import SamplingDistribution
-from ..inference.joint import Joint
+from ..inference.joint import Asymmetric, Joint
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
 from .display import absorbed_names, covariance_fact, effect_facts, listed, report, sample_facts
@@ -28,19 +28,7 @@ from .partitioned import by_partition
 from .tests.lack_of_fit import lack_of_fit
 from .tests.outcome import TestResult
 
-_POINTS_AT_ONCE = 20_000
-
-
-def _as_reported(joint: Joint, fit: LinearEstimand) -> Joint:
-    """As in statsmodels and Stata: the normal law, or for clusters Student's on G - 1 degrees.
-
-    Only a fit with effects has the degrees of freedom of its correction for leverage.
-    """
-    if "groups" not in fit.table.extras:
-        return replace(joint, freedom=None)
-    if fit.sets:
-        return joint
-    return replace(joint, freedom=np.full(len(joint.se), fit.dependence.count - 1))
+_POINTS_AT_ONCE = 2000
 
 
 def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
@@ -79,7 +67,8 @@ class LinearPrediction(Prediction):
                         fit.influence(k, points.take(some)), fit.dependence
                     )
                 joint = Joint.of(errors, errors.centre, np.zeros(len(some)), student=True)
-                joint = _as_reported(joint, fit)
+                if errors.rests_on_few:
+                    joint = Asymmetric.around(joint, errors)
                 found[:, k, some] = joint.se, *joint.limits(-ndtri(alpha / 2))
         return found
 
@@ -103,7 +92,7 @@ class LinearResults(Saved, Estimates, Forecasts):
     ) -> None:
         Saved.__init__(self, model, fit, notes, workers)
         with self._running():
-            joint = _as_reported(joint_of(fit, student=True), fit)
+            joint = joint_of(fit, student=True)
         self._hold(model, joint)
 
     def _hold(self, model: Fittable, joint: Joint) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..core.losses import Mean
@@ -64,7 +65,9 @@ class Summed(Units):
         if not isinstance(source, Totals) or source.cubes is None:
             return found
         if not self.rows:
-            left = np.clip(source.clusters_behind(term.loading) - 1, 1, self.freedom)
+            count = source.clusters_behind(term.loading)
+            left = np.clip(count - 1, 1, self.freedom)
+            found = found._replace(hidden=np.where(count * _constants.FULL_LEVERAGE < 1, np.inf, 0))
             found = found._replace(value=found.observed * (1 + 1 / left), uncertainty=0.5 / left)
         third = (term.loading**2 * term.loading) @ source.cubes
         return found._replace(skewness=third / 3 / np.maximum(found.value, 1e-200) ** 1.5)
