@@ -44,7 +44,8 @@ def is_high(values):
         *("np.where(pay.isna(), 0, pay > 7)", "np.select([works], [pay], 1)", "pay.isna()"),
         *("I(works & (pay > 7))", "I(~works | (pay > 7))", "pay.replace(np.nan, 0)"),
         *("C(trade.fillna('none'))", "np.log(pay.fillna(1))", "pay.fillna(bonus)"),
-        "np.where(x < 3, z, np.nan)",
+        *("np.where(x < 3, z, np.nan)", "pay.add(bonus, fill_value=0)"),
+        *("trade.str.contains('mas', na=False)", "pay.to_numpy(na_value=0)"),
     ],
 )
 def test_a_term_that_handles_its_gaps_has_the_rows_that_patsy_gives_it(term):
@@ -216,6 +217,7 @@ def labelled(values, kind=object):
         [f"{k} May 2016" for k in range(1, 30)],
         ["05/17/16", "05/18/16"],
         ["£5", "£10"],
+        [12, 16, 18, "."],
         ["Never", 2, 3, 4, "Always", "Refused", "Unsure", "Skipped"],
     ],
 )

@@ -46,6 +46,26 @@ def test_the_default_curve_is_the_fit_averaged_over_the_controls(controls):
     assert results.test_shape("decreasing", rng=0).pvalue > 0.1
 
 
+def test_a_component_holds_an_interacted_control_at_its_mean():
+    data = people().assign(v=np.random.default_rng(6).normal(size=900))
+    results = npqr.AdditiveMeanReg.from_formula("y ~ x + v", data, controls="z + x:z").fit()
+    component, x = results.component("x"), [0.3, 1.7]
+    averaged = [results.predict(data.assign(x=value)).mean() for value in x]
+    change = averaged[1] - averaged[0]
+    assert np.diff(component.predict({"x": x})) == pytest.approx(change)
+    assert component.predict(data).mean() == pytest.approx(0, abs=1e-6)
+    for fit in (component, results):
+        assert fit.contrast({"x": x[1]}, {"x": x[0]}).params.iloc[0] == pytest.approx(change)
+    assert component.corridor(rng=0).contains(lambda grid: 1 - grid["x"])
+    assert component.corridor(derivative="x", rng=0).contains(-1)
+
+
+def test_a_jump_without_its_data_keeps_the_conventional_estimate(tmp_path):
+    jump = npqr.RegressionDiscontinuity.from_formula("y ~ x", people(), cutoff=1).fit(loss="mean")
+    jump.save(tmp_path / "fit", remove_data=True)
+    assert npqr.load(tmp_path / "fit").conventional.equals(jump.conventional)
+
+
 def test_a_control_that_steps_with_the_variable_shows_in_the_curve():
     data = people().eval("y = z + 3 * (x > 1) + 0.3 * (y - x * (1 - z) - z)")
     results = Curve("y ~ x", data, controls="z + I(x > 1)").fit()

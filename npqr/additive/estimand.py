@@ -15,6 +15,7 @@ from ..core.exact_fit import LinearFit
 from ..core.losses import Loss
 from ..core.sample import weighted_quantiles
 from ..data.design import Design, Points
+from ..data.grid import points_at
 from ..data.table import ways_of
 from ..estimands.curves import ResponseCurve, supported
 from ..estimands.levels import Levels
@@ -151,6 +152,78 @@ class Component(ResponseCurve):
 
     def linear_errors(self, level: int) -> LinearErrors:
         return self.surface.linear_errors
+
+    @cached_property
+    def shown(self) -> Component:
+        """With the controls that move with its variable, if there are any."""
+        whole = self.pilot.design
+        own = whole.expressions[self.axis].columns
+        if not (whole.control_names and whole.linear.needs(own).any()):
+            return self
+        parts = self.surface, self.estimate, self.offset, self.pilot, self.axis
+        return InteractedComponent(self.design, *parts)
+
+    def moving_columns(self, x: Array) -> Array:
+        """What multiplies the controls' coefficients in it."""
+        return np.zeros((len(x), self.pilot.design.z.shape[1]))
+
+
+class InteractedComponent(Component):
+    """``g(x) + beta' (z(x) - E z(X))``, for controls z such as ``x:educ`` with educ at its mean.
+
+    By itself, g is the curve at an educ of zero. Other smoothing variables stand at their means.
+    """
+
+    def _points(self, x: Array) -> Points:
+        whole = self.pilot.design
+        held = np.tile(np.average(whole.x, axis=0, weights=whole.w), (len(x), 1))
+        held[:, self.axis] = x[:, 0]
+        return points_at(whole, held, np.zeros(len(x), np.int64))
+
+    def _columns(self, x: Array, order: int = 0) -> Array:
+        z = self.pilot.design.controls_at(self._points(x), self.axis, order)
+        return super().moving_columns(x) if z is None else z
+
+    @cached_property
+    def _mean_columns(self) -> Array:
+        return np.average(self._columns(self.design.x), axis=0, weights=self.design.w)
+
+    def moving_columns(self, x: Array, order: int = 0) -> Array:
+        return self._columns(x, order) - (0 if order else self._mean_columns)
+
+    @cached_property
+    def _at_rows(self) -> Array:
+        return self.moving_columns(self.design.x) @ self.pilot.controls.beta
+
+    def observed(self, level: int) -> Array:
+        return self.design.y + self._at_rows
+
+    def at(
+        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
+    ) -> Array:
+        out, rows = super().at(points, derivative, exact), points.complete
+        if rows.any():
+            z = self.moving_columns(points.x[rows], derivative.order)
+            out[0, rows] += z @ self.pilot.controls.beta
+        return out
+
+    def influence(
+        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
+    ) -> Influence:
+        pilot, count = self.pilot, len(points.x)
+        beta = Influence.of(
+            pilot.controls.beta, pilot.errors.mapped(lambda loading: loading[pilot.linear])
+        )
+        found = super().influence(level, points, derivative)
+        found += self.moving_columns(points.x, derivative.order) @ beta
+        if derivative.order:
+            return found
+        # The controls' means, and the mean that centres their part, are the sample's too.
+        over = self._local.curve.coarse_bins
+        shares = (over.sample.w / over.sample.w.sum())[None]
+        mean = shares @ pilot.controls.sampling(self._points(over.points))
+        mean += noise(InfluenceTerm(sampled_mean(self._at_rows, self.design.w), np.ones((1, 1))))
+        return found + pilot.controls.sampling(self._points(points.x)) - mean.repeated(count)
 
 
 @dataclass(eq=False)
@@ -294,4 +367,4 @@ class Additive(ResponseCurve):
 
 
 def components_of(fit: Levels[Additive], axis: int) -> Levels[Component]:
-    return Levels([part.components[axis] for part in fit.parts], fit.many)
+    return Levels([part.components[axis].shown for part in fit.parts], fit.many)

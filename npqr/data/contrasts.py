@@ -88,6 +88,13 @@ def contrasted(
     )
     rows = np.arange(design.n) if varies else _central(design)
     rest, seen = design.frame[left].iloc[rows].reset_index(drop=True), set()
+    if varies and additive and linear_in_controls:
+        # A component that neither side moves cancels, so one value of it serves all the rows.
+        moved = [c for e in design.expressions if set(e.columns) & set(given) for c in e.columns]
+        idle = [name for name in left if name not in [*moved, *design.linear.columns]]
+        rest[idle] = (
+            design.frame[idle].iloc[_central(design).repeat(len(rows))].set_axis(rest.index)
+        )
     for k in range(len(frames[0])):
         own = [frame.iloc[np.full(len(rows), k)].reset_index(drop=True) for frame in frames]
         sides = [design.encode(rest.join(frame)) for frame in own]

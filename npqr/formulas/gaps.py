@@ -23,6 +23,7 @@ _HANDLERS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"),
     *("to_numeric", "to_datetime", "ffill", "bfill", "interpolate"),
 }
+_FILLING = {"fill_value", "na", "na_value"}  # pandas' keywords for what a gap should count as
 
 
 def _names_used(code: CodeType) -> set[str]:
@@ -86,7 +87,8 @@ class Gaps:
 
     def _handles_gaps(self, call: ast.Call) -> bool:
         """Whether it is a handler, or is given a gap or a function that uses one."""
-        if _name_of(call.func) in _HANDLERS:
+        keywords = {keyword.arg for keyword in call.keywords}
+        if _name_of(call.func) in _HANDLERS or keywords & _FILLING:
             return True
         own = [call.func, *call.args, *(keyword.value for keyword in call.keywords)]
         names = set()

@@ -62,9 +62,11 @@ def refuse_misread_text(column: pd.Series, name: str) -> None:
     if len(numbered) > _MOST_NUMBERED or len(figures) >= min(_FEWEST_FIGURES, len(others) + 1):
         unread = pd.to_numeric(pd.Series(texts), errors="coerce").isna()
         shown = texts[unread.argmax()]
+        # A code for a gap, such as Stata's ".", is the cause of the text and no example of it.
+        link = "such as" if _NUMBER.search(shown) else "beside"
         term = name if name.isidentifier() else f"Q({name!r})"
         raise ValueError(
-            f"Column {name!r} holds numbers as text, such as {shown!r}. Convert it with "
+            f"Column {name!r} holds numbers as text, {link} {shown!r}. Convert it with "
             "pandas.to_numeric or, for dates, pandas.to_datetime (read a Stata file with "
             f"convert_categoricals=False). If its values are categories, write C({term})."
         )

@@ -38,7 +38,7 @@ class FitWithoutData(Displayed):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues, bandwidth, constant, nobs, q
+    params, bse, tvalues, pvalues, bandwidth, constant, conventional, nobs, q
         As in the original results.
 
     References

@@ -17,7 +17,7 @@ from .tabulating import predictor_of
 State = dict[str, Any]
 
 ALPHAS = (0.001, 0.005, 0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.25, 0.32, 0.5)
-_ATTRIBUTES = ("nobs", "q", "params", "bse", "tvalues", "pvalues", "bandwidth", "constant")
+_ATTRIBUTES = "nobs q params bse tvalues pvalues bandwidth constant conventional".split()
 _MOST_COVARIANCES = 500  # coefficients, whose matrix grows with the square
 _REPORTS = ("kind", "members", "attributes", "limits", "covariance", "tables", "footnotes")
 _SUMMAND = ("sign", "ordered", "constants", "pieces", "boxes", "beta", "effects")

@@ -57,9 +57,10 @@ def of_component(estimand: Levels[Component], nulls: list[Null], search: SearchO
     freed = [widened(null, matrix[:, ~own]) for null in nulls]
     found, name = _sup(estimand, freed, search), estimand.design.names[0]
     fitted = np.column_stack([null.y - null.residuals for null in freed])
-    params = np.linalg.lstsq(matrix, fitted, rcond=1e-10)[0][own]
+    params, x = np.linalg.lstsq(matrix, fitted, rcond=1e-10)[0], found.on.inside.x
     middle = np.average(matrix[:, own], axis=0, weights=pilot.design.w)
-    curves = (pilot.splines.basis(axis, found.on.inside.x[:, 0]) - middle) @ params
+    curves = (pilot.splines.basis(axis, x[:, 0]) - middle) @ params[own]
+    curves += estimand.middle.moving_columns(x) @ params[pilot.linear]
     null = f"in {name}, {found.words.null}"
     words = HypothesisText(null, f"some other smooth function of {name}", "Sup test of a component")
     shown: dict[str, Array] = {} if freed[0].panel else {"null": curves.T}
