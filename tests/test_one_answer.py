@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import zipfile
 from itertools import pairwise
 
 import numpy as np
@@ -58,6 +59,22 @@ def test_a_component_holds_an_interacted_control_at_its_mean():
         assert fit.contrast({"x": x[1]}, {"x": x[0]}).params.iloc[0] == pytest.approx(change)
     assert component.corridor(rng=0).contains(lambda grid: 1 - grid["x"])
     assert component.corridor(derivative="x", rng=0).contains(-1)
+
+
+@pytest.mark.parametrize("product", ["x:z", "I(x * z)"])
+def test_a_file_of_format_3_still_predicts_at_the_mean_of_the_product(product, tmp_path):
+    data, x = people(), np.array([0.3, 1.7])
+    results = npqr.AdditiveMeanReg.from_formula("y ~ x", data, controls=f"z + {product}").fit()
+    results.save(tmp_path / "new")
+    with zipfile.ZipFile(tmp_path / "new") as new, zipfile.ZipFile(tmp_path / "old", "w") as old:
+        for name in set(new.namelist()) - {"npqr.json"}:
+            old.writestr(name, new.read(name))
+        old.writestr("npqr.json", json.dumps(json.loads(new.read("npqr.json")) | {"version": 3}))
+    loaded = npqr.load(tmp_path / "old")
+    means = results.params["z"] * data.z.mean() + results.params[product] * (data.x * data.z).mean()
+    expected = results.predict({"x": x, "z": 0}) + means
+    np.testing.assert_allclose(loaded.predict({"x": x}), expected)
+    np.testing.assert_allclose(loaded.component("x").predict({"x": x}), expected - loaded.constant)
 
 
 def test_a_jump_without_its_data_keeps_the_conventional_estimate(tmp_path):

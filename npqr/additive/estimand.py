@@ -19,6 +19,7 @@ from ..data.grid import points_at
 from ..data.table import ways_of
 from ..estimands.curves import ResponseCurve, supported
 from ..estimands.levels import Levels
+from ..formulas.scope import saved_before
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise, total
 from ..inference.request import LEVEL, EvaluationRequest
@@ -158,7 +159,8 @@ class Component(ResponseCurve):
         """With the controls that move with its variable, if there are any."""
         whole = self.pilot.design
         own = whole.expressions[self.axis].columns
-        if not (whole.control_names and whole.linear.needs(own).any()):
+        is_moved = bool(whole.control_names) and whole.linear.needs(own).any()
+        if not is_moved or saved_before(4, whole.scope):  # an older file predicts what it did
             return self
         parts = self.surface, self.estimate, self.offset, self.pilot, self.axis
         return InteractedComponent(self.design, *parts)

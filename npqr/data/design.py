@@ -19,7 +19,7 @@ from ..formulas.formula import Evaluated, Expression, Scope, label
 from ..formulas.gaps import dropped_for
 from ..formulas.labels import misspelt
 from ..formulas.matrix import Linear
-from ..formulas.scope import MEANS_KEY
+from ..formulas.scope import MEANS_KEY, saved_before
 from .effects import Effects, levels_at, looked_up
 from .table import dependent_column, ways_of, without_idle
 
@@ -286,6 +286,8 @@ class Design:
         present = {factor.code for factor in linear.factors} - absent
         matrix, notes = linear.encode(self.completed(frame), absent)
         averaged, matrix = ~linear.using(present)[1:], matrix[:, 1:]
+        if saved_before(4, self.scope):  # such a fit predicted at the mean of the product itself
+            averaged |= linear.needs(lacking)[1:]
         mixed, multipliers = linear.using(set(absent))[1:] & ~averaged, None
         if mixed.any():
             multipliers = matrix[:, mixed]
@@ -332,7 +334,7 @@ class Design:
         for factor in self.linear.factors:
             lacking = [name for name in factor.columns if name not in frame.columns]
             for name in lacking:
-                if len(lacking) == len(factor.columns):
+                if len(lacking) == len(factor.columns) or saved_before(4, self.scope):
                     found.setdefault(name, self.training[name].iloc[first].array)
                 else:
                     found[name] = self._mean_of(name, factor.name)
