@@ -177,7 +177,7 @@ def test_the_picture_tables_and_files(tmp_path):
     gap = curves[1].get_ydata()[0] - curves[0].get_ydata()[-1]
     assert gap == pytest.approx(found.conventional.iloc[1]) and found.plot(kind="effect").axes
     assert f"{found.bse.iloc[1]:.4f}" in summary_col([found[q] for q in found.q]).as_text()
-    assert built.fit(found.q, bandwidth=found.bandwidth).params.equals(found.params)
+    assert built.fit(found.q, bandwidth=found.bandwidth).conventional.equals(found.conventional)
     found.save(tmp_path / "jump.npqr")
     again = npqr.load(tmp_path / "jump.npqr")
     assert again.summary().as_text() == found.summary().as_text()

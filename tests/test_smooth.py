@@ -203,7 +203,7 @@ def test_naming_a_default_changes_nothing(kind):
             model.fit(**options)
     with pytest.raises(ValueError, match="estimator"):
         model.fit(
-            estimator="smooth", **{"method": "average"} if kind == "additive" else {"degree": 1}
+            estimator="smooth", **{"method": "average"} if kind == "additive" else {"degree": 2}
         )
 
 

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from npqr.hypotheses.windows.tests.stepped import a_shape_fits
 from scipy.optimize import linprog
 
 import npqr
 from npqr.hypotheses.curves import SHAPES
+from npqr.hypotheses.windows.stepped import a_shape_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::npqr.NpqrWarning")
 
