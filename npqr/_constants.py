@@ -64,7 +64,7 @@ COVARIATE_MASS = 0.4
 MOST_MAGNIFIED = 2.5
 # Controls that multiply a jump's variance by more than this are taken to span the jump.
 MOST_INFLATION = 3.0
-# The weight of a row's own curvature, beside the mean one, in the errors of controls.
+# The weight of a row's own curvature, beside the mean one, in the errors of a linear quantile.
 OWN_CURVATURE = 0.9
 # In a linear quantile fit, the most that noise in the rows' curvatures may add to a variance.
 CURVATURE_NOISE = 0.02

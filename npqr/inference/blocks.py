@@ -108,15 +108,11 @@ class Block:
         }
         return {k: limits for k, limits in found.items() if limits is not None}
 
-    def _ordered_variance(self, k: int) -> Array:
-        """The part of term k's variance for which order statistics stand."""
-        limits = self._order_limits[k]
-        return np.bincount(limits.estimate, limits.variance, len(self.where))
-
     @cached_property
     def ordered(self) -> Array:
-        """The like of all terms."""
-        return sum(map(self._ordered_variance, self._order_limits), np.zeros(len(self.where)))
+        """The part of each estimate's variance for which order statistics stand."""
+        parts = (limits.variance for limits in self._order_limits.values())
+        return sum(parts, np.zeros(len(self.where)))
 
     def with_order_limits(self, shift: Array, t: Array) -> Array:
         """The shift, with those parts replaced. The parts add in squares (Zou and Donner, 2008)."""
@@ -132,7 +128,7 @@ class Block:
         variance = self.variances[k]
         if self.clustered or k not in self._order_limits:
             return variance.uncertainty
-        left = 1 - np.minimum(_over(self._ordered_variance(k), variance.value), 1)
+        left = 1 - np.minimum(_over(self._order_limits[k].variance, variance.value), 1)
         return variance.uncertainty * left**2
 
     @cached_property

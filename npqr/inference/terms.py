@@ -33,6 +33,7 @@ class Signs(NamedTuple):
     """The rows of a linear quantile fit, whose scores are their residuals' signs."""
 
     q: float
+    w: Array
     residuals: Array
     density: Array
 

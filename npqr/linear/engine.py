@@ -127,7 +127,9 @@ class LinearSolution:
         columns, share = problem._kept_columns(), problem.fitted_share
         scores = linear_scores(self.loss, columns, self.residuals, problem.w, share)
         if self.loss.interpolates:
-            scores = scores._replace(signs=Signs(self.loss.q, self.residuals, scores.curvature))
+            scores = scores._replace(
+                signs=Signs(self.loss.q, problem.w, self.residuals, scores.curvature)
+            )
         if problem.dummies is None:
             return scores
         restored = problem.dummies.leverage_correction(problem.w, problem.clusters, self.loss)

@@ -10,7 +10,7 @@ from ..core.sample import effective_size, order_statistic
 from .sandwich import Scores
 
 _SCALE_FLOOR = 0.1  # of the median size, added before taking logarithms
-_SCALE_TRIM = 0.02  # the share of the fitted scales that is pulled in at each end
+_SCALE_TRIM = 4  # the number of fitted scales that are pulled in at each end
 
 
 def residual_scale(columns: Array, residuals: Array, w: Array) -> Array:
@@ -32,7 +32,8 @@ def residual_scale(columns: Array, residuals: Array, w: Array) -> Array:
     fitted = centred @ (inverse @ ((w * logs) @ centred / units) / units)
     by_chance = np.isfinite(units).sum() * (w @ logs**2) / effective_size(w)
     fitted *= max(1 - by_chance / max(w @ fitted**2, 1e-300), 0.0)
-    ends = order_statistic(fitted, _SCALE_TRIM), -order_statistic(-fitted, _SCALE_TRIM)
+    trim = min(_SCALE_TRIM / len(w), 0.1)
+    ends = order_statistic(fitted, trim), -order_statistic(-fitted, trim)
     return np.exp(fitted.clip(*ends))
 
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import _constants
 from .._types import Array
 from ..core.dummies import Dummies, whiten
+from ..core.losses import Loss
 from ..inference.influence import Influence, noise
 from ..inference.request import EvaluationRequest
 from ..inference.terms import InfluenceTerm, Signs
 from ..linear.absorbed import Within
+from ..linear.powell import linear_scores
 from ..linear.sandwich import Scores, coefficient_errors
 from .influence import LocalInfluence
 from .partial import net_of_curve
@@ -39,38 +40,39 @@ def control_errors(
     n, p = z.shape
     # A plane in x stands in for the curve's share of each cluster's leverage.
     design = np.ones((n, p + 1 + cells[0].working.sample.d))
-    w, scores, curvature, residuals = np.zeros((4, n))
-    loss = cells[0].working.loss
-    leverage = _leverage(z) if loss.interpolates else np.zeros(n)
+    w, residuals, sd = np.zeros((3, n))
     for cell in cells:
-        curve = cell.working
-        own = curve.sample.rows
-        # A small floor keeps a control whose few rows all lie far from the curve identified.
-        # And a row that draws a quantile to itself says nothing of the density there.
-        trust = _constants.OWN_CURVATURE * (1 - leverage[own])
-        shrunk = trust * cell.noise.slopes.own + (1 - trust) * cell.noise.slopes.own.mean()
-        gains = cell.gains[curve.bins.index]
-        gains = np.maximum(gains, 0.5 * gains.mean())
-        curvature[own], residuals[own] = shrunk / gains, curve.left_out * gains
+        curve, gains = cell.working, cell.gains[cell.working.bins.index]
+        own, gains = curve.sample.rows, np.maximum(gains, 0.5 * gains.mean())
+        w[own] = curve.sample.w * curve.sample.mass
+        residuals[own], sd[own] = curve.left_out * gains, cell.noise.sd * gains
+    loss = cells[0].working.loss
+    scores, curvature = loss.score(residuals), _curvature(loss, z, residuals, sd, w)
+    for cell in cells:
+        curve, own = cell.working, cell.working.sample.rows
         design[own, :p] = net_of_curve(curve, z[own], curvature[own] / curvature[own].mean())
         design[own, p + 1 :] = curve.sample.x.T
-        w[own] = curve.sample.w * curve.sample.mass
-        scores[own] = curve.loss.score(curve.left_out)
     if window is not None:
         w *= window.weights
         root = np.sqrt(w * curvature)[window.inside, None]
         near = z[window.inside]
         explained = np.linalg.lstsq(root * window.polynomials, root * near, rcond=None)[0]
         design[window.inside, :p] = near - window.polynomials @ explained
-    signs = Signs(loss.q, residuals, curvature) if loss.interpolates else None
+    signs = Signs(loss.q, w, residuals, curvature) if loss.interpolates else None
     found = coefficient_errors(design, Scores(rows, w, scores, curvature, signs=signs))
     return found.take(np.arange(p))
 
 
-def _leverage(z: Array) -> Array:
-    basis = z - z.mean(axis=0)
-    whiten(basis, np.ones(len(z)))
-    return np.minimum(np.einsum("ij,ij->i", basis, basis), 1.0)
+def _curvature(loss: Loss, z: Array, residuals: Array, sd: Array, w: Array) -> Array:
+    """A linear fit's, for noise whose size follows `sd` along the curve, and the controls too."""
+    count, units = z.shape[1], sd**loss.curvature_units
+    standard = residuals / units
+    if loss.interpolates:  # each control draws a row to the fit, though not exactly onto it
+        basis = z - z.mean(axis=0)
+        whiten(basis, np.ones(len(z)))
+        leverage = np.einsum("ij,ij->i", basis, basis) + 1e-300
+        standard[np.argpartition(np.abs(standard) / leverage, count)[:count]] = 0.0
+    return linear_scores(loss, z, standard, w, count / len(z)).curvature / units
 
 
 def panel_scores(cells: list[LocalInfluence], rows: Array) -> Scores:
@@ -87,7 +89,7 @@ def panel_scores(cells: list[LocalInfluence], rows: Array) -> Scores:
         scores[inside] = curve.loss.score(curve.fitted_residuals)
         curvature[inside] = noise.slopes.own
     loss = cells[0].working.loss
-    signs = Signs(loss.q, residuals, curvature) if loss.interpolates else None
+    signs = Signs(loss.q, w, residuals, curvature) if loss.interpolates else None
     return Scores(rows, w, scores, curvature, restored, signs)
 
 
