@@ -57,6 +57,18 @@ class Counterfactual(Distribution):
         return self.control_before.means + self.control_after.means + self.treated_before.means
 
     @cached_property
+    def unplaced(self) -> Array:
+        """The treated who began outside the controls' support, whose change nobody shows."""
+        controls, treated = self.control_before.y, self.treated_before
+        return np.array([treated.y < controls.min(), treated.y > controls.max()]) @ treated.shares
+
+    @property
+    def has_mean(self) -> Array:
+        """A few lie outside by chance, however alike the groups are."""
+        chance = self.unplaced.sum() <= _MOST_BEYOND + _BY_CHANCE / self.control_before.size
+        return chance | (self.unplaced == 0)
+
+    @cached_property
     def _earlier(self) -> Array:
         """Both groups' earlier outcomes, after one that lies below them all."""
         return np.r_[-np.inf, np.union1d(self.control_before.y, self.treated_before.y)]
@@ -152,15 +164,15 @@ class Changes(FormulaDesign):
         return min(cell.size for cell in self.cells)
 
     def _unmatched(self) -> list[NpqrWarning]:
-        controls, _, treated, _ = self.cells
-        under = treated.shares @ (treated.y < controls.y.min())
-        over = treated.shares @ (treated.y > controls.y.max())
-        if under + over <= _MOST_BEYOND + _BY_CHANCE / controls.size:
+        counterfactual = self.arms[1]
+        if counterfactual.has_mean.all():
             return []
+        under, over = counterfactual.unplaced
         message = (
             f"Before the treatment, {under:.0%} of the treated group lay below all the controls "
             f"and {over:.0%} above, outside their support. The effect is not identified at "
-            f"quantiles outside {under:.2g} to {1 - over:.2g}, nor for the mean or an expectile."
+            f"quantiles outside {under:.2g} to {1 - over:.2g}, nor for the mean or an expectile: "
+            "there the estimate is only a bound, and the interval is open on its other side."
         )
         return [SupportWarning(message)]
 

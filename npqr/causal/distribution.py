@@ -9,9 +9,12 @@ from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
 
+from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
+from ..core.kernels import GAUSSIAN
 from ..core.sample import effective_size, spread
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
@@ -21,6 +24,7 @@ from ..inference.terms import InfluenceTerm, RowMean, Steps, explicit
 # Takes a column of outcomes, and gives a column for each of several functions of the outcome.
 Functions = Callable[[Array], Array]
 
+_BY_CHANCE = 2.5  # standard errors between a short secant and a long one
 _COMPARED = 100  # quantiles of each distribution at which two are compared
 _AT_ONCE = 10  # and how many of those have their rows' influence in memory together
 
@@ -47,6 +51,16 @@ class Distribution(ABC):
     @abstractmethod
     def means(self) -> list[RowMean]:
         """The groups of rows whose means it is made of."""
+
+    @property
+    def unplaced(self) -> Array:
+        """The shares that are known only to lie below all its outcomes, and above them."""
+        return np.zeros(2)
+
+    @property
+    def has_mean(self) -> Array:
+        """Whether the mean is bounded from below, and from above."""
+        return np.ones(2, bool)
 
     @cached_property
     def masses(self) -> Array:
@@ -100,15 +114,53 @@ class Distribution(ABC):
         """A quantile's limits are those of F, inverted, so they need no density.
 
         That is valid at mass points too (Chernozhukov, Fernández-Val, Melly and Wüthrich, 2020).
-        The slope of Q over two standard errors of F serves only to size the term.
+        The slope of Q over two standard errors of F then serves only to size the term. Where Q is
+        plainly smooth, its steps are noise that would only lengthen the limits of a difference,
+        and a longer secant takes their place.
         """
         _, influence = self.expectations(partial(self._reached, levels))
-        step = np.maximum(2 * np.linalg.norm(influence, axis=0), 1e-9)
-        slope = (self.moved(levels, step) - self.moved(levels, -step)) / (2 * step)
-        count = min(effective_size(mean.shares) for mean in self.means)
-        source = explicit(-influence, self.means, reach_of(levels, count, self._open_ends))
+        se = np.maximum(np.linalg.norm(influence, axis=0), 5e-10)
+        slope = (self.moved(levels, 2 * se) - self.moved(levels, -2 * se)) / (4 * se)
+        source = explicit(-influence, self.means, self._reach(levels, se))
+        smooth, secant = self._smooth_slopes(levels, se)
+        slope = np.where(smooth, secant, slope)
         term = InfluenceTerm(source, np.diag(slope), steps=Steps.of(self, levels, slope))
-        return Influence.of(self.quantile_function(levels), term)
+        found = Influence.of(self.quantile_function(levels), term)
+        straight, stepped = np.flatnonzero(smooth), np.flatnonzero(~smooth)
+        if not len(straight):
+            return found
+        if not len(stepped):
+            return found.linearised()
+        parts = [found.take(straight).linearised(), found.take(stepped)]
+        return Influence.stack(parts, [straight, stepped])
+
+    def _smooth_slopes(self, levels: Array, se: Array) -> tuple[Array, Array]:
+        """Where Q has many distinct values that lie along one slope, and that slope.
+
+        It is Siddiqui's (1960) difference quotient, on the axis of normal scores.
+        """
+        variance, z = levels * (1 - levels), ndtri(levels)
+        rows, height = variance / se**2, GAUSSIAN(z)
+        step = np.sqrt(variance) / height * rows**-0.2
+        low, high = (self.quantile_function(ndtr(z + side * step)) for side in (-1, 1))
+        secant = (high - low) / (2 * step * height)
+        smooth = rows * variance >= _constants.FEW_BEYOND
+        near = 2 * se * rows  # rows between the quantile and each limit
+        for shift in (-2 * se, 2 * se):
+            distinct = np.abs(
+                np.diff(np.searchsorted(self.cdf[1], [levels, levels + shift]), axis=0)
+            )
+            gap = np.abs(self.moved(levels, shift) / shift - secant)
+            smooth &= (distinct[0] > near / 2) & (gap * np.sqrt(near) < _BY_CHANCE * secant)
+        return smooth, secant
+
+    def _reach(self, levels: Array, se: Array) -> Array:
+        """A limit is infinite where the rows run out, or where it reaches an unplaced share."""
+        count = min(effective_size(mean.shares) for mean in self.means)
+        unplaced = self.unplaced[:, None]
+        room = np.maximum([levels, 1 - levels] - unplaced, 0) / se
+        placed = np.where(unplaced > 0, room, np.inf)
+        return np.minimum(reach_of(levels, count, self._open_ends), placed)
 
     def expectiles(self, levels: Array) -> Influence:
         """The expectile solves ``e = E[Y] + (2 q - 1) E|Y - e|`` (Newey and Powell, 1987).
@@ -117,14 +169,17 @@ class Distribution(ABC):
         """
         mean, influence = self.mean
         tilts = 2 * levels - 1
+        reach = np.where(self.has_mean, np.inf, 0.0)[:, None]
         if not tilts.any():
-            return Influence.of_rows(mean, influence, self.means)
+            return Influence.of(
+                mean, InfluenceTerm(explicit(influence, self.means, reach), np.eye(1))
+            )
         values, masses = self.cdf[0], self.masses
         expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
         influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
         slopes = 1 - tilts * (2 * self.below(expectiles) - 1)
         return Influence.of(
-            expectiles, InfluenceTerm(explicit(influence, self.means), np.diag(1 / slopes))
+            expectiles, InfluenceTerm(explicit(influence, self.means, reach), np.diag(1 / slopes))
         )
 
     def _from_mean(self, deviations: Array, masses: Array, tilt: float) -> float:

@@ -17,6 +17,7 @@ from .kernels import QUARTIC
 from .sample import Sample, heavy_values, spread
 
 _KNOTS = 2000
+_OUTERMOST, _TAIL = 2, 12  # rows at each end that set no limit, and those that show the trend
 
 
 def evenly(turns: Array) -> Array:
@@ -110,6 +111,38 @@ class Untied(StepMap):
         """The observed values that untied ones stand for."""
         nearest = self._midpoints.searchsorted(values, "right")
         return self.observed[nearest] + (values - values.clip(*self._open_range))
+
+    def moved(self, centre: Array, shift: Array) -> Array:
+        """A limit that reaches the last few rows follows the tail's trend, and not their luck."""
+        found = super().moved(centre, shift)
+        if self._trend is None:
+            return found
+        trend = np.interp(centre + shift, *self._trend) - np.interp(centre, *self._trend)
+        low, high = self.untied[[_OUTERMOST, -1 - _OUTERMOST]]
+        outwards = np.where(shift > 0, centre + shift > high, centre + shift < low)
+        is_open = np.where(shift > 0, self._smooth_ends[1], self._smooth_ends[0])
+        tamed = outwards & is_open & (np.abs(trend) < np.abs(found))
+        return np.where(tamed, trend, found)
+
+    @cached_property
+    def _smooth_ends(self) -> list[bool]:
+        """Whether each tail has distinct values enough to show a trend."""
+        tails = self.observed[:_TAIL], self.observed[-_TAIL:]
+        return [len(np.unique(tail)) > 0.75 * _TAIL for tail in tails]
+
+    @cached_property
+    def _trend(self) -> tuple[Array, Array] | None:
+        """Knots of `back`, with straight lines in place of the outermost rows and beyond."""
+        if len(self.untied) < 4 * _TAIL or not any(self._smooth_ends):
+            return None
+        knots, values = self.untied[_OUTERMOST:-_OUTERMOST], self.observed[_OUTERMOST:-_OUTERMOST]
+        far, inner = 1e6 * self.unit, _TAIL - _OUTERMOST
+        low, high = (
+            (values[a] - values[b]) / (knots[a] - knots[b])
+            for a, b in ((0, inner), (-1, -1 - inner))
+        )
+        knots = np.r_[knots[0] - far, knots, knots[-1] + far]
+        return knots, np.r_[values[0] - far * low, values, values[-1] + far * high]
 
     @cached_property
     def _midpoints(self) -> Array:

@@ -96,7 +96,8 @@ class Block:
         reach = np.tile(np.where(unbounded, 0.0, np.inf), (2, 1))
         for k, term in enumerate(self.terms):
             if (own := term_reach(term)) is not None:
-                reach = np.where(self._matters(k), np.minimum(reach, own), reach)
+                whole = bool(term.source.means)  # an arm of a design is no small part of it
+                reach = np.where(whole | self._matters(k), np.minimum(reach, own), reach)
         return reach
 
     @cached_property
