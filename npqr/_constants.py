@@ -33,6 +33,10 @@ JUMP_BIAS_WEIGHT = 2.0
 
 # ---- No study varies the rest.
 
+# Residuals that jump by so many standard errors more than noise's largest jump show a break,
+PLAIN_BREAK = 0.6
+# and this share of the jump joins the standard error near it.
+BREAK_ERROR = 0.4
 # The share of the band's bandwidth that a slope's band takes.
 SLOPE_SHARE = 0.88
 # Beyond this many errors' worth of rows pinned by controls or effects, the exact band is used.

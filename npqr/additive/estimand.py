@@ -102,7 +102,8 @@ class Component(ResponseCurve):
         if not self.surface.smooths:
             return self._local
         splines = len(self.pilot.params) / self.design.n
-        return OneStepInfluence.of(self._local, self.surface.smooths[0], splines)
+        dependent = self.surface.setting.dependent
+        return OneStepInfluence.of(self._local, self.surface.smooths[0], dependent, splines)
 
     @property
     def pointwise_cells(self) -> list[LocalInfluence]:

@@ -226,15 +226,6 @@ def long_tail(estimand: CurveEstimand) -> list[NpqrWarning]:
     return [note for c in smooth for note in long_tailed(c.noise.scores, c.curve.loss)][:1]
 
 
-def flattened(estimand: CurveEstimand) -> list[NpqrWarning]:
-    cells = estimand.pointwise_cells
-    message = (
-        "In places the quantile bends faster than its few rows can follow, and a corridor may miss "
-        "a sharp peak there. That of estimator='exact' is wider, and safer."
-    )
-    return [SmallSampleWarning(message)] * any(cell.flattens for cell in cells)
-
-
 def thin_windows(thin: Array) -> list[NpqrWarning]:
     message = (
         f"{thin.sum()} of {len(thin)} points have too few rows near them for this quantile or "

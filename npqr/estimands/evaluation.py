@@ -102,7 +102,6 @@ class OnGrid:
     def band(self) -> Band:
         errors = self.estimand.errors(self.inside, self.derivative)
         found = cautions.lopsided_clusters(self.estimand, errors.degrees_of_freedom)
-        found += cautions.flattened(self.estimand)
         self.notes.extend(announce(found))
         if self.derivative.order:
             return Band(self.estimate, errors)

@@ -19,6 +19,7 @@ _WIDEST = 2.0  # times the range: the fit is then all but a global polynomial
 _RUNG = 0.28  # in log bandwidth
 _WARMTH = 2.0  # risks are on the scale of a chi-square, so the weights are a likelihood
 _MOST_PASSES = 6
+_STRAY = 0.05  # of the rows at a typical row's value; and of all rows, for the strays together
 _GAP_FACTORS = (1.0, 2.0, 4.0, 8.0)
 _MAGNIFIED_PER_VARIABLE = 1.3  # about the sum of a local quadratic's absolute weights, in even rows
 _THINNED_FROM, _THINNING = 60_000, 15
@@ -72,10 +73,22 @@ def narrowest(sample: Sample, smoother: Smoother) -> Array:
     return 1.25 * np.maximum(sample.memo[key], span * sample.grain) * smoother.kernel.relative_width
 
 
+def _usual_values(column: Array, span: int) -> Array:
+    """The distinct values, less a few strays between the common ones, as fractions among integers.
+
+    A polynomial that needs the strays to be identified rests on their few rows alone.
+    """
+    levels, counts = np.unique(column, return_counts=True)
+    common = counts >= _STRAY * np.median(np.repeat(counts, counts))
+    if common.sum() > span + 1 and counts[~common].sum() <= _STRAY * len(column):
+        return levels[common]
+    return levels
+
+
 def _gap(column: Array, span: int) -> float:
     """The usual distance to the `span`-th next distinct value; zero if there is none."""
     ordered = np.sort(thin(column))
-    levels = np.unique(ordered)
+    levels = _usual_values(ordered, span)
     low, high = ordered[[len(ordered) // 10, -1 - len(ordered) // 10]]
     central = levels[(levels >= low) & (levels <= high)]
     levels = central if len(central) > span else levels

@@ -18,7 +18,7 @@ from ..core.smoother import Smoother
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
-from ..inference.terms import InfluenceTerm, ScoreSums, Steps
+from ..inference.terms import InfluenceTerm, ScoreSums, Steps, sum_of_given
 from .bandwidth import across_gaps, for_inference, narrowest, past_mass_points, reference
 from .curve import Curve
 from .noise import Noise, estimate_noise
@@ -102,11 +102,6 @@ class LocalInfluence:
             return long
         nearby = level.fit(bins.sample.with_response(short), Mean(0.5), bins.points, h)[0][:, 0]
         return np.where(nearby > _constants.STEEPER * long, nearby, long)
-
-    @cached_property
-    def flattens(self) -> bool:
-        """Whether the limits' window is known to be too wide for the curve."""
-        return False
 
     def _plans(self, derivative: EvaluationRequest) -> list[LocalFitSpec]:
         working, (axis, order, h, averaged, given) = self.working, derivative
@@ -245,7 +240,8 @@ class LocalInfluence:
         """From the working response's units to the response's own; a slope's centre is in those."""
         untied = self.curve.untied
         if untied is None:
-            return Influence.of(centre, replace(term, unseen=self._unseen(term.loading)))
+            unseen = sum_of_given([term.unseen, self._unseen(term.loading)])
+            return Influence.of(centre, replace(term, unseen=unseen))
         if order:
             return Influence.of(centre, replace(term, loading=term.loading * self.gains))
         squares = term.loading**2 + 1e-300

@@ -73,6 +73,11 @@ class SmoothingProblem:
         return self.rule in ("auto", "cv") and bool(self.design.variables)
 
     @property
+    def dependent(self) -> bool:
+        """Whether rows go together, in clusters or in time."""
+        return self.serial or self.design.groups is not None
+
+    @property
     def dependence(self) -> Dependence | None:
         """How the rows go together, if the design cannot tell."""
         return None
@@ -81,7 +86,7 @@ class SmoothingProblem:
         return rows if self.rows is None else self.rows[rows]
 
     def _design_effect(self, inflation: float, curve: Curve) -> float:
-        if not self.serial and self.design.groups is None:
+        if not self.dependent:
             return inflation
         local = LocalInfluence(curve, curve.sample.rows, False)
         scores = partial(scores_by_row, self.design.n, [local])
@@ -191,7 +196,10 @@ class LevelFit:
         """What gives the errors of values and slopes. Sums of them rest on `cells`."""
         if not self.smooths:
             return self.exact_influence
-        return list(map(OneStepInfluence.of, self.exact_influence, self.smooths))
+        cells = zip(self.exact_influence, self.smooths, strict=True)
+        return [
+            OneStepInfluence.of(exact, smooth, self.setting.dependent) for exact, smooth in cells
+        ]
 
     def bin_shares(self, cell: int) -> list[Any]:
         """For each way of clustering, the clusters' shares of a cell's coarse bins."""

@@ -9,18 +9,21 @@ import numpy as np
 from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
-from ..core.losses import Loss
+from ..core.losses import Loss, Mean
+from ..core.sample import order_statistic
 from ..core.smoother import Smoother
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
+from ..inference.terms import InfluenceTerm
 from . import bandwidth as rules
 from .blend import QUADRATIC_WIDTH, SmoothCurve
+from .breaks import Breaks, Misfit, normal_scores
 from .influence import LocalInfluence
 from .noise import Noise, estimate_noise
 from .pilot import Pilot, Weighting
 from .varying import VaryingWindow
 
-_PROBES = 50
+_CENTRING = 2.5  # times the band's window
 
 
 def bias_allowance(loss: Loss) -> float:
@@ -39,10 +42,13 @@ class OneStepInfluence(LocalInfluence):
     """
 
     fit: SmoothCurve = field(kw_only=True)
+    dependent: bool = field(kw_only=True)  # whether rows go together, in clusters or in time
     one_step = True
 
     @classmethod
-    def of(cls, exact: LocalInfluence, fit: SmoothCurve, splines: float = 0.0) -> LocalInfluence:
+    def of(
+        cls, exact: LocalInfluence, fit: SmoothCurve, dependent: bool, splines: float = 0.0
+    ) -> LocalInfluence:
         """Or `exact`, where one step cannot be trusted. `splines` is an additive fit's per row.
 
         A linear quantile fit passes through a row for each coefficient. Those rows all fall on one
@@ -52,7 +58,7 @@ class OneStepInfluence(LocalInfluence):
         if curve.loss.interpolates and pinned * curve.sample.size**0.4 > _constants.MOST_PINNED:
             return exact
         restored = (1 + bias_allowance(curve.loss)) * exact.restored
-        return cls(curve, exact.rows, True, exact.fitted, restored, fit=fit)
+        return cls(curve, exact.rows, True, exact.fitted, restored, fit=fit, dependent=dependent)
 
     @cached_property
     def h(self) -> Array:
@@ -92,20 +98,45 @@ class OneStepInfluence(LocalInfluence):
         pilot, fewest = self.working, self._fewest_rows
         return replace(Weighting.of(pilot).window(pilot, pilot.h, fewest), degree=2)
 
-    @cached_property
-    def flattens(self) -> bool:
-        """Whether the band's window moves the smooth curve itself by over a standard error.
+    def _smoothed(self, values: Array, h: Array) -> Array:
+        """Each bin's value, after the band's local polynomial in these windows."""
+        bins, smoother = self.working.bins, self.interval_smoother
+        fit = smoother.fit(bins.sample.with_response(values), Mean(0.5), bins.points, h)[0][:, 0]
+        return np.where(np.isnan(fit), values, fit)
 
-        That happens where a quantile's window has had to outgrow a peak, for want of rows.
+    def _misfit(self, h: Array) -> Misfit:
+        """That of the rows about the curve, as windows of bandwidths h would smooth it.
+
+        The residuals are centred in wider ones: about an outer quantile, a change in the noise's
+        scale would look like a break.
         """
-        pilot, bins = self.working, self.working.bins
-        if not pilot.loss.bounded_score or not pilot.residuals.any():
-            return False
-        inside = np.flatnonzero(rules.central(pilot.sample, bins.points))
-        inside = inside[:: len(inside) // _PROBES + 1]
-        weights = self.weights(bins.points[inside], self._plans(LEVEL))
-        se = np.sqrt(weights**2 @ bins.variance_of_mean(self.noise.sd**2))
-        return bool((np.abs(weights @ pilot.values - pilot.values[inside]) > se).any())
+        pilot, bins, scale = self.working, self.working.bins, self.noise.slopes.scale
+        standard = pilot.residuals / scale
+        tamed = standard.clip(order_statistic(standard, 0.05), order_statistic(standard, 0.95))
+        centre = self._smoothed(bins.mean(scale * tamed), _CENTRING * h)
+        centre += self._smoothed(pilot.values, h)
+        residuals = pilot.residuals + bins.at_rows(pilot.values - centre)
+        scores = normal_scores(residuals / scale)
+        return Misfit(bins.mean(residuals), bins.mean(scores), bins.inverse_size)
+
+    @cached_property
+    def _breaks(self) -> Breaks:
+        bins, (plan,) = self.working.bins, self._plans(LEVEL)
+        h = self._windows(bins.points, plan)
+        reach = h / plan.smoother.kernel.relative_width
+        return Breaks.of(bins.sample, reach, self._misfit(h), self.dependent)
+
+    def _with_bias(self, term: InfluenceTerm, points: Array) -> InfluenceTerm:
+        """With what the window does to the smooth curve itself, and the doubt near any break."""
+        own = self.fit.blend.polynomials(points)[0][:, 0]
+        term = replace(term, bias=own - term.loading @ self.working.values)
+        if not len(self._breaks.places):
+            return term
+        (plan,) = self._plans(LEVEL)
+        reach = self._windows(points, plan) / plan.smoother.kernel.relative_width
+        error = self._breaks.error(points, reach)
+        size = np.maximum(np.linalg.norm(term.loading, axis=1), 1e-300)
+        return replace(term, unseen=term.loading * (error / size)[:, None])
 
     def _plans(self, derivative: EvaluationRequest) -> list[LocalFitSpec]:
         sample, (axis, order, *_) = self.working.sample, derivative
@@ -126,7 +157,6 @@ class OneStepInfluence(LocalInfluence):
             response = self.fit.in_units(values) + self.gains * self._steps
         else:
             response = values + self._steps
-        if not derivative.order and self.flattens:
-            own = self.fit.blend.polynomials(points)[0][:, 0]
-            term = replace(term, bias=own - term.loading @ values)
+        if not derivative.order:
+            term = self._with_bias(term, points)
         return self._in_units(term.loading @ response, term, derivative.order)

@@ -17,6 +17,7 @@ from ..inference.terms import InfluenceTerm, ScoreSums, Totals
 from ..inference.units import Units
 from ..local import bandwidth as rules
 from ..local.blend import QUADRATIC_WIDTH
+from ..local.breaks import Misfit
 from ..local.curve import Curve
 from ..local.influence import LocalInfluence
 from ..local.one_step import OneStepInfluence
@@ -151,6 +152,8 @@ class SummedBlend(SummedCell, OneStepInfluence):
         rows = max(own.rows, self._fewest_rows)
         return replace(VaryingWindow.about(own.bins, own.kernel, self.working.h, rows), degree=2)
 
-    @cached_property
-    def flattens(self) -> bool:
-        return False
+    def _misfit(self, h: Array) -> Misfit:
+        """The bins have rows enough for their means to serve as scores."""
+        residuals = self.binned.response - self._smoothed(self.binned.fitted, h)
+        variances = np.asarray(sparse.csr_array(self.binned.totals).power(2).sum(axis=0)).ravel()
+        return Misfit(residuals, residuals, variances)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,10 +83,9 @@ class SummedSurface(LevelFit):
     @cached_property
     def pointwise(self) -> Sequence[LocalInfluence]:
         wider = 1 + bias_allowance(self.loss)
+        blend = partial(SummedBlend, dependent=not self.setting.whole.rows)
         return [
-            SummedBlend(
-                curve, curve.sample.rows, True, 0.0, wider, fit=smooth, **self._sums_of(cell)
-            )
+            blend(curve, curve.sample.rows, True, 0.0, wider, fit=smooth, **self._sums_of(cell))
             for cell, (curve, smooth) in enumerate(zip(self.curves, self.smooths, strict=True))
         ]
 
