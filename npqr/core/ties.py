@@ -61,6 +61,14 @@ class StepMap:
         """The slope of `back`, from a step below the centre to a step above it."""
         return (self.moved(centre, step) - self.moved(centre, -step)) / (2 * step)
 
+    def step_lengths(self, fitted: Array, margin: float) -> Array:
+        """The length of the step that each value lies on; zero if it runs out of the `margin`."""
+        knots = np.linspace(fitted.min() - margin, fitted.max() + margin, _KNOTS)
+        ends = knots[1:][np.diff(self.back(knots)) != 0]
+        if len(ends) < 2:
+            return np.zeros(len(fitted))
+        return np.r_[0, np.diff(ends), 0][ends.searchsorted(fitted)]
+
     def rounded_steps(self, fitted: Array, width: float) -> tuple[Array, Array]:
         """Knots about the fitted values, and `back` there, averaged over `width` either way.
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from .. import _constants
 from .._lazy import cached_property
@@ -22,8 +23,6 @@ from .influence import LocalInfluence
 from .noise import Noise, estimate_noise
 from .pilot import Pilot, Weighting
 from .varying import VaryingWindow
-
-_CENTRING = 2.5  # times the band's window
 
 
 def bias_allowance(loss: Loss) -> float:
@@ -98,38 +97,51 @@ class OneStepInfluence(LocalInfluence):
         pilot, fewest = self.working, self._fewest_rows
         return replace(Weighting.of(pilot).window(pilot, pilot.h, fewest), degree=2)
 
-    def _smoothed(self, values: Array, h: Array) -> Array:
-        """Each bin's value, after the band's local polynomial in these windows."""
-        bins, smoother = self.working.bins, self.interval_smoother
-        fit = smoother.fit(bins.sample.with_response(values), Mean(0.5), bins.points, h)[0][:, 0]
-        return np.where(np.isnan(fit), values, fit)
+    def _misfit(self, smoothed: Array) -> Misfit:
+        """That of the rows about the curve, once the band's window has `smoothed` it.
 
-    def _misfit(self, h: Array) -> Misfit:
-        """That of the rows about the curve, as windows of bandwidths h would smooth it.
-
-        The residuals are centred in wider ones: about an outer quantile, a change in the noise's
-        scale would look like a break.
+        Residuals are taken from the noise's middle: about an outer quantile, a change in its scale
+        would look like a break.
         """
         pilot, bins, scale = self.working, self.working.bins, self.noise.slopes.scale
-        standard = pilot.residuals / scale
-        tamed = standard.clip(order_statistic(standard, 0.05), order_statistic(standard, 0.95))
-        centre = self._smoothed(bins.mean(scale * tamed), _CENTRING * h)
-        centre += self._smoothed(pilot.values, h)
-        residuals = pilot.residuals + bins.at_rows(pilot.values - centre)
-        scores = normal_scores(residuals / scale)
-        return Misfit(bins.mean(residuals), bins.mean(scores), bins.inverse_size)
+        standard = (pilot.residuals + bins.at_rows(pilot.values - smoothed)) / scale
+        standard -= order_statistic(standard, 0.5)
+        scores = normal_scores(standard)
+        return Misfit(bins.mean(scale * standard), bins.mean(scores), bins.inverse_size)
 
     @cached_property
     def _breaks(self) -> Breaks:
         bins, (plan,) = self.working.bins, self._plans(LEVEL)
-        h = self._windows(bins.points, plan)
+        h, curve = self._windows(bins.points, plan), bins.sample.with_response(self.working.values)
+        smoothed = plan.smoother.fit(curve, Mean(0.5), bins.points, h)[0][:, 0]
+        misfit = self._misfit(np.where(np.isnan(smoothed), curve.y, smoothed))
         reach = h / plan.smoother.kernel.relative_width
-        return Breaks.of(bins.sample, reach, self._misfit(h), self.dependent)
+        return Breaks.of(bins.sample, reach, misfit, self.dependent)
+
+    def _stair_bias(self, loading: Array) -> Array | float:
+        """What a window that spans a tied quantile's steps takes from the limit on its inner side.
+
+        Untying joins the distribution function's values by straight lines. It is right at the ends
+        of a step of length a, but on average moves a quantile outwards by ``a**2 |f' / f| / 12``.
+        The ratio f' / f is taken from a normal law with the noise's density.
+        """
+        untied, loss = self.curve.untied, self.curve.loss
+        if untied is None:
+            return 0.0
+        fitted, sd = self._fitted_and_sd
+        lengths = untied.step_lengths(fitted, 3 * np.median(sd))
+        outwards = lengths**2 / 12 * ndtri(loss.q) * np.sqrt(loss.normal_variance) / sd
+        shares = loading**2 + 1e-300
+        shares /= shares.sum(axis=1, keepdims=True)
+        spanned = 12 * (shares * (fitted - (shares @ fitted)[:, None]) ** 2).sum(axis=1)
+        whole_steps = np.minimum(spanned / (shares @ lengths**2 + 1e-300), 1.0)
+        return -whole_steps * (shares @ outwards.clip(-lengths / 2, lengths / 2))
 
     def _with_bias(self, term: InfluenceTerm, points: Array) -> InfluenceTerm:
         """With what the window does to the smooth curve itself, and the doubt near any break."""
         own = self.fit.blend.polynomials(points)[0][:, 0]
-        term = replace(term, bias=own - term.loading @ self.working.values)
+        flattening = own - term.loading @ self.working.values
+        term = replace(term, bias=flattening + self._stair_bias(term.loading))
         if not len(self._breaks.places):
             return term
         (plan,) = self._plans(LEVEL)

@@ -152,8 +152,8 @@ class SummedBlend(SummedCell, OneStepInfluence):
         rows = max(own.rows, self._fewest_rows)
         return replace(VaryingWindow.about(own.bins, own.kernel, self.working.h, rows), degree=2)
 
-    def _misfit(self, h: Array) -> Misfit:
+    def _misfit(self, smoothed: Array) -> Misfit:
         """The bins have rows enough for their means to serve as scores."""
-        residuals = self.binned.response - self._smoothed(self.binned.fitted, h)
+        residuals = self.binned.response - smoothed
         variances = np.asarray(sparse.csr_array(self.binned.totals).power(2).sum(axis=0)).ravel()
         return Misfit(residuals, residuals, variances)

@@ -20,6 +20,7 @@ from ...estimands.curves import CurveEstimand
 from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
 from ...inference.request import LEVEL, EvaluationRequest, LocalFitSpec
+from ...local.bandwidth import narrowest
 from .. import curves
 from ..finding import HypothesisText, SearchOptions
 from .multiscale import Evidence, Interval, Multiscale
@@ -68,13 +69,18 @@ def _alike(estimand: CurveEstimand, axis: int = 0, order: int = 0) -> Evaluation
     """A derivative from one bandwidth for all the curves, so that parallel ones share their bias.
 
     For groups with different covariates, that takes one degree more than the derivative's order
-    (Fan, 1992).
+    (Fan, 1992). The groups' values take no wider a window than either's own curve does: one that
+    flattens a season would bias them by their own rows and noise, and so not alike.
     """
     least = curves.reference_bandwidth(estimand, _constants.WINDOW_BANDWIDTHS[order])
     h = np.maximum(curves.bandwidth_ladder(estimand)[0], least)
     if order and len(estimand.arms_rows) == 1:
         return EvaluationRequest(axis, order, h)
     smoother = Smoother(estimand.setting.smoother.kernel, order + 1)
+    if not order and len(estimand.arms_rows) > 1 and estimand.setting.chosen:
+        own = np.min([curve.h for curve in estimand.curves], axis=0)
+        floor = np.max([narrowest(curve.sample, smoother) for curve in estimand.curves], axis=0)
+        h = np.minimum(h, np.maximum(own, floor))
     plan = LocalFitSpec(1.0, smoother, h, smoother.column(len(h), axis, order))
     return EvaluationRequest(axis, order, h, plans=(plan,))
 
@@ -118,6 +124,7 @@ class _AverageEffects:
             usable=errors.identified.reshape(self.scores.usable.shape),
             rng=np.random.default_rng(0),
             resolution=self.effect.value_resolution,
+            squares=None,
         )
 
     def __call__(self, k: int, critical: float) -> Interval | None:
@@ -145,8 +152,8 @@ def _of_effect(
         sites, narrow = _supported_sites(effect, search), EvaluationRequest(averaged=True)
         return sites, _from_estimates(effect, sites, search, summed, derivative=narrow)
     sites = Sites.of(effect, search, to_the_ends=True)
-    errors, left_out = scored(effect, sites)
-    windowed = summed(sites, errors, np.ones(left_out.shape, bool), rng=search.rng)
+    errors, left_out, squares = scored(effect, sites)
+    windowed = summed(sites, errors, np.ones(left_out.shape, bool), rng=search.rng, squares=squares)
     found = windowed.evidence()
     evidence = [replace(found, interval=_AverageEffects(effect, windowed, found.z))]
     compared = left_out > _MOSTLY_LEFT_OUT

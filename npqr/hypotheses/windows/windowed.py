@@ -64,6 +64,23 @@ def rises(sites: Sites, mass: Array) -> Array:
     return ranks * mass / np.where(sizes > 1e-9 * mass.sum(), sizes, np.inf)[:, None]
 
 
+class Squares(NamedTuple):
+    """Levels by sites: the sums of the rows' squared errors, and what the null expects of them."""
+
+    observed: Array
+    expected: Array
+
+    def rescaling(self, level: int, weights: Array) -> Array:
+        """The factor that takes each window's variance two thirds of the way to the null's.
+
+        Where few rows lie beyond a quantile, a sum is skewed one way over its observed error, and
+        half as much the other way over its expected one. This blend cancels the two, as the root
+        of a likelihood ratio does.
+        """
+        observed, expected = (weights**2 @ own[level] for own in self)
+        return np.sqrt(1 / 3 + 2 / 3 * expected / np.where(observed > 0, observed, np.inf))
+
+
 class _Sums(NamedTuple):
     """Weighted sums of the sites' estimates, an entry for each window."""
 
@@ -71,6 +88,10 @@ class _Sums(NamedTuple):
     loadings: Array  # on independent normal variables
     reach: Array  # the error that it would have, were the sites' errors all alike
     noisiness: Array  # the same sum, with each site over its degrees of freedom
+
+    def with_errors_times(self, factor: Array) -> _Sums:
+        loadings = factor[:, None] * self.loadings
+        return _Sums(self.estimate, loadings, factor * self.reach, factor * self.noisiness)
 
 
 def _over_levels(levels: list[_Sums], weights: Array) -> _Sums:
@@ -101,6 +122,7 @@ class Windowed:
     resolution: float = 0.0
     trends: bool = False
     spread: bool = False
+    squares: Squares | None = None
 
     @cached_property
     def _at_a_level(self) -> Windows:
@@ -138,6 +160,9 @@ class Windowed:
             _Sums(w @ centre[k], w @ root[k], np.abs(w) @ se[k], np.abs(w) @ (se[k] / freedom[k]))
             for k, w in enumerate(self._weights)
         ]
+        if self.squares:
+            for k, weights in enumerate(self._weights):
+                levels[k] = levels[k].with_errors_times(self.squares.rescaling(k, weights))
         present = np.array([level.reach > 0 for level in levels])
         found = list(levels)
         if ALL_LEVELS in self._levels:
