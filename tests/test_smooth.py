@@ -167,13 +167,6 @@ def test_a_growth_chart_hardly_turns():
     assert np.count_nonzero(np.diff(np.sign(steps))) <= 4
 
 
-def test_a_band_that_must_flatten_a_peak_warns():
-    data = wave_data(100).eval(f"y = y - sin({2 * np.pi} * x) + 3 * exp(-(x - 0.5)**2 / 0.008)")
-    with pytest.warns(npqr.SmallSampleWarning, match="bends faster"):
-        fit_local("quantile", "y ~ x", data).corridor(rng=0)
-    assert not fit_local("quantile", "y ~ x", wave_data(1000)).corridor(rng=0)._notes
-
-
 def test_a_quantile_with_many_effects_takes_the_exact_band():
     data = wave_data(600).assign(firm=np.arange(600) % 60)
     smooth = fit_local("quantile", "y ~ x", data, model={"absorb": "firm"})

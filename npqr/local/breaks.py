@@ -94,9 +94,9 @@ def _height(sides: _Sides, place: int, residuals: Array) -> float:
 class Breaks:
     """The places where the residuals of a band's fit jump by more than noise would make them.
 
-    Where a window follows the curve, residuals have no pattern at any finer scale (Davies and
-    Kovac, 2001). A step, or a peak's flank, leaves a gap between those on its two sides. The
-    curve near it is known only to within that gap, however many rows the window holds.
+    Where a window follows the curve, residuals have no pattern at any finer scale. A step, or a
+    peak's flank, leaves a gap between those on its two sides. The curve near it is known only to
+    within that gap, however many rows the window holds.
     """
 
     places: Array

@@ -23,6 +23,7 @@ from ..formulas.formula import caller_names, sides
 from ..formulas.frames import is_dask_frame
 from ..linear.controls import Controls
 from ..local.level import RULES, LevelFit, SmoothingProblem
+from ..streaming.gathered import gathered, is_small
 from ..streaming.stream import Stream, read_stream
 
 
@@ -103,9 +104,11 @@ class Model:
     def _is_streamed(self) -> bool:
         return self._stream is not None or self._design.counts is not None
 
-    def _read_stream(self, reading: Reading, formulas: Formulas, treated: object = None) -> Self:
-        self._stream = read_stream(reading, formulas, treated)
-        self._design = self._stream.sample
+    def _read_stream(self, reading: Reading, formulas: Formulas, **options: Any) -> Self:
+        stream = read_stream(reading, formulas, **options)
+        if is_small(stream):
+            return self._read(gathered(stream, reading), formulas, **options)
+        self._stream, self._design = stream, stream.sample
         self._design.require_estimable(0, 1)
         check_controls(self._design)
         return self

@@ -19,28 +19,22 @@ from ..estimands.combinations import GROUPS
 from ..estimands.fit import Fit
 from ..streaming.assembly import Assembly
 from ..streaming.beside import IN_MEMORY
+from ..streaming.gathered import FEWEST_ROWS
 from ..streaming.newton import MOST_PASSES, last_pass
 from ..streaming.passes import Passes
 from .base import Model, bandwidth_by_level, is_smooth, smoother_of
 
 _Model = TypeVar("_Model", bound=Model)
-_FEWEST_ROWS = 2000  # per smoothing variable, in each arm and cell
 
 
-def _cautions(passes: Passes, settled: bool) -> list[NpqrWarning]:
+def _cautions(passes: Passes) -> list[NpqrWarning]:
     sample, notes = passes.stream.sample, list[NpqrWarning]()
-    if (size := min(passes.sizes)) < (fewest := _FEWEST_ROWS * len(sample.variables)):
+    if (size := min(passes.sizes)) < (fewest := FEWEST_ROWS * len(sample.variables)):
         message = (
             f"A curve rests on {size:.0f} effective rows. With fewer than {fewest:,}, the errors "
             "of a fit to a Dask DataFrame can be too small or too large; fit those rows in memory."
         )
         notes.append(SmallSampleWarning(message))
-    if not settled:
-        message = (
-            f"The fit had not settled after {MOST_PASSES} passes, so its intervals may be off. "
-            "That happens where a curve jumps, or the response has next to no noise."
-        )
-        notes.append(NpqrWarning(message))
     if sample.control_names and passes.losses[0].moves_in_steps and len(heavy_values(sample.y)):
         limit = cautions.LINEAR_LIMIT.format("Controls that enter linearly")
         notes.append(
@@ -82,10 +76,14 @@ def fit_stream(
     passes = Passes(stream, losses, smoother_of(1, options["kernel"]).kernel, given)
     with execution(workers_in_force()[0], False):  # only the passes show their progress
         last, count = last_pass(passes)
-        settled = last.is_settled or count < MOST_PASSES
+        if count == MOST_PASSES and not last.is_settled:
+            raise ValueError(
+                f"The fit had not settled after {MOST_PASSES} passes over the Dask DataFrame. That "
+                f"happens where the response has next to no noise. {IN_MEMORY}"
+            )
     assembly = Assembly(last, 1 + bool(passes.jitters) + count)
     rules = ["auto" if isinstance(bandwidth, str) else "given" for bandwidth in bandwidths]
     fits = [assembly.fit(arm, rule, many) for arm, rule in enumerate(rules)]
     model = copy(model)
     vars(model).update(_design=assembly.design, _stream=None, _is_treated=np.zeros(0, bool))
-    return model, fits, notes + _cautions(passes, settled)
+    return model, fits, notes + _cautions(passes)

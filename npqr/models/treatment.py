@@ -105,7 +105,7 @@ class QuantileTreatmentEffect(Model):
     def _read(self, reading: Reading, formulas: Formulas, treated: object = None) -> Self:
         require_treatment(reading)
         if is_dask_frame(reading.data):
-            return self._read_stream(reading, formulas, treated)
+            return self._read_stream(reading, formulas, treated=treated)
         refuse_circular_terms(reading, formulas)
         self._design, table = read_design(reading, formulas)
         self._is_treated = treated_rows(table, treated)

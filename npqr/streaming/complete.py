@@ -21,12 +21,17 @@ def is_bare(code: str) -> bool:
     return names_in(code)[0] == [inner[1] if inner else label(code)]
 
 
+def subset_rows(frame: pd.DataFrame, extras: dict[str, str]) -> Array:
+    """Which rows subset= selects; a gap there selects none."""
+    if "subset" not in extras:
+        return np.ones(len(frame), bool)
+    return columns.numbers(columns.view_of(frame, extras["subset"]), "subset") == 1
+
+
 def in_subset(frame: pd.DataFrame, extras: dict[str, str]) -> pd.DataFrame:
-    """The rows that subset= selects; a gap there selects none."""
     if "subset" not in extras:
         return frame
-    chosen = columns.numbers(columns.view_of(frame, extras["subset"]), "subset") == 1
-    return frame[chosen].reset_index(drop=True)
+    return frame[subset_rows(frame, extras)].reset_index(drop=True)
 
 
 def weighted(column: pd.Series) -> Array:

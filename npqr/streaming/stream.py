@@ -131,6 +131,7 @@ class Stream:
     sample: Design
     is_treated: Array | None  # in the sample
     encoder: Encoder
+    beside: Beside
 
     @property
     def arms(self) -> list[Array]:
@@ -219,4 +220,4 @@ def read_stream(reading: Reading, formulas: Formulas, treated: object = None) ->
     unit = columns.numbers(table.extras["weights"], "").mean() if "weights" in extras else 1.0
     blank = replace(sample.take(np.zeros(0, np.int64)), training=invented_rows(sample), source=None)
     encoder = Encoder(blank, counter.codes, extras, arms, census.clusters, float(unit), types)
-    return Stream(partitions, census, sample, is_treated, encoder)
+    return Stream(partitions, census, sample, is_treated, encoder, beside)
