@@ -74,8 +74,8 @@ SHORTFALL_WIDTH = 1.5
 SHORTFALL_ROWS = 1.0
 # The scale of its noise is at least this share of the one that the tail's own rows show.
 SHORTFALL_FLOOR = 0.7
-# Blocks of time are so much longer than Andrews' rule, which is made for point estimates.
-BLOCK_STRETCH = 1.5
+# The factor in Andrews' rule for blocks of time. The best point estimate of a variance has 2.42.
+BLOCK_LENGTH = 3.0
 # So many half-overlapping blocks of time count as one independent unit.
 BLOCK_OVERLAP = 1.4
 # Errors are rare events where this share of some forty neighbours have one value,

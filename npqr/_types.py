@@ -46,6 +46,7 @@ Rows: TypeAlias = Data | pd.Series | ArrayLike
 Column: TypeAlias = str | pd.Series | ArrayLike
 Groups: TypeAlias = Column | Sequence[Column] | pd.DataFrame
 Labelled: TypeAlias = pd.Series | pd.DataFrame  # a DataFrame has a column or row per level
+Keywords: TypeAlias = Mapping[str, Any]
 Levels: TypeAlias = float | Sequence[float] | Array
 Width: TypeAlias = float | datetime.timedelta
 Bandwidth: TypeAlias = str | Width | Sequence[Width] | Mapping[str, Width] | Array | Labelled

@@ -21,8 +21,8 @@ from ..estimands.levels import Levels
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise, total
 from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.serial import dependence_of
 from ..inference.terms import InfluenceTerm, sampled_mean
-from ..inference.units import dependence_of
 from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
 from ..linear.functional import LinearFunctional
 from ..local.blend import SmoothCurve
@@ -218,8 +218,10 @@ class Additive(ResponseCurve):
 
     @cached_property
     def dependence(self) -> Dependence:
-        serial = (lambda: [self.pilot.solution.scores.scores]) if self.setting.serial else None
-        return dependence_of(self.design.n, self.design.groups, serial)
+        def scores() -> list[Array]:
+            return [self.pilot.solution.scores.scores]
+
+        return dependence_of(self.design.n, self.design.groups, self.setting.serial, scores)
 
     def at(
         self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False

@@ -22,6 +22,7 @@ from ..inference.dependence import Dependence
 from ..inference.errors import SamplingDistribution
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence
+from ..inference.serial import Serial
 from ..local.curve import Curve
 from ..local.level import LevelFit, SmoothingProblem
 from .cutoff_fit import (
@@ -78,7 +79,7 @@ class Discontinuity(Estimand):
         cutoff: float,
         losses: list[Loss],
         smoother: Smoother,
-        serial: bool,
+        serial: Serial | None,
         many: bool = False,
         given: Array | None = None,
     ) -> Discontinuity:
@@ -169,7 +170,7 @@ class Discontinuity(Estimand):
         return self.fit.setting.smoother
 
     @property
-    def serial(self) -> bool:
+    def serial(self) -> Serial | None:
         return self.fit.setting.serial
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ from ..data.design import Design
 from ..estimands import cautions
 from ..formulas.scope import saved_before
 from ..inference.influence import Influence
-from ..inference.units import dependence_of
+from ..inference.serial import Serial, dependence_of
 from .compliers import Compliers, Encouragement, OfBoth
 from .discontinuity import Discontinuity, spanned, window_cautions
 from .jumps import Jump, Running
@@ -66,7 +66,7 @@ class Fuzzy(PotentialOutcomes):
     rule: str
     sign: int = 1  # -1 if the cutoff encourages those below it
 
-    def chosen(self, loss: Loss, serial: bool) -> Fuzzy:
+    def chosen(self, loss: Loss, serial: Serial | None) -> Fuzzy:
         """With the bandwidths for the responses whose jumps have the effect's errors.
 
         Those are the scores ``psi(Y - theta_D)`` at the quartiles, where theta_D is the compliers'
@@ -81,7 +81,7 @@ class Fuzzy(PotentialOutcomes):
             replace(loss, q=q).score(self.y - np.where(self.is_treated, high, low))
             for q, high, low in zip(levels, treated, control, strict=True)
         ]
-        dependence = dependence_of(len(self.y), self.clusters, scores.copy if serial else None)
+        dependence = dependence_of(len(self.y), self.clusters, serial, scores.copy)
         rule = MeanJumps(data, np.column_stack(scores), self.smoother, dependence)
         return replace(self, bandwidths=rule.bandwidths())._identified()
 
@@ -147,7 +147,7 @@ class Fuzzy(PotentialOutcomes):
     def sharp(self, design: Design, losses: list[Loss], many: bool) -> Discontinuity:
         """The two sides' own curves of some response, in this design's window."""
         given = np.full(len(losses), self.bandwidths[0])
-        return Discontinuity.fitted(design, self.cutoff, losses, self.smoother, False, many, given)
+        return Discontinuity.fitted(design, self.cutoff, losses, self.smoother, None, many, given)
 
     @property
     def response(self) -> str:

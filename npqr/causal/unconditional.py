@@ -17,7 +17,7 @@ from ..inference.dependence import Dependence
 from ..inference.errors import SamplingDistribution
 from ..inference.estimand import Estimand, Numbers, resolution_of
 from ..inference.influence import Influence
-from ..inference.units import dependence_of
+from ..inference.serial import Serial, dependence_of
 from .distribution import Distribution
 from .outcomes import PotentialOutcomes
 
@@ -31,7 +31,7 @@ class Unconditional(Estimand, Generic[Groups]):
     groups: Groups
     fitted_losses: list[Loss]
     many: bool
-    serial: bool
+    serial: Serial | None
     asymmetric = True
 
     @property
@@ -109,8 +109,9 @@ class Unconditional(Estimand, Generic[Groups]):
         def scores() -> list[Array]:
             return list(np.subtract(*self._scores()).T)
 
-        serial = scores if self.serial else None
-        return dependence_of(len(self.y), self.groups.clusters, serial, self.groups.order)
+        return dependence_of(
+            len(self.y), self.groups.clusters, self.serial, scores, self.groups.order
+        )
 
     def first_stage(self) -> Numbers:
         """The instrument's effect on the share treated."""

@@ -1,22 +1,49 @@
 """The options that say what is fitted, and how rows go together."""
 
-from .._types import Array, Levels
+from collections.abc import Mapping
+
+from .._types import Array, Keywords, Levels
 from ..core.losses import LOSSES, Loss
 from ..formulas import arguments
+from ..inference.serial import Serial
 from .design import Design
 from .order import require_serial_order
 from .table import Table
 
 
-def is_serial(cov_type: str | None, groups: Array | None, rows: Design | Table | None) -> bool:
-    """Whether `cov_type` asks for serial dependence, for which any `rows` must be in order."""
+def serial_of(
+    cov_type: str | None,
+    cov_kwds: Keywords | None,
+    groups: Array | None,
+    rows: Design | Table | None,
+) -> Serial | None:
+    """The serial dependence that `cov_type` asks for, for which any `rows` must be in order."""
     arguments.choice("cov_type", cov_type, (None, "robust", "cluster", "HAC"))
     if cov_type is not None and (cov_type == "cluster") != (groups is not None):
         remedy = "pass groups=" if groups is None else "it cannot be combined with groups"
         raise ValueError(f"cov_type={cov_type!r} does not fit this model: {remedy}.")
-    if cov_type == "HAC" and rows is not None:
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise TypeError(f"cov_kwds must be a dict such as {{'maxlags': 4}}, not {cov_kwds!r}.")
+    if cov_type != "HAC":
+        if cov_kwds:
+            raise ValueError(
+                "cov_kwds is only for cov_type='HAC', where it gives 'maxlags'. For clusters, "
+                "pass groups= to the model."
+            )
+        return None
+    serial = Serial(_maxlags(cov_kwds or {}))
+    if rows is not None:
         require_serial_order(rows.whole_rows, rows.index)
-    return bool(cov_type == "HAC")
+        serial.require_within(len(rows.y))
+    return serial
+
+
+def _maxlags(cov_kwds: Keywords) -> int | None:
+    for key in cov_kwds:
+        if key != "maxlags":
+            raise ValueError(f"cov_kwds has the key {key!r}, but takes only 'maxlags'.")
+    given = cov_kwds.get("maxlags")
+    return None if given is None else arguments.lags("maxlags", given)
 
 
 def loss_at(name: str, q: float | None) -> Loss:

@@ -12,6 +12,7 @@ from ..core.smoother import Smoother
 from ..data.design import Design, Points
 from ..data.table import ways_of
 from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.serial import Serial
 from ..linear.controls import fitted_share
 from .curves import CurveEstimand
 from .fit import Fit
@@ -296,12 +297,14 @@ def unsupported(points: Points, values: Array) -> list[NpqrWarning]:
     return points.notes + [SupportWarning(message)] * (count > 0)
 
 
-def refuse_options(design: Design, serial: bool, what: str, taken: Collection[str] = ()) -> None:
+def refuse_options(
+    design: Design, serial: Serial | None, what: str, taken: Collection[str] = ()
+) -> None:
     """Refuse, by name, the data features that `what` does not cover."""
     present = {
         "weights": design.weights is not None,
         "groups": design.groups is not None,
-        "cov_type='HAC'": serial,
+        "cov_type='HAC'": serial is not None,
         "absorb": any(effects.place is None for effects in design.effects),
         "controls": design.adjusted,
         "categorical terms": design.factors,

@@ -19,7 +19,7 @@ from ..inference.errors import SamplingDistribution
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, EvaluationRequest
-from ..inference.units import dependence_of
+from ..inference.serial import dependence_of
 from ..linear.controls import Controls, LinearErrors
 from ..linear.functional import LinearFunctional
 from ..local.curve import Curve
@@ -139,9 +139,7 @@ class CurveEstimand(Estimand):
         settings = dict.fromkeys(surface.setting for surface in self.surfaces)
         parts = [s.placed(sample.rows) for s in settings for sample in s.samples]
         order = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return dependence_of(
-            n, self.design.groups, scores if self.setting.serial else None, order[:n]
-        )
+        return dependence_of(n, self.design.groups, self.setting.serial, scores, order[:n])
 
     def errors(self, points: Points, *derivatives: EvaluationRequest) -> SamplingDistribution:
         return SamplingDistribution(self.influences(points, *derivatives), self.dependence)

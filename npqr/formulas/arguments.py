@@ -94,6 +94,10 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
+def lags(name: str, value: Any, least: int = 0) -> int:
+    return integer(name, value, least, 10**9)
+
+
 def positive(name: str, value: Any) -> float:
     if not _is_number(value):
         raise TypeError(f"{name}={value!r} must be a positive number.")

@@ -122,7 +122,7 @@ class Histogram:
             groups=None,
         )
         return Discontinuity.fitted(
-            bins, self.cutoff, [Mean(0.5)], _LINE, False, False, np.array([fit.h])
+            bins, self.cutoff, [Mean(0.5)], _LINE, None, False, np.array([fit.h])
         )
 
     def jump(self) -> Influence:

@@ -1,4 +1,4 @@
-"""Rows that go together: in clusters, in two sets of clusters, or in time."""
+"""Rows that go together: in units that may overlap, in clusters, or in two sets of clusters."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..core.sample import effective_size
@@ -20,39 +19,12 @@ from .terms import InfluenceTerm, ScoreSums
 _UNITS_AT_ONCE = 1024
 
 
-def dependence_of(
-    n: int,
-    groups: Array | None,
-    serial: Callable[[], list[Array]] | None,
-    order: Array | None = None,
-) -> Dependence:
-    """Clusters; or blocks as long as the `serial` scores' memory; or independent rows."""
-    if groups is not None:
-        return Clusters.of(groups) if groups.ndim == 1 else TwoWay.of(*groups.T)
-    if serial is None:
-        return Dependence(n, order)
-    return Units.drifting(np.arange(n), max(map(block_length, serial())))
-
-
 @dataclass(frozen=True, eq=False)
 class Units(Dependence):
     """Rows that share a unit may be correlated. Each row of `units` has norm one."""
 
     units: Any = None
     overlap: float = 1.0  # how many units make one independent one
-
-    @classmethod
-    def drifting(cls, periods: Array, length: int) -> Units:
-        """Half-overlapping sine windows: multipliers that drift slowly with the period."""
-        n, position = len(periods), (periods + 0.5) / (length / 2)
-        first, angle = position.astype(int), position % 1 * np.pi / 2
-        where = (np.tile(np.arange(n), 2), np.r_[first, first + 1])
-        return cls(
-            n,
-            None,
-            sparse.csr_array((np.r_[np.cos(angle), np.sin(angle)], where)),
-            _constants.BLOCK_OVERLAP,
-        )
 
     @property
     def _width(self) -> int:
@@ -304,22 +276,3 @@ class TwoWay(Units):
             self.sandwich(term, term) if term.source.inside_clusters else a.observed + b.observed
         )
         return Variance(value, observed, np.asarray(own) + shared, both.skewness)
-
-
-def block_length(scores: Array) -> int:
-    """Andrews' (1991) AR(1) rule for a quadratic taper, half as long again for inference.
-
-    The coefficient is the largest implied by the first few autocorrelations, so that
-    slowly decaying dependence under heavy noise is not missed.
-    """
-    n = len(scores)
-    centred = scores - scores.mean()
-    total = centred @ centred
-    rho = 0.0
-    for lag in (1, 2, 4, 8):
-        if total > 0 and n > 10 * lag:
-            found = abs(centred[lag:] @ centred[:-lag]) / total - (lag > 1) * 3 / np.sqrt(n)
-            rho = max(rho, max(found, 0.0) ** (1 / lag))
-    rho = min(rho, 0.97)
-    length = _constants.BLOCK_STRETCH * 2.66 * (4 * rho**2 / (1 - rho) ** 4 * n) ** 0.2
-    return int(np.clip(length, 4, max(n / 8, 4)))

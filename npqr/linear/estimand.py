@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -24,8 +25,8 @@ from ..formulas.matrix import Linear
 from ..inference.dependence import Dependence
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence, noise
+from ..inference.serial import Serial, dependence_of
 from ..inference.terms import InfluenceTerm, sampled_mean
-from ..inference.units import dependence_of
 from .controls import Controls, problem_of
 from .engine import LinearProblem, LinearSolution
 
@@ -45,7 +46,7 @@ class LinearEstimand(Estimand):
     fitted_losses: list[Loss]
     beta: Array  # a row per level
     effects: Array  # likewise, set after set
-    serial: bool
+    serial: Serial | None
     sets: list[Effects] = field(default_factory=list)
     many: bool = False
 
@@ -57,7 +58,7 @@ class LinearEstimand(Estimand):
         sets: list[Effects],
         losses: list[Loss],
         many: bool,
-        serial: bool,
+        serial: Serial | None,
     ) -> LinearEstimand:
         panel = linear_design(formula, table, sets) if sets else None
         problem = _problem(table, panel)
@@ -128,19 +129,23 @@ class LinearEstimand(Estimand):
         """A row per level."""
         return np.array([solution.fitted for solution in self.solutions])
 
-    def _series(self) -> list[Array]:
-        """The scores of the constant and of the slopes, which can be the more persistent."""
+    def _series(self) -> Iterator[Array]:
+        """The scores of the constant and of the slopes, which can be the more persistent.
+
+        The residuals' ranks show the memory that an outer level's few large scores would hide.
+        """
         columns = self.table.linear
         if self.panel:
             columns = self.solutions[0].problem.within().basis
         centred = columns - columns.mean(axis=0)
-        each = (solution.scores.scores for solution in self.solutions)
-        return [series for scores in each for series in (scores, *(centred.T * scores))]
+        for solution in self.solutions:
+            scores = solution.scores.scores
+            yield from (scores, *(centred.T * scores))
+            yield pd.Series(solution.residuals).rank().to_numpy()
 
     @cached_property
     def dependence(self) -> Dependence:
-        series = self._series if self.serial else None
-        return dependence_of(len(self.table.y), self.table.groups(), series)
+        return dependence_of(len(self.table.y), self.table.groups(), self.serial, self._series)
 
     def _sampled(self, values: Array, loading: Array) -> InfluenceTerm:
         """Effects within clusters hide the clusters' shocks from the scores, but not the mean."""
@@ -148,10 +153,10 @@ class LinearEstimand(Estimand):
 
     def _term(self, level: int) -> InfluenceTerm:
         """The coefficients' errors, with the sample's average effect taken as known."""
-        term = self.solutions[level].errors(levered=False)
-        if self.panel:
+        term = self.solutions[level].errors(levered=self.serial is not None)
+        if self.panel or self.serial:
             return term
-        if self.serial or "groups" in self.table.extras:
+        if "groups" in self.table.extras:
             # The units' correction counts the intercept.
             return term.scaled(np.sqrt(1 - 1 / len(self.table.y)))
         return term

@@ -20,8 +20,8 @@ from ..data.table import ways_of
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.serial import Serial, dependence_of
 from ..inference.terms import InfluenceTerm
-from ..inference.units import dependence_of
 from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
 from . import bandwidth as rules
 from .blend import DEGREES, SmoothCurve
@@ -51,7 +51,7 @@ class SmoothingProblem:
 
     design: Design
     smoother: Smoother
-    serial: bool
+    serial: Serial | None
     rule: str  # how the bandwidths are found; "given" if they are not
     rows: Array | None = None  # where the design's rows stand in a larger one
     smooth: bool = False  # whether curves are the smooth estimator's, or the exact one's
@@ -85,9 +85,7 @@ class SmoothingProblem:
             return inflation
         local = LocalInfluence(curve, curve.sample.rows, False)
         scores = partial(scores_by_row, self.design.n, [local])
-        dependence = dependence_of(
-            self.design.n, self.design.groups, scores if self.serial else None
-        )
+        dependence = dependence_of(self.design.n, self.design.groups, self.serial, scores)
         return inflation * local.design_effect(dependence)
 
     def _chosen(self, loss: Loss, sample: Sample, inflation: float) -> Array:

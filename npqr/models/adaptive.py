@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._threads import execution
-from .._types import Array, ArrayLike, Bandwidth, Levels, Seed
+from .._types import Array, ArrayLike, Bandwidth, Keywords, Levels, Seed
 from .._warnings import announce
 from ..adaptive import propagation
 from ..adaptive.estimand import (
@@ -22,7 +22,7 @@ from ..adaptive.estimand import (
 )
 from ..adaptive.windows import AdaptiveCurve, default_ladder
 from ..data.controls import check_controls
-from ..data.options import is_serial, losses_at
+from ..data.options import losses_at, serial_of
 from ..data.reading import Formulas
 from ..data.table import Reading
 from ..estimands import cautions, levels
@@ -76,6 +76,7 @@ class AdaptiveQuantReg(Model):
         reps: int = 1000,
         rng: Seed | None = None,
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> AdaptiveResults:
@@ -105,12 +106,14 @@ class AdaptiveQuantReg(Model):
             Simulated samples.
         kernel, rng, n_jobs, progress
             As in `LocalQuantReg.fit` and ``corridor``.
-        cov_type : None
+        cov_type, cov_kwds : None
             Serial dependence is refused: the tests assume independent rows.
         """
         design, (losses, many) = self._design, losses_at("quantile", q)
         smoother, workers = smoother_of(degree, kernel, 2), arguments.workers(n_jobs, progress)
-        cautions.refuse_options(design, is_serial(cov_type, None, None), "AdaptiveQuantReg", _TAKEN)
+        cautions.refuse_options(
+            design, serial_of(cov_type, cov_kwds, None, None), "AdaptiveQuantReg", _TAKEN
+        )
         tuning = Tuning(
             arguments.probability("alpha", alpha),
             arguments.positive("power", power),
@@ -119,7 +122,7 @@ class AdaptiveQuantReg(Model):
         )
         smooth, generator = arguments.flag("smooth", smooth), arguments.generator(rng)
         design.require_estimable(degree, smoother.coefficients(len(design.names)))
-        setting, parts = SmoothingProblem(design, smoother, False, "given"), []
+        setting, parts = SmoothingProblem(design, smoother, None, "given"), []
         ladder = default_ladder(setting.samples[0], min(losses, key=lambda own: own.tail), smoother)
         ladder = ladder if bandwidths is None else _ladder(bandwidths, design.names)
         given = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import ClassVar
 
 from .._threads import execution, run, workers_in_force
-from .._types import Bandwidth, Levels
+from .._types import Bandwidth, Keywords, Levels
 from .._warnings import announce
 from ..additive.estimand import MOST_AVERAGED, Additive
 from ..core.splines import Splines
@@ -56,6 +56,7 @@ class AdditiveModel(Model):
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> AdditiveResults:
@@ -74,7 +75,9 @@ class AdditiveModel(Model):
         The other arguments are those of `LocalQuantReg.fit`.
         """
         smooth = _is_smooth(estimator, bandwidth, method)
-        setting = setting_of(self._design, bandwidth, smoother_of(1, kernel), cov_type, smooth)
+        setting = setting_of(
+            self._design, bandwidth, smoother_of(1, kernel), cov_type, cov_kwds, smooth
+        )
         with execution(*arguments.workers(n_jobs, progress)):
             return _results(self, self._loss, q, setting, bandwidth, method)
 
@@ -154,12 +157,15 @@ class AdditiveMeanReg(Model):
         method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> AdditiveResults:
         """Fit the components; see `AdditiveQuantReg.fit`."""
         smooth = _is_smooth(estimator, bandwidth, method)
-        setting = setting_of(self._design, bandwidth, smoother_of(1, kernel), cov_type, smooth)
+        setting = setting_of(
+            self._design, bandwidth, smoother_of(1, kernel), cov_type, cov_kwds, smooth
+        )
         with execution(*arguments.workers(n_jobs, progress)):
             return _results(self, "mean", 0.5, setting, bandwidth, method)
 

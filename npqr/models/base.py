@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._types import Array, ArrayLike, Column, Data, Groups, Names, Rows
+from .._types import Array, ArrayLike, Column, Data, Groups, Keywords, Names, Rows
 from ..core.kernels import KERNELS, Kernel
 from ..core.losses import Loss
 from ..core.smoother import Smoother
 from ..data.controls import check_controls
 from ..data.design import Design
-from ..data.options import is_serial
+from ..data.options import serial_of
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..estimands.fit import Fit
@@ -200,9 +200,10 @@ def setting_of(
     bandwidth: object,
     smoother: Smoother,
     cov_type: str | None,
+    cov_kwds: Keywords | None,
     smooth: bool = False,
 ) -> SmoothingProblem:
-    serial = is_serial(cov_type, design.groups, design)
+    serial = serial_of(cov_type, cov_kwds, design.groups, design)
     rule = str(bandwidth) if isinstance(bandwidth, str) else "given"
     if rule in ("cv", "rule_of_thumb") and (serial or design.groups is not None):
         raise ValueError(

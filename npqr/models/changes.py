@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._threads import execution
-from .._types import ArrayLike, Column, Data, Groups, Levels, Names
+from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names
 from .._warnings import announce
 from ..causal.changes import Changes
 from ..data.confounders import refuse_circular_terms
@@ -124,10 +124,11 @@ class ChangesInChanges(ComparedModel):
         *,
         loss: str = "quantile",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> ChangesInChangesResults:
         """Estimate the effect at each level. The arguments are those of `UnconditionalQTE.fit`."""
-        fit = self._estimand(q, loss, cov_type)
+        fit = self._estimand(q, loss, cov_type, cov_kwds)
         with execution(*(workers := arguments.workers(n_jobs, progress))):
             return ChangesInChangesResults(self, fit, announce(fit.cautions()), workers)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, Levels
+from .._types import Array, Keywords, Levels
 from ..causal.outcomes import FormulaDesign
 from ..causal.reweighted import Reweighted
 from ..causal.unconditional import Unconditional
 from ..data.confounders import refuse_circular_terms
-from ..data.options import is_serial, losses_at
+from ..data.options import losses_at, serial_of
 from ..data.reading import Formulas, read_linear
 from ..data.table import Reading, Table
 from ..data.treatment import require_treatment
@@ -32,8 +32,10 @@ class ComparedModel(DesignModel):
     def _response(self) -> str:
         return self._groups.response
 
-    def _estimand(self, q: Levels | None, loss: str, cov_type: str | None) -> Unconditional[Any]:
-        serial = is_serial(cov_type, self._groups.clusters, self._groups.table)
+    def _estimand(
+        self, q: Levels | None, loss: str, cov_type: str | None, cov_kwds: Keywords | None
+    ) -> Unconditional[Any]:
+        serial = serial_of(cov_type, cov_kwds, self._groups.clusters, self._groups.table)
         return Unconditional(self._groups, *losses_at(loss, q), serial)
 
     def __repr__(self) -> str:

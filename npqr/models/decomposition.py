@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Self
 
 from .._threads import execution
-from .._types import ArrayLike, Column, Data, Groups, Levels, Names, Rows
+from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, Rows
 from .._warnings import announce
 from ..causal.decomposition import Decomposed, Gap
 from ..causal.reweighted import Reweighted
@@ -117,6 +117,7 @@ class Decomposition(ComparedModel):
         *,
         loss: str = "quantile",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DecompositionResults:
@@ -127,6 +128,6 @@ class Decomposition(ComparedModel):
         ValueError
             If the covariates tell for certain that some rows are not in the reference group.
         """
-        fit = Decomposed(self._estimand(q, loss, cov_type))
+        fit = Decomposed(self._estimand(q, loss, cov_type, cov_kwds))
         with execution(*(workers := arguments.workers(n_jobs, progress))):
             return DecompositionResults(self, fit, announce(fit.cautions()), workers)

@@ -8,7 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 from .._threads import execution
-from .._types import Array, ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
+from .._types import (
+    Array,
+    ArrayLike,
+    Bandwidth,
+    Column,
+    Data,
+    Groups,
+    Keywords,
+    Levels,
+    Names,
+    Rows,
+)
 from .._warnings import announce
 from ..causal.discontinuity import SIDES, Discontinuity, sided
 from ..causal.fuzzy import Fuzzy
@@ -18,13 +29,14 @@ from ..core.losses import Loss
 from ..core.smoother import Smoother
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls
-from ..data.options import is_serial, losses_at
+from ..data.options import losses_at, serial_of
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..data.treatment import cutoff_in, took_treatment
 from ..formulas import arguments
 from ..formulas.formula import caller_names
 from ..formulas.gaps import dropped_for
+from ..inference.serial import Serial
 from ..results.causal.discontinuity import DiscontinuityResults
 from .base import DesignModel, bandwidth_by_level, frame_for, smoother_of
 
@@ -164,6 +176,7 @@ class RegressionDiscontinuity(DesignModel):
         degree: int = 1,
         kernel: str = "triangular",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DiscontinuityResults:
@@ -188,7 +201,7 @@ class RegressionDiscontinuity(DesignModel):
         design, workers = sided(self._design, self._cutoff), arguments.workers(n_jobs, progress)
         self._require_rows(smoother.degree, np.inf)
         given = self._given(bandwidth, len(losses), smoother)
-        serial = is_serial(cov_type, design.groups, design)
+        serial = serial_of(cov_type, cov_kwds, design.groups, design)
         design.require_estimable(smoother.degree, smoother.coefficients(1))
         with execution(*workers):
             fit: Discontinuity | Unconditional[Fuzzy]
@@ -203,7 +216,9 @@ class RegressionDiscontinuity(DesignModel):
             notes = announce(check_controls(design) + fit.cautions())
             return DiscontinuityResults(self, fit, notes, workers)
 
-    def _fuzzy(self, loss: Loss, smoother: Smoother, serial: bool, given: Array | None) -> Fuzzy:
+    def _fuzzy(
+        self, loss: Loss, smoother: Smoother, serial: Serial | None, given: Array | None
+    ) -> Fuzzy:
         assert self._is_treated is not None
         read = self._design, self._cutoff, self._is_treated, smoother
         if given is None:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import ClassVar, Generic, Self, TypeVar
 
 from .._threads import execution
-from .._types import Levels
+from .._types import Keywords, Levels
 from .._warnings import NpqrWarning, announce
 from ..data.controls import check_effects
-from ..data.options import is_serial, loss_at
+from ..data.options import loss_at, serial_of
 from ..data.reading import Formulas, linear_design, read_linear
 from ..data.table import Reading
 from ..estimands import cautions
@@ -65,6 +65,7 @@ class LinearModel(Model, Generic[Fitted]):
         q: Levels = 0.5,
         *,
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Fitted:
@@ -74,7 +75,7 @@ class LinearModel(Model, Generic[Fitted]):
         """
         levels, many = arguments.levels(q)
         losses = [loss_at(self._loss, level) for level in levels]
-        serial = is_serial(cov_type, self._table.groups(), self._table)
+        serial = serial_of(cov_type, cov_kwds, self._table.groups(), self._table)
         workers = arguments.workers(n_jobs, progress)
         with execution(*workers):
             fit = LinearEstimand.fit(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from .._threads import execution, workers_in_force
-from .._types import Bandwidth, Levels
+from .._types import Bandwidth, Keywords, Levels
 from .._warnings import announce
 from ..core.losses import LOSSES
 from ..data.controls import check_controls
@@ -27,7 +27,9 @@ def _results(
     else:
         smooth = is_smooth(options["estimator"], bandwidth, options["degree"])
         smoother = smoother_of(options["degree"], options["kernel"])
-        setting = setting_of(design, bandwidth, smoother, options["cov_type"], smooth)
+        setting = setting_of(
+            design, bandwidth, smoother, options["cov_type"], options["cov_kwds"], smooth
+        )
         fit = Fit(design, fit_surfaces(setting, losses, bandwidth), many)
         notes = check_controls(design)
     return LocalResults(model, fit, announce(notes + cautions.of_fit(fit)), workers_in_force())
@@ -48,6 +50,7 @@ class LocalModel(Model):
         degree: int = 1,
         kernel: str = "quartic",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> LocalResults:
@@ -72,6 +75,9 @@ class LocalModel(Model):
             Multiplied across variables.
         cov_type : {None, "HAC"}
             ``"HAC"`` allows for serial dependence; the rows must be in time order.
+        cov_kwds : dict, optional
+            ``{"maxlags": h}``, with ``"HAC"``: errors up to h rows apart may be correlated, as
+            they are for outcomes that overlap by h periods. By default the data choose.
         n_jobs : int, optional
             Workers for this fit and its results. By default, large jobs use all cores,
             or what ``joblib.parallel_config`` sets.
@@ -79,7 +85,13 @@ class LocalModel(Model):
             Force the progress bar on or off. By default it appears for long jobs in a
             terminal or notebook.
         """
-        options = {"estimator": estimator, "degree": degree, "kernel": kernel, "cov_type": cov_type}
+        options = {
+            "estimator": estimator,
+            "degree": degree,
+            "kernel": kernel,
+            "cov_type": cov_type,
+            "cov_kwds": cov_kwds,
+        }
         with execution(*arguments.workers(n_jobs, progress)):
             return _results(self, self._loss, q, bandwidth, **options)
 
@@ -165,10 +177,17 @@ class LocalMeanReg(Model):
         degree: int = 1,
         kernel: str = "quartic",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> LocalResults:
         """Choose the bandwidths and return the fitted curve; see `LocalQuantReg.fit`."""
-        options = {"estimator": estimator, "degree": degree, "kernel": kernel, "cov_type": cov_type}
+        options = {
+            "estimator": estimator,
+            "degree": degree,
+            "kernel": kernel,
+            "cov_type": cov_type,
+            "cov_kwds": cov_kwds,
+        }
         with execution(*arguments.workers(n_jobs, progress)):
             return _results(self, "mean", 0.5, bandwidth, **options)

@@ -13,7 +13,7 @@ from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning
 from ..core.losses import Loss
 from ..core.sample import heavy_values
 from ..data.controls import check_controls
-from ..data.options import is_serial
+from ..data.options import serial_of
 from ..estimands import cautions
 from ..estimands.combinations import GROUPS
 from ..estimands.fit import Fit
@@ -61,7 +61,7 @@ def fit_stream(
             "returned, or build it again from the Dask DataFrame."
         )
     sample, cells = stream.sample, len(stream.sample.cells)
-    if is_serial(options["cov_type"], sample.groups, None):
+    if serial_of(options["cov_type"], options["cov_kwds"], sample.groups, None):
         raise ValueError(
             "cov_type='HAC' is not supported with a Dask DataFrame. Pass long stretches of time, "
             "such as months, as groups=."

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._threads import execution
-from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Levels, Names, Rows
+from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Keywords, Levels, Names, Rows
 from .._warnings import NpqrWarning, SupportWarning, announce
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls, one_sided
@@ -139,6 +139,7 @@ class QuantileTreatmentEffect(Model):
         degree: int = 1,
         kernel: str = "quartic",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> EffectResults:
@@ -163,7 +164,7 @@ class QuantileTreatmentEffect(Model):
             with execution(*workers):
                 given = [widths[name] for name in GROUPS]
                 model, arms, notes = fit_stream(
-                    self, losses, many, given, cov_type=cov_type, **options
+                    self, losses, many, given, cov_type=cov_type, cov_kwds=cov_kwds, **options
                 )
                 fit = Effect(*arms)
                 return EffectResults(model, fit, announce(notes + cautions.of_fit(fit)), workers)
@@ -172,7 +173,7 @@ class QuantileTreatmentEffect(Model):
             for name, rows in zip(GROUPS, group_rows(self._is_treated), strict=True):
                 smooth = is_smooth(estimator, widths[name], degree)
                 smoother = smoother_of(degree, kernel)
-                setting = setting_of(design, widths[name], smoother, cov_type, smooth)
+                setting = setting_of(design, widths[name], smoother, cov_type, cov_kwds, smooth)
                 setting = replace(setting, design=design.take(rows), rows=rows)
                 whose = f"the {name} group"
                 setting.design.require_estimable(0, 1, whose)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._threads import execution
-from .._types import ArrayLike, Column, Data, Groups, Levels, Names, Rows
+from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, Rows
 from .._warnings import announce
 from ..causal.instrumented import Instrumented, offered_population
 from ..causal.reweighted import POPULATIONS, Reweighted
@@ -153,6 +153,7 @@ class UnconditionalQTE(ComparedModel):
         *,
         loss: str = "quantile",
         cov_type: str | None = None,
+        cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> UnconditionalResults:
@@ -164,7 +165,7 @@ class UnconditionalQTE(ComparedModel):
             The level or levels; 0.5 by default.
         loss : {"quantile", "expectile", "mean"}
             ``"mean"`` gives the average effect.
-        cov_type, n_jobs, progress : optional
+        cov_type, cov_kwds, n_jobs, progress : optional
             As in `LocalQuantReg.fit`.
 
         Raises
@@ -173,6 +174,6 @@ class UnconditionalQTE(ComparedModel):
             If the confounders tell for certain which group some rows are in, or if an instrument
             does not change the share treated.
         """
-        fit = self._estimand(q, loss, cov_type)
+        fit = self._estimand(q, loss, cov_type, cov_kwds)
         with execution(*(workers := arguments.workers(n_jobs, progress))):
             return UnconditionalResults(self, fit, announce(fit.cautions()), workers)

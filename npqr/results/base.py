@@ -26,7 +26,7 @@ from ..formulas.formula import Scope
 from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, EvaluationRequest
 from ..storage import schema
-from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
+from .display import Displayed, Facts, cov_type_of, effect_facts, sample_facts
 from .forecasts import Forecasts
 from .partitioned import by_partition
 
@@ -171,7 +171,7 @@ class Results(Saved):
     @property
     def cov_type(self) -> str:
         """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
-        return str(covariance_fact(self._design.clustering, self._fit.setting.serial)[1])
+        return cov_type_of(self._design.clustering, self._fit.setting.serial)
 
     @property
     def nobs(self) -> int:

@@ -23,7 +23,7 @@ from ..report import plots
 from ..report.options import PlotOptions
 from .bandwidths import estimator_note
 from .corridor import Corridor
-from .display import Facts, covariance_fact, listed, report
+from .display import Facts, covariance_facts, listed, report
 from .layout import layout_of
 from .numbers import Averages
 from .tests.outcome import TestResult, result_of
@@ -194,7 +194,7 @@ class CurveResults(Averages):
             estimator = "smooth" if setting.smooth else f"exact, degree {setting.smoother.degree}"
             facts += [("Estimator", estimator), ("Kernel", setting.smoother.kernel.name)]
             facts.append(("Bandwidth", setting.rule))
-        return [*facts, covariance_fact(self._design.clustering, setting.serial)]
+        return [*facts, *covariance_facts(self._design.clustering, setting.serial, self._fit)]
 
     def _quartile_table(self, alpha: float) -> pd.DataFrame:
         points, alpha = quartiles(self._design), arguments.probability("alpha", alpha)

@@ -10,6 +10,8 @@ from ..core.sample import effective_size
 from ..data.design import Design
 from ..data.effects import Effects
 from ..data.table import Table, ways_of
+from ..inference.estimand import Estimand
+from ..inference.serial import Serial, TimeBlocks
 
 Facts = list[tuple[str, object]]
 
@@ -40,8 +42,15 @@ def listed(levels: list[float]) -> str:
     return whole if len(whole) < 24 else f"{levels[0]:g}, ..., {levels[-1]:g}"
 
 
-def covariance_fact(groups: object | None, serial: bool) -> tuple[str, object]:
-    return "Covariance Type", "HAC" if serial else "robust" if groups is None else "cluster"
+def cov_type_of(groups: object | None, serial: Serial | None) -> str:
+    return "HAC" if serial else "robust" if groups is None else "cluster"
+
+
+def covariance_facts(groups: object | None, serial: Serial | None, fit: Estimand) -> Facts:
+    facts: Facts = [("Covariance Type", cov_type_of(groups, serial))]
+    if serial and isinstance(fit.dependence, TimeBlocks):
+        facts.append(("HAC lags", fit.dependence.lags))
+    return facts
 
 
 def sample_facts(response: str, rows: Design | Table) -> Facts:

@@ -21,7 +21,7 @@ from ..inference.errors import SamplingDistribution
 from ..inference.joint import Joint
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
-from .display import absorbed_names, covariance_fact, effect_facts, listed, report, sample_facts
+from .display import absorbed_names, covariance_facts, effect_facts, listed, report, sample_facts
 from .estimates import Estimates, Labels, joint_of
 from .forecasts import Forecasts
 from .partitioned import by_partition
@@ -34,8 +34,10 @@ _POINTS_AT_ONCE = 20_000
 def _as_reported(joint: Joint, fit: LinearEstimand) -> Joint:
     """As in statsmodels and Stata: the normal law, or for clusters Student's on G - 1 degrees.
 
-    Only a fit with effects has the degrees of freedom of its correction for leverage.
+    Only a fit with effects or HAC errors has the degrees of freedom of its correction for leverage.
     """
+    if fit.serial:
+        return joint
     if "groups" not in fit.table.extras:
         return replace(joint, freedom=None)
     if fit.sets:
@@ -50,7 +52,7 @@ def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
         *effect_facts(fit.sets),
         ("Loss", loss),
         (f"{loss.capitalize()} (q)", listed(fit.levels) if fit.many else fit.levels[0]),
-        covariance_fact(table.groups(), fit.serial),
+        *covariance_facts(table.groups(), fit.serial, fit),
     ]
     notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
     title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)

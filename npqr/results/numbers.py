@@ -16,7 +16,7 @@ from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, EvaluationRequest
 from .bandwidths import summed_bandwidths
 from .base import Results
-from .display import absorbed_names, covariance_fact
+from .display import absorbed_names, covariance_facts
 from .estimates import Estimates, Labels, joint_of
 from .tabled import Tabled, term_index
 
@@ -43,14 +43,14 @@ class Averages(Results):
         self, estimand: Estimand, title: str, notes: list[str], counts: Sequence[int] = ()
     ) -> Estimates:
         design, serial = self._design, self._fit.setting.serial
-        facts = [*self._facts(), covariance_fact(design.clustering, serial)]
+        facts = [*self._facts(), *covariance_facts(design.clustering, serial, estimand)]
         if counts:
             ends = dict.fromkeys([min(counts), max(counts)])
             facts.append(("Rows averaged", " to ".join(map(str, ends))))
         axis = "" if estimand.terms == ["effect"] else f"change in {estimand.quantity}"
         absorbed = absorbed_names(design.effects)
         labels = Labels.of(estimand, title, design.nobs, facts, notes, absorbed, axis)
-        return Estimates(joint_of(estimand, design.clustering is not None or serial), labels)
+        return Estimates(joint_of(estimand, design.clustering is not None or bool(serial)), labels)
 
     def _averaged(
         self,

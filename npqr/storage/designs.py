@@ -12,6 +12,7 @@ from ..causal.unconditional import Unconditional
 from ..core.kernels import CUTOFF_KERNELS
 from ..core.losses import LOSSES
 from ..core.smoother import Smoother
+from .serial import read_serial, written_serial
 
 State = dict[str, Any]
 
@@ -67,12 +68,12 @@ def _read_groups(state: State) -> PotentialOutcomes:
 
 def written(fit: Unconditional[Any]) -> State:
     levels = {"loss": fit.losses[0].name, "levels": fit.levels, "many": fit.many}
-    return _groups(fit.groups) | levels | {"serial": fit.serial}
+    return _groups(fit.groups) | levels | written_serial(fit.serial)
 
 
 def read(state: State) -> Unconditional[Any]:
     losses = list(map(LOSSES[state["loss"]], state["levels"]))
-    return Unconditional(_read_groups(state), losses, state["many"], state["serial"])
+    return Unconditional(_read_groups(state), losses, state["many"], read_serial(state))
 
 
 def decomposed(fit: Decomposed) -> State:

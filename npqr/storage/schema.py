@@ -40,6 +40,7 @@ from ..local.level import LevelFit, SmoothingProblem
 from ..local.varying import VaryingWindow
 from . import archive, checks, designs, rowless, summed, terms
 from .rowless import Rowless
+from .serial import read_serial, written_serial
 from .trust import Trust
 
 Saved: TypeAlias = (
@@ -91,7 +92,7 @@ def _arm(fit: Fit) -> State:
         "loss": fit.losses[0].name,
         "kernel": setting.smoother.kernel.name,
         "degree": setting.smoother.degree,
-        "serial": setting.serial,
+        **written_serial(setting.serial),
         "rule": setting.rule,
         "levels": fit.levels,
         "bandwidths": np.array([s.h for s in fit.surfaces]),
@@ -110,7 +111,7 @@ def _read_arm(state: State, arm: State, rows: Array | None = None) -> Fit:
         [_read_smooth(cell, smoother.kernel) for cell in level]
         for level in arm.get("smooths", [[]] * len(arm["levels"]))
     ]
-    setting = SmoothingProblem(own, smoother, arm["serial"], arm["rule"], rows, bool(smooths[0]))
+    setting = SmoothingProblem(own, smoother, read_serial(arm), arm["rule"], rows, bool(smooths[0]))
     effects = arm["effects"] if design.effects else np.zeros((len(arm["levels"]), 0))
     levels: Any = zip(
         arm["levels"], arm["bandwidths"], arm["controls"], effects, smooths, strict=True
@@ -151,7 +152,7 @@ def _additive(fit: Additive) -> State:
         "constant": fit.constant,
         "method": fit.method,
         "kernel": fit.setting.smoother.kernel.name,
-        "serial": fit.setting.serial,
+        **written_serial(fit.setting.serial),
         "rule": fit.setting.rule,
         "knots": fit.pilot.splines.knots,
         "params": fit.pilot.params,
@@ -171,7 +172,7 @@ def _read_additive(state: State) -> Additive:
         smooths = [_read_smooth(smooth, smoother.kernel) for smooth in saved.get("smooths", [])]
         alone = univariate_design(design, a, own["y"])
         setting = SmoothingProblem(
-            alone, smoother, state["serial"], state["rule"], smooth=bool(smooths)
+            alone, smoother, read_serial(state), state["rule"], smooth=bool(smooths)
         )
         estimate: Curve | SmoothCurve
         if smooths:
@@ -209,7 +210,7 @@ def _read_adaptive(state: State) -> Adaptive:
     smoother, t = Smoother(KERNELS[state["kernel"]], state["degree"]), state["tuning"]
     design, loss = state["design"], Quantile(state["q"])
     linear = (state["controls"], state["effects"]) if design.adjusted else ()
-    pilot = narrow_pilot(SmoothingProblem(design, smoother, False, "given"), loss, linear)
+    pilot = narrow_pilot(SmoothingProblem(design, smoother, None, "given"), loss, linear)
     sample = pilot.curves[0].sample
     windows = state["ladder"], state["critical"], state["scale"][sample.rows], state["smooth"]
     curve = AdaptiveCurve(sample, loss, smoother, *windows)
@@ -231,14 +232,15 @@ def _read_levels(read: Callable[[State], CurveEstimand], state: State) -> Levels
 
 
 def _linear(fit: LinearEstimand) -> State:
-    state = {"formula": fit.formula, "table": fit.table, "sets": fit.sets, "serial": fit.serial}
+    state = {"formula": fit.formula, "table": fit.table, "sets": fit.sets}
+    state |= written_serial(fit.serial)
     state |= {"loss": fit.losses[0].name, "levels": fit.levels, "many": fit.many}
     return state | {"params": fit.beta, "effects": fit.effects}
 
 
 def _read_linear(state: State) -> LinearEstimand:
     losses = list(map(LOSSES[state["loss"]], state["levels"]))
-    fitted = (state[key] for key in ("params", "effects", "serial", "sets", "many"))
+    fitted = state["params"], state["effects"], read_serial(state), state["sets"], state["many"]
     return LinearEstimand(state["formula"], state["table"], losses, *fitted)
 
 

@@ -220,7 +220,7 @@ class Assembly:
         setting = SummedSetting(
             design if alone else design.take(rows),
             Smoother(passes.kernel, 1),
-            False,
+            None,
             rule,
             None if alone else rows,
             True,

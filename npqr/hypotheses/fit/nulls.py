@@ -18,6 +18,7 @@ from ...formulas import arguments, columns
 from ...formulas.formula import sides
 from ...formulas.matrix import Linear
 from ...inference.dependence import Dependence
+from ...inference.serial import Serial
 from ...linear.controls import leverage_correction, problem_of
 from ...linear.estimand import LinearEstimand
 from ...linear.null_scores import NullScores
@@ -151,7 +152,7 @@ def read_nulls(
     start: object,
     design: Design,
     losses: list[Loss],
-    serial: bool,
+    serial: Serial | None,
     caller: Mapping[str, Any],
 ) -> list[Null]:
     """A null of any make at each level, on the rows of a smooth model."""
@@ -160,7 +161,12 @@ def read_nulls(
 
 
 def _read_null(
-    null: object, start: object, design: Design, loss: Loss, serial: bool, caller: Mapping[str, Any]
+    null: object,
+    start: object,
+    design: Design,
+    loss: Loss,
+    serial: Serial | None,
+    caller: Mapping[str, Any],
 ) -> Null:
     rows = design.whole_rows
     if design.source is not None:  # variables that came from the caller, not the frame
@@ -191,7 +197,7 @@ def _read_null(
         raise ValueError(
             "The null and the smooth model have different weights; pass the null as a formula."
         )
-    fitted.errors.take(order).require_covered(design.groups, serial)
+    fitted.errors.take(order).require_covered(design.groups, serial is not None)
     moved = replace(fitted, y=fitted.y[order], design=fitted.design[order], w=design.w)
     if fitted.panel is not None:
         moved = replace(moved, panel=fitted.panel.take(order))

@@ -11,8 +11,8 @@ from ...data.order import require_serial_order
 from ...estimands import cautions
 from ...formulas import arguments
 from ...inference.dependence import Dependence
+from ...inference.serial import Serial, TimeBlocks, dependence_of
 from ...inference.supremum import in_batches
-from ...inference.units import Units, block_length, dependence_of
 from ...linear.null_scores import NullScores
 from ..finding import HypothesisText
 from ..levels import coupled
@@ -51,7 +51,9 @@ def words_of(levels: list[Tested], options: Options) -> HypothesisText:
     )
 
 
-def run(levels: list[Tested], serial: bool, options: Options) -> list[tuple[Array, list[str]]]:
+def run(
+    levels: list[Tested], serial: Serial | None, options: Options
+) -> list[tuple[Array, list[str]]]:
     """At each level, the statistic followed by its draws, and notes."""
     dependence, doubts = _dependence(levels, serial)
     losses = [tested.null.fit.loss for tested in levels]
@@ -87,14 +89,17 @@ def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Arra
     return statistic(z, gradient, both), notes
 
 
-def _dependence(levels: list[Tested], serial: bool) -> tuple[Dependence, list[NpqrWarning]]:
+def _dependence(
+    levels: list[Tested], serial: Serial | None
+) -> tuple[Dependence, list[NpqrWarning]]:
     tested, n = levels[0], len(levels[0].null.y)
     if not serial:
-        return dependence_of(n, tested.groups, None), cautions.few_clusters(tested.groups)
+        return dependence_of(n, tested.groups), cautions.few_clusters(tested.groups)
     periods = np.arange(n) if tested.periods is None else tested.periods
     # Rows of one period share their multiplier, as in Driscoll and Kraay's (1998) errors.
     sums = [np.bincount(periods, t.null.fit.loss.score(t.null.residuals)) for t in levels]
-    dependence = Units.drifting(periods, max(map(block_length, sums)))
+    serial.require_within(len(sums[0]))
+    dependence = TimeBlocks.of(periods, serial, sums.copy)
     if len(sums[0]) < n:
         return dependence, cautions.few_clusters(periods)
     require_serial_order(tested.covariates, tested.index)

@@ -13,8 +13,9 @@ from ...estimands.evaluation import OnGrid
 from ...inference.dependence import Dependence
 from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
+from ...inference.serial import dependence_of
 from ...inference.supremum import suprema
-from ...inference.units import Units, dependence_of
+from ...inference.units import Units
 from ...linear.null_scores import NullScores
 from ...local.curve import Curve
 from ...local.level import LevelFit
@@ -57,7 +58,7 @@ def _scores(estimand: CurveEstimand, nulls: list[Null]) -> list[NullScores]:
         return [null.fit.loss.score(null.residuals) for null in nulls]
 
     design = estimand.design
-    dependence = dependence_of(design.n, design.groups, series if estimand.setting.serial else None)
+    dependence = dependence_of(design.n, design.groups, estimand.setting.serial, series)
     return [null.scores(dependence, design.groups) for null in nulls]
 
 

@@ -88,7 +88,7 @@ def scored(effect: Effect, sites: Sites) -> Scored:
     """
     assert sites.of_rows is not None
     design = effect.design
-    setting = SmoothingProblem(design, Smoother(effect.setting.smoother.kernel, 1), False, "given")
+    setting = SmoothingProblem(design, Smoother(effect.setting.smoother.kernel, 1), None, "given")
     if not design.variables:
         setting = replace(setting, smoother=Smoother(setting.smoother.kernel, 0))
     surfaces = [_pooled(effect, setting, k) for k in range(len(effect.losses))]

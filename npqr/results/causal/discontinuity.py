@@ -23,7 +23,7 @@ from ...inference.estimand import Numbers
 from ...report.designs import draw_sides
 from ...report.options import PlotOptions
 from ...report.picture import Observed, Picture
-from ..display import Facts, absorbed_names, covariance_fact, effect_facts, report, sample_facts
+from ..display import Facts, absorbed_names, covariance_facts, effect_facts, report, sample_facts
 from ..estimates import Estimates
 from ..tests.outcome import TestResult
 from .designs import DesignResults
@@ -119,7 +119,10 @@ class DiscontinuityResults(DesignResults):
         facts += [("Treated", "below")] * (cut.sign < 0)
         facts += [self._strength_fact] if isinstance(cut, Fuzzy) else []
         facts += [("Controls", len(d.control_names))] * bool(d.control_names)
-        facts += [*effect_facts(d.effects), covariance_fact(d.groups, self._fit.serial)]
+        facts += [
+            *effect_facts(d.effects),
+            *covariance_facts(d.groups, self._fit.serial, self._fit),
+        ]
         facts += [("Kernel", cut.smoother.kernel.name), ("Degree", cut.smoother.degree)]
         facts.append(("Bandwidth", cut.rule))
         title = "Fuzzy " * isinstance(cut, Fuzzy) + "Regression Discontinuity Results"

@@ -15,7 +15,7 @@ from ...formulas import arguments
 from ...hypotheses.dominance import both_ways
 from ...report.designs import draw_distributions
 from ...report.options import PlotOptions
-from ..display import Facts, covariance_fact, sample_facts
+from ..display import Facts, covariance_facts, sample_facts
 from ..estimates import Estimates
 from ..tests.outcome import TestResult, with_verdict
 from .designs import DesignResults
@@ -32,8 +32,8 @@ class DistributionResults(DesignResults):
 
     def _sample_facts(self, *own: tuple[str, object]) -> Facts:
         table = self._fit.groups.table
-        covariance = covariance_fact(table.groups(), self._fit.serial)
-        return [*sample_facts(self._fit.response, table), *own, covariance]
+        covariance = covariance_facts(table.groups(), self._fit.serial, self._fit)
+        return [*sample_facts(self._fit.response, table), *own, *covariance]
 
     def _values_table(self) -> pd.DataFrame:
         values = dict(zip(self._arm_names, self._fit.values, strict=True))

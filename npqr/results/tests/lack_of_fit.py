@@ -4,9 +4,9 @@ from collections.abc import Collection, Sequence
 from operator import itemgetter
 
 from ..._threads import execution
-from ..._types import ArrayLike, Column, Data, Groups, Levels, Names, NullModel, Seed
+from ..._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, NullModel, Seed
 from ...core.losses import LOSSES
-from ...data.options import is_serial, loss_at
+from ...data.options import loss_at, serial_of
 from ...formulas import arguments
 from ...formulas.formula import caller_names
 from ...hypotheses.fit import nulls, residual, tested
@@ -31,6 +31,7 @@ def lack_of_fit(
     weights: Column | None = None,
     groups: Groups | None = None,
     cov_type: str | None = None,
+    cov_kwds: Keywords | None = None,
     missing: str = "drop",
     reps: int | None = None,
     rng: Seed | None = None,
@@ -69,7 +70,7 @@ def lack_of_fit(
         the columns that the null uses. A function needs it.
     start : array, optional
         Starting values for a function's parameters.
-    weights, groups, cov_type, missing, eval_env : optional
+    weights, groups, cov_type, cov_kwds, missing, eval_env : optional
         As in ``from_formula`` and ``fit``, but two sets of clusters must be nested.
     reps : int, optional
         Bootstrap draws; 999 by default.
@@ -120,7 +121,7 @@ def lack_of_fit(
     samples = [_tested(own, level, loss, start, cov_type, request) for own, level in pairs]
     tested.require_alike(samples)
     inherited = cov_type is None and samples[0].periods is not None
-    serial = is_serial("HAC" if inherited else cov_type, samples[0].groups, None)
+    serial = serial_of("HAC" if inherited else cov_type, cov_kwds, samples[0].groups, None)
     options = residual.Options(method, bootstrap, smooth, h, count, generator)
     with execution(*workers):
         found, words = residual.run(samples, serial, options), residual.words_of(samples, options)
