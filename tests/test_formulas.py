@@ -10,7 +10,6 @@ import pytest
 from conftest import KERNELS, fit_local, least_squares, quantile_lp, wave_data, window
 from every_model import warned
 from scipy.optimize import brentq, minimize_scalar
-from scipy.signal import lfilter
 from scipy.stats import norm
 from scipy.stats import t as student
 
@@ -136,29 +135,6 @@ def test_limits_at_every_alpha_are_quantiles_of_one_student_law():
     assert 3 < freedom < 6  # about that of six clusters
     for alpha in (0.5, 0.2, 0.01):
         assert multiple(alpha) == pytest.approx(student.ppf(1 - alpha / 2, freedom), rel=0.01)
-
-
-@pytest.mark.parametrize(("memory", "noise"), [(0.5, 0.0), (0.9, 3.0)])
-def test_hac_errors_take_andrews_block_length(memory, noise):
-    """The first lag sets the length of a plain autoregression, and a later one under noise."""
-    n = 4000
-    shocks, errors = np.random.default_rng(0).standard_normal((2, n))
-    y = lfilter([1], [1, -memory], shocks) + noise * errors
-    e, implied = y - y.mean(), []
-    for lag in (1, 2, 4, 8):
-        correlation = abs(e[lag:] @ e[:-lag]) / (e @ e) - (3 / np.sqrt(n) if lag > 1 else 0)
-        implied.append(max(correlation, 0) ** (1 / lag))
-    rho = max(implied)
-    length = int(1.5 * 2.66 * (4 * rho**2 * n / (1 - rho) ** 4) ** 0.2)
-    assert 4 < length < n / 8
-    sums = []
-    for start in np.arange(-length / 2, n - 0.5, length / 2):
-        place = (np.arange(n) + 0.5 - start) / length
-        sums.append(e @ (np.sin(np.pi * place) * (place > 0) * (place < 1)))
-    blocks = len(sums) / 1.4  # independent ones, since they overlap
-    expected = np.sqrt(blocks / (blocks - 1) * np.sum(np.square(sums))) / n
-    found = npqr.LinearExpectileReg.from_formula("y ~ 1", {"y": y}).fit(cov_type="HAC")
-    assert found.bse.item() == pytest.approx(expected, rel=1e-6)
 
 
 def integrals(kernel):

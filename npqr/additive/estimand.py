@@ -21,7 +21,7 @@ from ..estimands.levels import Levels
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise, total
 from ..inference.request import LEVEL, EvaluationRequest
-from ..inference.serial import dependence_of
+from ..inference.serial import dependence_of, ranks
 from ..inference.terms import InfluenceTerm, sampled_mean
 from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
 from ..linear.functional import LinearFunctional
@@ -219,7 +219,7 @@ class Additive(ResponseCurve):
     @cached_property
     def dependence(self) -> Dependence:
         def scores() -> list[Array]:
-            return [self.pilot.solution.scores.scores]
+            return [self.pilot.solution.scores.scores, ranks(self.pilot.solution.residuals)]
 
         return dependence_of(self.design.n, self.design.groups, self.setting.serial, scores)
 

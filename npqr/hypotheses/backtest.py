@@ -18,18 +18,23 @@ def _best_log_likelihood(misses: Array, hits: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Hits:
-    """Sequences of hits and misses, by all that their likelihood depends on."""
+    """Sequences of hits and misses, by all that their likelihood depends on.
+
+    A row is held against the one `horizon` rows before it: the last whose outcome was known when
+    its forecast was made.
+    """
 
     n: int
     count: Array
-    runs: Array  # of hits in a row
-    first: Array  # whether the sequence starts with a hit
+    runs: Array  # the hits that do not follow a hit
+    first: Array  # the hits in the first `horizon` rows
     last: Array
+    horizon: int = 1
 
     @classmethod
-    def of(cls, hit: Array) -> Hits:
-        starts = hit & ~np.r_[False, hit[:-1]]
-        return cls(len(hit), hit.sum(), starts.sum(), 1 * hit[0], 1 * hit[-1])
+    def of(cls, hit: Array, horizon: int = 1) -> Hits:
+        runs = hit.sum() - np.sum(hit[horizon:] & hit[:-horizon])
+        return cls(len(hit), hit.sum(), runs, hit[:horizon].sum(), hit[-horizon:].sum(), horizon)
 
     @classmethod
     def drawn(cls, n: int, p: float, reps: int, rng: np.random.Generator) -> Hits:
@@ -51,7 +56,7 @@ class Hits:
         n11 = self.count - self.runs
         n01 = self.runs - self.first
         n10 = self.runs - self.last
-        return self.n - 1 - n01 - n10 - n11, n01, n10, n11
+        return self.n - self.horizon - n01 - n10 - n11, n01, n10, n11
 
     def coverage_ratio(self, p: float) -> Array:
         """Kupiec's (1995) likelihood ratio, for k hits in n rows.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import fft, sparse
 
 from .. import _constants
@@ -73,6 +74,11 @@ def memory(series: Array) -> int:
     return last + int(np.cumprod(fading).sum())
 
 
+def ranks(residuals: Array) -> Array:
+    """These show the memory that an outer level's few large scores would hide."""
+    return pd.Series(residuals).rank(pct=True).to_numpy() - 0.5
+
+
 def block_length(lags: int, n: int) -> float:
     """Andrews' (1991) rule for a quadratic taper, for sums of ``h = lags + 1`` shocks that overlap.
 
@@ -106,10 +112,27 @@ class TimeBlocks(Units):
         return cls(n, None, units, _constants.BLOCK_OVERLAP, lags)
 
     def variance(self, term: InfluenceTerm) -> Variance:
+        source = term.source
+        found = self._sum_variance(term) if source.bins is None else super().variance(term)
+        return found._replace(uncertainty=found.uncertainty + 0.5 * self._rarity(source))
+
+    def _rarity(self, source: ScoreSums) -> float:
+        """The scores' excess kurtosis, over the number of independent rows that they are worth.
+
+        At an outer level q it is about ``d / (n q)`` for a design effect d: the rows beyond the
+        quantile come in runs, and each run is one piece of evidence on the variance and density.
+        """
+        if (self, "rarity") not in source.memo:
+            scores = source.scores
+            total = max(scores @ scores, 1e-150)
+            excess = np.sum((scores**2 / total) ** 2) - 3 / len(scores)
+            effect = np.sum((scores @ self.units[source.rows]) ** 2) / total
+            source.memo[self, "rarity"] = max(excess, 0.0) * effect
+        return source.memo[self, "rarity"]
+
+    def _sum_variance(self, term: InfluenceTerm) -> Variance:
         """A persistent regressor rests on few blocks, and the fit bends towards each of them."""
         source = term.source
-        if source.bins is not None:
-            return super().variance(term)
         if (self, "shares") not in source.memo:
             source.memo[self, "shares"] = _Shares.of(source, self.units[source.rows])
         shares: _Shares = source.memo[self, "shares"]
@@ -117,8 +140,7 @@ class TimeBlocks(Units):
         freedom = 1 / concentration - 1
         lost = concentration if shares.bending is None else shares.lost(term.loading)
         observed = self.sandwich(term, term)
-        uncertainty = 0.5 * (1 / freedom + shares.rarity)
-        return Variance(observed / (1 - lost), observed, uncertainty, 0 * observed)
+        return Variance(observed / (1 - lost), observed, 0.5 / freedom, 0 * observed)
 
 
 def _quadratic(loading: Array, matrix: Array) -> Array:
@@ -138,15 +160,12 @@ class _Shares:
     bending
         For a linear fit, what the sandwich lacks: the sum of the blocks' squared hat matrices,
         less what each row's own leverage has restored.
-    rarity
-        One over the number of episodes that carry the scores, where those are rare.
     """
 
     whole: Array
     heaviest: list[Array]
     others: float
     bending: Array | None
-    rarity: float
 
     @classmethod
     def of(cls, source: ScoreSums, units: Any) -> _Shares:
@@ -167,7 +186,7 @@ class _Shares:
         bending *= (traces @ traces) / max(traces[exact] @ traces[exact], 1e-300)
         others = max(rest.sum() ** 2 / max(rest @ rest, 1e-300), 1.0)
         levered = None if source.tilt is None else bending
-        return cls(sd.T @ sd, heaviest, others, levered, _rarity(source.scores, members))
+        return cls(sd.T @ sd, heaviest, others, levered)
 
     def concentration(self, loading: Array) -> Array:
         """The sum of the blocks' squared shares in each estimate's variance."""
@@ -180,14 +199,3 @@ class _Shares:
         assert self.bending is not None
         total = np.maximum(_quadratic(loading, self.whole), 1e-300)
         return np.clip(_quadratic(loading, self.bending) / total, 0, _constants.FULL_LEVERAGE)
-
-
-def _rarity(scores: Array, members: Any) -> float:
-    """The scores' excess kurtosis, over the number of independent rows that they are worth.
-
-    At an outer level q it is about ``d / (n q)`` for a design effect d: the rows beyond the
-    quantile come in runs, and each run is one piece of evidence on the variance and the density.
-    """
-    total = max(scores @ scores, 1e-150)
-    excess = np.sum((scores**2 / total) ** 2) - 3 / len(scores)
-    return float(max(excess, 0.0) * np.sum((members @ scores) ** 2) / total)

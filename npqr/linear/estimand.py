@@ -25,7 +25,7 @@ from ..formulas.matrix import Linear
 from ..inference.dependence import Dependence
 from ..inference.estimand import Estimand, resolution_of
 from ..inference.influence import Influence, noise
-from ..inference.serial import Serial, dependence_of
+from ..inference.serial import Serial, dependence_of, ranks
 from ..inference.terms import InfluenceTerm, sampled_mean
 from .controls import Controls, problem_of
 from .engine import LinearProblem, LinearSolution
@@ -130,18 +130,14 @@ class LinearEstimand(Estimand):
         return np.array([solution.fitted for solution in self.solutions])
 
     def _series(self) -> Iterator[Array]:
-        """The scores of the constant and of the slopes, which can be the more persistent.
-
-        The residuals' ranks show the memory that an outer level's few large scores would hide.
-        """
+        """The scores of the constant and of the slopes, which can be the more persistent."""
         columns = self.table.linear
         if self.panel:
             columns = self.solutions[0].problem.within().basis
         centred = columns - columns.mean(axis=0)
         for solution in self.solutions:
             scores = solution.scores.scores
-            yield from (scores, *(centred.T * scores))
-            yield pd.Series(solution.residuals).rank().to_numpy()
+            yield from (scores, *(centred.T * scores), ranks(solution.residuals))
 
     @cached_property
     def dependence(self) -> Dependence:

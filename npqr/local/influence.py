@@ -1,7 +1,7 @@
 """The influence of one local fit, corrected for its bias."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -54,6 +54,8 @@ class LocalInfluence:
     chosen: bool  # whether a rule chose the bandwidth, which may then hide its own bias
     fitted: float = 0.0  # linear coefficients and effects per row
     restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
+    # How many rows tell as much as one would alone. Rows that follow in time repeat their signs.
+    run: Callable[[], float] = field(default=lambda: 1.0, kw_only=True)
 
     one_step: ClassVar[bool] = False  # whether limits rest on one Newton step, or on an exact fit
 

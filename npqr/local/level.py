@@ -20,7 +20,7 @@ from ..data.table import ways_of
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, EvaluationRequest
-from ..inference.serial import Serial, dependence_of
+from ..inference.serial import Serial, dependence_of, ranks
 from ..inference.terms import InfluenceTerm
 from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
 from . import bandwidth as rules
@@ -88,6 +88,10 @@ class SmoothingProblem:
         dependence = dependence_of(self.design.n, self.design.groups, self.serial, scores)
         return inflation * local.design_effect(dependence)
 
+    def run_length(self, curve: Curve) -> float:
+        """How many of a window's rows, if they follow in time, count as an independent one."""
+        return self._design_effect(1.0, curve) if self.serial else 1.0
+
     def _chosen(self, loss: Loss, sample: Sample, inflation: float) -> Array:
         """The bandwidths that the rule gives; for the smooth estimator, a row per degree."""
         design_effect = partial(self._design_effect, inflation)
@@ -143,10 +147,12 @@ class SmoothingProblem:
 
 
 def scores_by_row(n: int, parts: list[LocalInfluence]) -> list[Array]:
-    out = np.zeros(n)
+    """The series whose memory sets the blocks of time: scores, and the residuals' ranks."""
+    scores, ranked = np.zeros((2, n))
     for part in parts:
-        out[part.rows] += part.noise.scores
-    return [out]
+        scores[part.rows] += part.noise.scores
+        ranked[part.rows] += ranks(part.working.left_out)
+    return [scores, ranked]
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +186,9 @@ class LevelFit:
         def linearised(curve: Curve) -> LocalInfluence:
             rows = curve.sample.rows
             restored = factors[rows] if design.effects else 1.0
-            return LocalInfluence(curve, setting.placed(rows), setting.chosen, fitted, restored)
+            run = partial(setting.run_length, curve)
+            placed = setting.placed(rows)
+            return LocalInfluence(curve, placed, setting.chosen, fitted, restored, run=run)
 
         return [linearised(curve) for curve in self.curves]
 

@@ -52,7 +52,7 @@ class OneStepInfluence(LocalInfluence):
         if curve.loss.interpolates and pinned * curve.sample.size**0.4 > _constants.MOST_PINNED:
             return exact
         restored = (1 + bias_allowance(curve.loss)) * exact.restored
-        return cls(curve, exact.rows, True, exact.fitted, restored, fit=fit)
+        return cls(curve, exact.rows, True, exact.fitted, restored, fit=fit, run=exact.run)
 
     @cached_property
     def h(self) -> Array:
@@ -85,7 +85,7 @@ class OneStepInfluence(LocalInfluence):
 
     @property
     def _fewest_rows(self) -> float:
-        return _constants.FEWEST_SIGNS if self.curve.loss.bounded_score else 0.0
+        return _constants.FEWEST_SIGNS * self.run() if self.curve.loss.bounded_score else 0.0
 
     @cached_property
     def _window(self) -> VaryingWindow:

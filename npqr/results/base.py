@@ -25,6 +25,7 @@ from ..formulas import arguments
 from ..formulas.formula import Scope
 from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.serial import Serial
 from ..storage import schema
 from .display import Displayed, Facts, cov_type_of, effect_facts, sample_facts
 from .forecasts import Forecasts
@@ -255,6 +256,10 @@ class Residuals(Results, Forecasts):
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._design.scope, self._design.training
+
+    @property
+    def _serial(self) -> Serial | None:
+        return self._fit.setting.serial
 
     @property
     def fittedvalues(self) -> Labelled:

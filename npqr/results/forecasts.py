@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from ..data.table import positive_weights
 from ..formulas import arguments, columns, frames
 from ..formulas.formula import Scope
 from ..formulas.response import response_at
+from ..hypotheses.overlap import horizon_of
 from ..inference.estimand import Estimand
+from ..inference.serial import Serial
 from .tests.backtest import BacktestResult, backtest_of
 
 _FEWEST_ROWS = 3
@@ -26,6 +29,11 @@ class Forecasts:
 
     _fit: Estimand
     predict: Callable[..., Labelled]
+    resid: Any
+
+    @property
+    def _serial(self) -> Serial | None:
+        raise NotImplementedError
 
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
@@ -141,7 +149,13 @@ class Forecasts:
         return pd.Series(ranks, frame.index, name="cdf")
 
     def backtest(
-        self, data: Data, *, reps: int = 9999, rng: Seed | None = 0, extrapolate: str | None = None
+        self,
+        data: Data,
+        *,
+        horizon: int | None = None,
+        reps: int = 9999,
+        rng: Seed | None = 0,
+        extrapolate: str | None = None,
     ) -> BacktestResult:
         """Test that new rows pass the fitted quantile as often as they should, and not in runs.
 
@@ -152,6 +166,10 @@ class Forecasts:
         data : DataFrame
             One series, oldest row first, with the response's columns. Its dates, or failing those
             its index, must rise.
+        horizon : int, optional
+            How many rows ahead each forecast looks. Nearer rows than that share shocks, so their
+            hits may come in runs. The default is 1 or, for a fit with ``cov_type="HAC"``, its
+            ``maxlags + 1``; failing that, the overlap that its residuals show.
         reps, rng : optional
             The draws from the null. The default seed makes the p-value the same in every run.
         extrapolate : {"nan", "constant", "linear"}, optional
@@ -168,9 +186,13 @@ class Forecasts:
         simulation = arguments.replications(reps), arguments.generator(rng)
         frame = columns.as_frame(data)
         require_time_order(frame)
+        if horizon is None:
+            horizon = horizon_of(self._serial, np.ravel(self.resid)) if self._serial else 1
+        horizon = arguments.lags("horizon", horizon, 1)
         errors, known, notes = self._errors_at(frame, extrapolate)
-        if known.sum() < _FEWEST_ROWS:
-            raise ValueError(f"A backtest needs {_FEWEST_ROWS} rows or more, not {known.sum()}.")
+        if known.sum() < (fewest := _FEWEST_ROWS + horizon - 1):
+            ahead = f" at horizon={horizon}" * (horizon > 1)
+            raise ValueError(f"A backtest{ahead} needs {fewest} rows or more, not {known.sum()}.")
         beyond = errors[0] < 0 if levels[0] <= 0.5 else errors[0] > 0
         hits = pd.Series(beyond, frame.index[known], name="hit")
-        return backtest_of(hits, levels[0], *simulation, notes)
+        return backtest_of(hits, levels[0], horizon, *simulation, notes)

@@ -19,6 +19,7 @@ from ..formulas import arguments, columns
 from ..formulas.formula import Scope
 from ..inference.errors import SamplingDistribution
 from ..inference.joint import Joint
+from ..inference.serial import Serial
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
 from .display import absorbed_names, covariance_facts, effect_facts, listed, report, sample_facts
@@ -130,6 +131,10 @@ class LinearResults(Saved, Estimates, Forecasts):
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._fit.table.scope, self._fit.table.frame
+
+    @property
+    def _serial(self) -> Serial | None:
+        return self._fit.serial
 
     def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
         arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)

@@ -13,7 +13,7 @@ from ...estimands.evaluation import OnGrid
 from ...inference.dependence import Dependence
 from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
-from ...inference.serial import dependence_of
+from ...inference.serial import dependence_of, ranks
 from ...inference.supremum import suprema
 from ...inference.units import Units
 from ...linear.null_scores import NullScores
@@ -55,7 +55,8 @@ def _maps(on: OnGrid, surface: LevelFit, ladder: list[Array]) -> list[_Map]:
 
 def _scores(estimand: CurveEstimand, nulls: list[Null]) -> list[NullScores]:
     def series() -> list[Array]:
-        return [null.fit.loss.score(null.residuals) for null in nulls]
+        scores = [null.fit.loss.score(null.residuals) for null in nulls]
+        return [*scores, *(ranks(null.residuals) for null in nulls)]
 
     design = estimand.design
     dependence = dependence_of(design.n, design.groups, estimand.setting.serial, series)

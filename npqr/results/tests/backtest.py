@@ -10,6 +10,7 @@ import pandas as pd
 from ..._warnings import NpqrWarning, SmallSampleWarning, announce
 from ...hypotheses.backtest import Hits
 from ...hypotheses.levels import pvalue
+from ...hypotheses.overlap import right_hits
 from .outcome import TestResult
 
 _PARTS = ["share of hits", "independence", "both"]
@@ -25,6 +26,8 @@ class BacktestResult(TestResult):
     ----------
     hits : Series
         Whether each row's response lay beyond its forecast.
+    horizon : int
+        How many rows ahead the forecasts were taken to look.
     parts : DataFrame
         The ``statistic`` and ``p-value`` for the ``share of hits`` (Kupiec), their
         ``independence`` (Christoffersen), and ``both``, which are the test's own.
@@ -44,6 +47,7 @@ class BacktestResult(TestResult):
     """
 
     hits: pd.Series = field(kw_only=True)
+    horizon: int = field(kw_only=True)
     parts: pd.DataFrame = field(kw_only=True)
 
 
@@ -58,26 +62,30 @@ def _too_few_hits(n: int, p: float, size: float) -> list[NpqrWarning]:
 
 
 def backtest_of(
-    hits: pd.Series, q: float, reps: int, rng: np.random.Generator, notes: list[str]
+    hits: pd.Series, q: float, horizon: int, reps: int, rng: np.random.Generator, notes: list[str]
 ) -> BacktestResult:
     """With so few hits the chi-squared law is poor, so the null is simulated."""
     n, p = len(hits), min(q, 1 - q)
-    seen = Hits.of(hits.to_numpy())
-    ratios, draws = seen.ratios(p), Hits.drawn(n, p, reps, rng).ratios(p)
+    seen = Hits.of(hits.to_numpy(), horizon)
+    ratios, draws = seen.ratios(p), right_hits(n, p, horizon, reps, rng).ratios(p)
     pvalues = [pvalue(ratio, own) for ratio, own in zip(ratios, draws, strict=True)]
     parts = pd.DataFrame({"statistic": ratios, "p-value": pvalues}, pd.Index(_PARTS, name="test"))
     counts = {"rows": n, "hits": seen.count, "expected": n * p, "share": seen.count / n}
     counts["hits after a hit"] = seen.transitions[3]
+    last = "the last one"
+    if horizon > 1:
+        counts["horizon"], last = horizon, f"the one {horizon} rows before"
     size = float(np.mean(draws[2] > np.quantile(draws[2], 0.95, method="higher") + 1e-9))
     side = "below" if q <= 0.5 else "above"
     return BacktestResult(
         float(ratios[2]),
-        f"each response lies {side} its forecast with chance {p:g}, whatever the last one did",
-        "such hits are too many, too few, or depend on the last",
+        f"each response lies {side} its forecast with chance {p:g}, whatever {last} did",
+        f"such hits are too many, too few, or depend on {'that' if horizon > 1 else 'the last'}",
         "Backtest",
         draws[2],
         _notes=notes + announce(_too_few_hits(n, p, size)),
         _tables=[("Hits", pd.DataFrame([counts])), ("Likelihood ratios", parts.reset_index())],
         hits=hits,
+        horizon=horizon,
         parts=parts,
     )
