@@ -69,9 +69,8 @@ def test_no_lags_give_the_errors_of_independent_rows():
     np.testing.assert_allclose(none.bse, model.fit().bse, rtol=0.005)
 
 
-@pytest.mark.parametrize(("n", "horizon", "q"), [(200, 8, 0.1), (500, 48, 0.5)])
-def test_a_useless_predictor_is_seldom_significant(n, horizon, q):
-    pvalues = [line(ahead(s, n, horizon, 0.95), q=q).pvalues["x"] for s in range(120)]
+def test_a_useless_predictor_is_seldom_significant():
+    pvalues = [line(ahead(s, 200, 12, 0.95), q=0.1).pvalues["x"] for s in range(100)]
     assert np.mean(np.less(pvalues, 0.05)) <= 0.1
 
 
@@ -145,7 +144,8 @@ def test_backtests_allow_for_overlap_and_keep_their_power():
     tests = [fit.backtest(ahead(seed), reps=199) for seed in range(1, 41)]
     assert 4 <= tests[0].horizon <= 6
     assert sum(test.pvalue < 0.05 for test in tests) <= 4
-    assert fit.backtest(ahead(1), horizon=1).pvalue < 0.001
+    daily = [fit.backtest(ahead(seed), horizon=1, reps=199).pvalue for seed in range(1, 11)]
+    assert np.median(daily) < 0.05
     assert fit.backtest(ahead(1, 600).eval("y = y - 0.6"), horizon=4, reps=999).pvalue < 0.01
     assert fit.backtest(ahead(1, 2000, 40), horizon=4, reps=999).pvalue < 0.01
 

@@ -58,7 +58,7 @@ class AdaptiveQuantReg(Model):
 
     def _read(self, reading: Reading, formulas: Formulas) -> Self:
         super()._read(reading, formulas)
-        cautions.refuse_options(self._design, False, "AdaptiveQuantReg", _TAKEN)
+        cautions.refuse_options(self._design, None, "AdaptiveQuantReg", _TAKEN)
         return self
 
     def fit(
