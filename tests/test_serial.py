@@ -34,15 +34,16 @@ def line(data, formula="y ~ x", q=0.5, **options):
 def test_errors_of_a_mean_are_those_of_sine_windows():
     n, lags = 1000, 5
     y = ahead(0, n, lags + 1)["y"].to_numpy()
-    e = y - y.mean()
-    e = np.sign(e) * np.sqrt(e**2 + e.var(ddof=1) / n)
+    e = (y - y.mean()) / np.sqrt(1 - 1 / n)
     length = 3 * ((((lags + 1) ** 2 - 1) / 6) ** 2 * n) ** 0.2
-    observed, lost = 0.0, -1 / n
+    observed, lost, blocks = 0.0, -1 / n, 0.0
     for start in np.arange(-length / 2, n - 0.5, length / 2):
         place = (np.arange(n) + 0.5 - start) / length
         taper = np.sin(np.pi * place) * (place > 0) * (place < 1)
         observed += (e @ taper / n) ** 2
         lost += taper.mean() ** 2
+        blocks += 1 / 1.4  # independent ones, since they overlap
+    lost = max(lost, 1 / blocks)
     model = npqr.LinearExpectileReg.from_formula("y ~ 1", {"y": y})
     found = model.fit(cov_type="HAC", cov_kwds={"maxlags": lags})
     assert found.bse.item() == pytest.approx(np.sqrt(observed / (1 - lost)), rel=1e-3)

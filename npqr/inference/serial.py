@@ -117,17 +117,17 @@ class TimeBlocks(Units):
         return found._replace(uncertainty=found.uncertainty + 0.5 * self._rarity(source))
 
     def _rarity(self, source: ScoreSums) -> float:
-        """The scores' excess kurtosis, over the number of independent rows that they are worth.
+        """What runs add to one over the degrees of freedom: ``(kurtosis - 3) (d - 1) / n``.
 
-        At an outer level q it is about ``d / (n q)`` for a design effect d: the rows beyond the
-        quantile come in runs, and each run is one piece of evidence on the variance and density.
+        At an outer level q the kurtosis is about 1 / q, and the rows beyond the quantile come in
+        runs of d, the design effect. Each run is one piece of evidence on variance and density.
         """
         if (self, "rarity") not in source.memo:
             scores = source.scores
             total = max(scores @ scores, 1e-150)
             excess = np.sum((scores**2 / total) ** 2) - 3 / len(scores)
             effect = np.sum((scores @ self.units[source.rows]) ** 2) / total
-            source.memo[self, "rarity"] = max(excess, 0.0) * effect
+            source.memo[self, "rarity"] = max(excess, 0.0) * max(effect - 1, 0.0)
         return source.memo[self, "rarity"]
 
     def _sum_variance(self, term: InfluenceTerm) -> Variance:
@@ -138,9 +138,12 @@ class TimeBlocks(Units):
         shares: _Shares = source.memo[self, "shares"]
         concentration = np.minimum(self.overlap * shares.concentration(term.loading), 0.5)
         freedom = 1 / concentration - 1
-        lost = concentration if shares.bending is None else shares.lost(term.loading)
         observed = self.sandwich(term, term)
-        return Variance(observed / (1 - lost), observed, 0.5 / freedom, 0 * observed)
+        if source.tilt is None:
+            return Variance(observed / (1 - concentration), observed, 0.5 / freedom, 0 * observed)
+        found = self._linear_variance(term)
+        value = np.maximum(found.value, observed / (1 - shares.lost(term.loading)))
+        return found._replace(value=value, uncertainty=np.maximum(found.uncertainty, 0.5 / freedom))
 
 
 def _quadratic(loading: Array, matrix: Array) -> Array:
@@ -165,7 +168,7 @@ class _Shares:
     whole: Array
     heaviest: list[Array]
     others: float
-    bending: Array | None
+    bending: Array
 
     @classmethod
     def of(cls, source: ScoreSums, units: Any) -> _Shares:
@@ -185,8 +188,7 @@ class _Shares:
             bending += hat @ hat - own.T * (taper**2 * sizes[rows]) @ own
         bending *= (traces @ traces) / max(traces[exact] @ traces[exact], 1e-300)
         others = max(rest.sum() ** 2 / max(rest @ rest, 1e-300), 1.0)
-        levered = None if source.tilt is None else bending
-        return cls(sd.T @ sd, heaviest, others, levered)
+        return cls(sd.T @ sd, heaviest, others, bending)
 
     def concentration(self, loading: Array) -> Array:
         """The sum of the blocks' squared shares in each estimate's variance."""
@@ -196,6 +198,5 @@ class _Shares:
 
     def lost(self, loading: Array) -> Array:
         """The share of each estimate's variance that the residuals do not show."""
-        assert self.bending is not None
         total = np.maximum(_quadratic(loading, self.whole), 1e-300)
         return np.clip(_quadratic(loading, self.bending) / total, 0, _constants.FULL_LEVERAGE)

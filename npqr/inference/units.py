@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..core.sample import effective_size
