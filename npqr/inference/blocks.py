@@ -102,8 +102,8 @@ class Block:
     @cached_property
     def _order_limits(self) -> dict[int, OrderLimits]:
         found = {
-            k: OrderLimits.of(term, self.variances[k].value, self._matters(k))
-            for k, term in enumerate(self.terms)
+            k: OrderLimits.of(term, variance.value - variance.from_runs, self._matters(k))
+            for k, (term, variance) in enumerate(zip(self.terms, self.variances, strict=True))
             if term.source.signs is not None
         }
         return {k: limits for k, limits in found.items() if limits is not None}

@@ -29,6 +29,7 @@ class Variance(NamedTuple):
     uncertainty: Array  # the relative variance of the standard error
     skewness: Array
     hidden: Array | float = 0.0  # the most that one unit's shock could add, unseen by any residual
+    from_runs: Array | float = 0.0  # what runs in time add, for which no order statistic stands
 
 
 def trust_in(count: Array, variance_of_square: float, pooled: ScoreMoments) -> Array:

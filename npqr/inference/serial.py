@@ -12,6 +12,7 @@ from scipy import fft, sparse
 
 from .. import _constants
 from .._types import Array
+from .carriers import Carriers, score_moments
 from .dependence import Dependence, Variance
 from .terms import InfluenceTerm, ScoreSums
 from .units import Clusters, TwoWay, Units
@@ -143,7 +144,12 @@ class TimeBlocks(Units):
             return Variance(observed / (1 - concentration), observed, 0.5 / freedom, 0 * observed)
         found = self._linear_variance(term)
         value = np.maximum(found.value, observed / (1 - shares.lost(term.loading)))
-        return found._replace(value=value, uncertainty=np.maximum(found.uncertainty, 0.5 / freedom))
+        apart = score_moments(source)[0] * Carriers.of(term).second
+        return found._replace(
+            value=value,
+            uncertainty=np.maximum(found.uncertainty, 0.5 / freedom),
+            from_runs=np.maximum(value - apart, 0),
+        )
 
 
 def _quadratic(loading: Array, matrix: Array) -> Array:
