@@ -20,8 +20,8 @@ from ..data.table import ways_of
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.serial import Serial, dependence_of, ranks
 from ..inference.terms import InfluenceTerm
-from ..inference.units import dependence_of
 from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
 from . import bandwidth as rules
 from .blend import DEGREES, SmoothCurve
@@ -51,7 +51,7 @@ class SmoothingProblem:
 
     design: Design
     smoother: Smoother
-    serial: bool
+    serial: Serial | None
     rule: str  # how the bandwidths are found; "given" if they are not
     rows: Array | None = None  # where the design's rows stand in a larger one
     smooth: bool = False  # whether curves are the smooth estimator's, or the exact one's
@@ -90,10 +90,12 @@ class SmoothingProblem:
             return inflation
         local = LocalInfluence(curve, curve.sample.rows, False)
         scores = partial(scores_by_row, self.design.n, [local])
-        dependence = dependence_of(
-            self.design.n, self.design.groups, scores if self.serial else None
-        )
+        dependence = dependence_of(self.design.n, self.design.groups, self.serial, scores)
         return inflation * local.design_effect(dependence)
+
+    def run_length(self, curve: Curve) -> float:
+        """How many of a window's rows, if they follow in time, count as an independent one."""
+        return self._design_effect(1.0, curve) if self.serial else 1.0
 
     def _chosen(self, loss: Loss, sample: Sample, inflation: float) -> Array:
         """The bandwidths that the rule gives; for the smooth estimator, a row per degree."""
@@ -150,10 +152,12 @@ class SmoothingProblem:
 
 
 def scores_by_row(n: int, parts: list[LocalInfluence]) -> list[Array]:
-    out = np.zeros(n)
+    """The series whose memory sets the blocks of time: scores, and the residuals' ranks."""
+    scores, ranked = np.zeros((2, n))
     for part in parts:
-        out[part.rows] += part.noise.scores
-    return [out]
+        scores[part.rows] += part.noise.scores
+        ranked[part.rows] += ranks(part.working.left_out)
+    return [scores, ranked]
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +191,9 @@ class LevelFit:
         def linearised(curve: Curve) -> LocalInfluence:
             rows = curve.sample.rows
             restored = factors[rows] if design.effects else 1.0
-            return LocalInfluence(curve, setting.placed(rows), setting.chosen, fitted, restored)
+            run = partial(setting.run_length, curve)
+            placed = setting.placed(rows)
+            return LocalInfluence(curve, placed, setting.chosen, fitted, restored, run=run)
 
         return [linearised(curve) for curve in self.curves]
 

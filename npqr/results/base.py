@@ -25,8 +25,9 @@ from ..formulas import arguments
 from ..formulas.formula import Scope
 from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, EvaluationRequest
+from ..inference.serial import Serial
 from ..storage import schema
-from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
+from .display import Displayed, Facts, cov_type_of, effect_facts, sample_facts
 from .forecasts import Forecasts
 from .partitioned import by_partition
 
@@ -171,7 +172,7 @@ class Results(Saved):
     @property
     def cov_type(self) -> str:
         """The kind of standard errors: ``"robust"``, ``"cluster"`` or ``"HAC"``."""
-        return str(covariance_fact(self._design.clustering, self._fit.setting.serial)[1])
+        return cov_type_of(self._design.clustering, self._fit.setting.serial)
 
     @property
     def nobs(self) -> int:
@@ -255,6 +256,10 @@ class Residuals(Results, Forecasts):
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._design.scope, self._design.training
+
+    @property
+    def _serial(self) -> Serial | None:
+        return self._fit.setting.serial
 
     @property
     def fittedvalues(self) -> Labelled:

@@ -19,9 +19,10 @@ from ..formulas import arguments, columns
 from ..formulas.formula import Scope
 from ..inference.errors import SamplingDistribution
 from ..inference.joint import Asymmetric, Joint
+from ..inference.serial import Serial
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
-from .display import absorbed_names, covariance_fact, effect_facts, listed, report, sample_facts
+from .display import absorbed_names, covariance_facts, effect_facts, listed, report, sample_facts
 from .estimates import Estimates, Labels, joint_of
 from .forecasts import Forecasts
 from .partitioned import by_partition
@@ -38,7 +39,7 @@ def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
         *effect_facts(fit.sets),
         ("Loss", loss),
         (f"{loss.capitalize()} (q)", listed(fit.levels) if fit.many else fit.levels[0]),
-        covariance_fact(table.groups(), fit.serial),
+        *covariance_facts(table.groups(), fit.serial, fit),
     ]
     notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
     title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)
@@ -117,6 +118,10 @@ class LinearResults(Saved, Estimates, Forecasts):
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._fit.table.scope, self._fit.table.frame
+
+    @property
+    def _serial(self) -> Serial | None:
+        return self._fit.serial
 
     def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
         arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)

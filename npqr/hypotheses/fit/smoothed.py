@@ -13,8 +13,9 @@ from ...estimands.evaluation import OnGrid
 from ...inference.dependence import Dependence
 from ...inference.errors import SamplingDistribution
 from ...inference.influence import Influence
+from ...inference.serial import dependence_of, ranks
 from ...inference.supremum import suprema
-from ...inference.units import Units, dependence_of
+from ...inference.units import Units
 from ...linear.null_scores import NullScores
 from ...local.curve import Curve
 from ...local.level import LevelFit
@@ -54,10 +55,11 @@ def _maps(on: OnGrid, surface: LevelFit, ladder: list[Array]) -> list[_Map]:
 
 def _scores(estimand: CurveEstimand, nulls: list[Null]) -> list[NullScores]:
     def series() -> list[Array]:
-        return [null.fit.loss.score(null.residuals) for null in nulls]
+        scores = [null.fit.loss.score(null.residuals) for null in nulls]
+        return [*scores, *(ranks(null.residuals) for null in nulls)]
 
     design = estimand.design
-    dependence = dependence_of(design.n, design.groups, series if estimand.setting.serial else None)
+    dependence = dependence_of(design.n, design.groups, estimand.setting.serial, series)
     return [null.scores(dependence, design.groups) for null in nulls]
 
 
