@@ -62,6 +62,8 @@ FAR_OUTLIER = 4.0
 COVARIATE_MASS = 0.4
 # In an average, a fit whose weights sum to more in absolute value is tried in a wider window.
 MOST_MAGNIFIED = 2.5
+# A test of the density takes this share of the bandwidth that suits the heights of its two sides.
+DENSITY_SHARE = 0.75
 # Controls that multiply a jump's variance by more than this are taken to span the jump.
 MOST_INFLATION = 3.0
 # The weight of a row's own curvature, beside the mean one, in the errors of controls.

@@ -132,6 +132,7 @@ class Unconditional(Estimand, Generic[Groups]):
     def cautions(self) -> list[NpqrWarning]:
         weak = cautions.weak_first_stage(self.strength)
         notes = self.groups.cautions() + (weak or cautions.far_level(self.groups.size, self.losses))
-        for arm, scores in zip(self.groups.arms, self._scores(), strict=True):
-            notes += cautions.long_tailed(scores[arm.rows, -1], self.losses[-1])
+        for arm in self.groups.arms:
+            own = self.y[arm.rows]
+            notes += cautions.long_tailed(own, own, self.losses[-1])
         return notes

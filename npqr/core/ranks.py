@@ -4,20 +4,46 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._types import Array
+from .sample import has_ties, heavy_values
+from .ties import rounding_cells
 
 
-def ranks_among(quantiles: Array, levels: Array, y: Array) -> Array:
+def _past_rounding(y: Array, observed: Array) -> Array:
+    """A count's F is the same up to the next value, and is best read half way there."""
+    values, _, above = rounding_cells(observed)
+    own = np.searchsorted(values, y, "right") - 1
+    rounded = (own >= 0) & (y < values[own] + 2 * above[own])
+    return np.where(rounded, values[own] + above[own], y)
+
+
+def _share_on_mass_point(quantiles: Array, k: Array) -> Array:
+    """How much of the way to the next level a mass point at the k-th quantile lasts.
+
+    The next piece is followed back down to it. Without such a piece, the guess is half way.
+    """
+    places = np.minimum(k + np.arange(3)[:, None], len(quantiles) - 1)
+    first, second = np.diff(np.take_along_axis(quantiles, places, axis=0), axis=0)
+    return np.where(second > 0, 1 - first / np.where(second > 0, second, 1), 0.5).clip(0)
+
+
+def ranks_among(quantiles: Array, levels: Array, y: Array, observed: Array) -> Array:
     """F(y) at each row, from that row's quantiles: levels by rows.
 
     ``Phi^-1(F)`` is linear between neighbouring quantiles, and continues its outermost pieces
-    beyond them, which is exact for a normal law. Equal quantiles are a mass point, where F takes
-    the highest of their levels; if they are the outermost, the law ends there.
+    beyond them, which is exact for a normal law. A mass point of the `observed` response ends
+    between the last level that it holds and the next; if it holds the outermost, so does the law.
     """
     quantiles, z, rows = np.sort(quantiles, axis=0), ndtri(levels), np.arange(len(y))
+    if has_ties(observed):
+        y = _past_rounding(y, observed)
     reached = np.sum(quantiles <= y, axis=0)
     k = np.clip(reached - 1, 0, len(levels) - 2)
     low, high = quantiles[k, rows], quantiles[k + 1, rows]
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.where(high > low, (y - low) / (high - low), np.where(y < low, -np.inf, np.inf))
+    values, _, above = rounding_cells(observed)
+    lone = np.intersect1d(heavy_values(observed), values[above == 0])
+    on_mass = np.isin(low, lone) & (low <= y) & (y < high)
+    share[on_mass] += (1 - share[on_mass]) * _share_on_mass_point(quantiles, k)[on_mass]
     known = ~(np.isnan(quantiles).any(axis=0) | np.isnan(y))
     return np.where(known, ndtr(z[k] + share * (z[k + 1] - z[k])), np.nan)

@@ -90,6 +90,7 @@ class Sample:
     mass: float = 1.0  # the mean weight there; here it is one
     tied: bool = False  # whether the response as it was given has heaps
     scale: Array | None = None  # the noise's, up to a factor, where the response cannot show it
+    observed: Array | None = None  # the tied response, if controls were taken from it
 
     def __post_init__(self) -> None:
         require_finite("values to be smoothed", self.x, self.y, self.w)
@@ -122,6 +123,13 @@ class Sample:
         """The same rows with another response, sharing what depends on x alone."""
         other = Sample(self.x, y, self.w, self.rows, self.mass, self.tied and tied, self.scale)
         other.__dict__.update(spreads=self.spreads, ranges=self.ranges, memo=self.memo)
+        return other
+
+    def less(self, linear: Array) -> "Sample":
+        """The same rows, with a linear part taken from their response."""
+        other = self.with_response(self.y - linear)
+        if self.tied:
+            vars(other)["observed"] = self.y
         return other
 
     @property

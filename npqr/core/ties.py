@@ -5,8 +5,8 @@ to the values that were observed, is a limit for the response's own: flat on an 
 whole where the response counts (Machado and Santos Silva, 2005).
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from .._lazy import cached_property
 from .._types import Array
 from .kernels import QUARTIC
-from .sample import Sample, heavy_values, spread
+from .sample import Sample, heavy_values, spread, thin
 
 _KNOTS = 2000
 
@@ -24,6 +24,13 @@ def evenly(turns: Array) -> Array:
     return (turns * (5**0.5 - 1) / 2 + 0.5) % 1
 
 
+def _places_in_ties(which: Array) -> Array:
+    """Numbers in (0, 1) that break ties evenly along the rows, and the same way in every run."""
+    turn = np.empty(len(which))
+    turn[np.argsort(which, kind="stable")] = np.arange(len(which))
+    return evenly(turn)
+
+
 def on_untied_scale(ranks: Array, jittered: Array, noise: float, unit: float) -> Array:
     """A row's untied value: a blend of its rank's normal score and its jittered response.
 
@@ -31,6 +38,19 @@ def on_untied_scale(ranks: Array, jittered: Array, noise: float, unit: float) ->
     are rough on the scale of the whole spread, so they count by the noise's share of the variance.
     """
     return noise * unit * ndtri(ranks) + (1 - noise) * jittered.clip(-1e6 * unit, 1e6 * unit)
+
+
+def rounding_cells(y: Array) -> tuple[Array, Array, Array]:
+    """The distinct values, and how far below and above itself each one stands for.
+
+    That is half way to its neighbour if rows share both, as with counts or rounded values, and
+    otherwise nothing. An outermost value reaches as far outwards as inwards.
+    """
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) == 1:
+        return values, np.zeros(1), np.zeros(1)
+    halves = np.diff(values) / 2 * (counts[1:] > 1) * (counts[:-1] > 1)
+    return values, np.r_[halves[0], halves], np.r_[halves, halves[-1]]
 
 
 def open_ends_of(y: Array, least: float, greatest: float) -> tuple[bool, bool]:
@@ -59,7 +79,7 @@ class StepMap:
 
     def secant(self, centre: Array, step: Array) -> Array:
         """The slope of `back`, from a step below the centre to a step above it."""
-        return (self.moved(centre, step) - self.moved(centre, -step)) / (2 * step)
+        return (self.back(centre + step) - self.back(centre - step)) / (2 * step) + 1e-9
 
     def rounded_steps(self, fitted: Array, width: float) -> tuple[Array, Array]:
         """Knots about the fitted values, and `back` there, averaged over `width` either way.
@@ -86,13 +106,10 @@ class Untied(StepMap):
     open_ends: tuple[bool, bool]
 
     @classmethod
-    def of(cls, sample: Sample) -> "Untied":
+    def of(cls, sample: Sample) -> Self:
         y, n, size = sample.y, sample.n, sample.y_spread
-        # Ties are broken evenly along x, and the same way in every run.
         values, which = np.unique(y, return_inverse=True)
-        turn = np.empty(n)
-        turn[np.argsort(which, kind="stable")] = np.arange(n)
-        order = np.argsort(which + evenly(turn))
+        order = np.argsort(which + _places_in_ties(which))
         w, which = sample.w[order], which[order]
         mass = np.bincount(which, w)
         ranks = np.cumsum(w) - 0.5 * w
@@ -131,10 +148,44 @@ class Untied(StepMap):
         return self.observed[0], self.observed[-1]
 
 
+@dataclass(frozen=True, eq=False)
+class Unrounded(Untied):
+    """A rounded response less its controls, which blur its values and hide its steps.
+
+    Each value is first spread evenly over those that round to it. The quantile of the result is
+    within half a step of the response's own, whatever the controls are, so limits reach that much
+    farther.
+    """
+
+    half_steps: tuple[Array, Array] | None = None  # the response's values, and theirs
+
+    @classmethod
+    def less_controls(cls, sample: Sample, observed: Array) -> Self:
+        values, below, above = rounding_cells(observed)
+        own = np.searchsorted(values, observed)
+        noise = _places_in_ties(own) * (below + above)[own] - below[own]
+        found = cls.of(sample.with_response(sample.y + noise))
+        return replace(found, half_steps=(values, np.maximum(below, above)))
+
+    def moved(self, centre: Array, shift: Array) -> Array:
+        assert self.half_steps is not None
+        half_step = np.interp(self.back(centre), *self.half_steps)
+        return super().moved(centre, shift) + np.sign(shift) * half_step
+
+
+def _lost_ties(y: Array, observed: Array) -> bool:
+    """Whether controls have split the response's values into many more."""
+    return len(np.unique(thin(y))) > 4 * len(np.unique(thin(observed)))
+
+
 def untie(sample: Sample) -> Untied:
     """Levels share the result."""
     if "untied" not in vars(sample):
-        vars(sample)["untied"] = Untied.of(sample)
+        observed = sample.observed
+        if observed is not None and _lost_ties(sample.y, observed):
+            vars(sample)["untied"] = Unrounded.less_controls(sample, observed)
+        else:
+            vars(sample)["untied"] = Untied.of(sample)
     return vars(sample)["untied"]
 
 

@@ -1,13 +1,13 @@
 """When a fit or a corridor should come with a warning."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 import numpy as np
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..core.losses import Loss
-from ..core.sample import effective_size, heavy_values
+from ..core.sample import effective_size, has_ties, heavy_values
 from ..core.smoother import Smoother
 from ..data.design import Design, Points
 from ..data.table import ways_of
@@ -161,23 +161,6 @@ def mass_points(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
     return [MassPointWarning(message)] * bool(values)
 
 
-def through_ties(
-    losses: list[Loss], residuals: Iterable[Array], fitted: float
-) -> list[NpqrWarning]:
-    """For a linear quantile that passes through far more rows than its coefficients account for."""
-    levels = [
-        f"{loss.q:g}"
-        for loss, own in zip(losses, residuals, strict=True)
-        if loss.moves_in_steps and np.sum(own == 0) > 2 * fitted * len(own) + len(own) ** 0.5 / 2
-    ]
-    message = (
-        f"At q={', '.join(levels)} the fit passes through a mass point of the response. The "
-        "coefficients then move in steps, and their standard errors are only a rough guide. An "
-        "expectile has no such steps, and the intervals of LocalQuantReg follow them."
-    )
-    return [MassPointWarning(message)] * bool(levels)
-
-
 def _fits(estimand: CurveEstimand) -> list[Fit]:
     """Each group's fit, on its own rows."""
     settings = dict.fromkeys(surface.setting for surface in estimand.surfaces)
@@ -191,12 +174,21 @@ def on_steps(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
     return [note for fit in _fits(estimand) for note in mass_points(fit, limit)]
 
 
-def long_tailed(scores: Array, loss: Loss) -> list[NpqrWarning]:
-    """By Hill's estimate of the power at which the tail of the errors falls."""
-    count = int(1.5 * len(scores) ** 0.5)
+def long_tailed(y: Array, errors: Array, loss: Loss) -> list[NpqrWarning]:
+    """By Hill's estimate of the power at which the tail of the errors falls.
+
+    Each value of the response counts once: a rare outcome of one size is no tail.
+    """
+    count = int(1.5 * len(errors) ** 0.5)
     if loss.bounded_score or count < 20:
         return []
-    top = np.partition(np.abs(scores - np.median(scores)), -count - 1)[-count - 1 :]
+    sizes = np.abs(errors - np.median(errors))
+    if has_ties(y):
+        order = np.argsort(-sizes)
+        sizes = sizes[order[np.unique(y[order], return_index=True)[1]]]
+    if len(sizes) <= count:
+        return []
+    top = np.partition(sizes, -count - 1)[-count - 1 :]
     long = top[0] > 0 and _LONGEST_TAIL * np.mean(np.log(top[1:] / top[0])) > 1
     message = (
         f"The response has so long a tail that a few rare values set its {loss.name}, and a "
@@ -223,7 +215,8 @@ def long_tail(estimand: CurveEstimand) -> list[NpqrWarning]:
         return thin_tail(estimand)
     cells = estimand.pointwise_cells
     smooth = (cell for cell in cells if not cell.curve.loss.bounded_score)
-    return [note for c in smooth for note in long_tailed(c.noise.scores, c.curve.loss)][:1]
+    found = (long_tailed(c.curve.sample.y, c.noise.scores, c.curve.loss) for c in smooth)
+    return [note for notes in found for note in notes][:1]
 
 
 def flattened(estimand: CurveEstimand) -> list[NpqrWarning]:

@@ -8,6 +8,30 @@ import numpy as np
 from scipy.special import xlogy
 
 from .._types import Array
+from ..core.ties import rounding_cells
+
+
+def hits_of(y: Array, forecast: Array, q: float, rng: np.random.Generator) -> Array:
+    """Which responses lie beyond their forecasts: below them or, for q over one half, above.
+
+    A right quantile f promises only ``P(y < f) <= q <= P(y <= f)``. So of the rows that tie with
+    their forecasts, as many count as bring the hits nearest to their expected number. A forecast
+    between two values that rows share stands for the nearer one.
+    """
+    p, sign = min(q, 1 - q), 1 if q <= 0.5 else -1
+    values, below, above = rounding_cells(y)
+    own, slack = np.searchsorted(values, y), 1e-9 * np.ptp(y)
+    tied = (forecast >= y - below[own] - slack) & (forecast <= y + above[own] + slack)
+    hits = ~tied & (sign * y < sign * forecast)
+    lacking = round(p * len(y)) - hits.sum()
+    if lacking <= 0 or not tied.any():
+        return hits
+    # Ties are drawn where their forecast lacks hits, or spells of one forecast would look like runs.
+    stands_for = np.searchsorted((values[1:] + values[:-1]) / 2, forecast)
+    room = np.bincount(stands_for, p - hits) / np.maximum(np.bincount(stands_for, tied), 1)
+    turns = rng.random(tied.sum()) / np.maximum(room[stands_for[tied]], 1e-9)
+    hits[np.flatnonzero(tied)[np.argsort(turns)[:lacking]]] = True
+    return hits
 
 
 def _best_log_likelihood(misses: Array, hits: Array) -> Array:

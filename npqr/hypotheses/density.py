@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..causal.discontinuity import SIDES, Discontinuity
@@ -24,6 +25,7 @@ _REACH = 5.0  # spreads of the running variable, either side of the cutoff
 _FEWEST_BINS = 8  # on a side
 _USUAL_BINS = 25  # on the shorter side, if the variable is fine enough
 _OFF_LATTICE = 0.01  # of a step
+_FEWEST_IN_WINDOW = 4  # bins on a side
 _LINE = Smoother(KERNELS["triangular"], 1)
 
 
@@ -83,8 +85,28 @@ class Histogram:
         places = np.floor(x / width).clip(self.numbers[0] - 1, self.numbers[-1] + 1).astype(int)
         return (places - self.numbers[0]) % (len(self.numbers) + 1)
 
+    @cached_property
+    def _halved(self) -> Array:
+        """The rows of a heap at the cutoff itself, which count half on either side.
+
+        Where other values have heaps too, as ratios of small numbers do, each gathers its rows
+        from both sides. A lone heap is evidence of sorting, and stays whole.
+        """
+        x, step, width = self._layout
+        on_cutoff = np.abs(x) <= 1e-9 * width
+        if step or not on_cutoff.any() or not has_ties(x[~on_cutoff]):
+            return np.zeros(len(x), bool)
+        return on_cutoff
+
+    @property
+    def _beside_cutoff(self) -> Array:
+        """The places of the last bin below it, and the first above."""
+        return np.array([-1, 0]) - self.numbers[0]
+
     def _sums(self, values: Array) -> Array:
-        return np.bincount(self._places, values, len(self.numbers) + 1)[:-1]
+        sums = np.bincount(self._places, values * ~self._halved, len(self.numbers) + 1)[:-1]
+        sums[self._beside_cutoff] += values[self._halved].sum() / 2
+        return sums
 
     @property
     def _mass(self) -> Array:
@@ -125,16 +147,26 @@ class Histogram:
             bins, self.cutoff, [Mean(0.5)], _LINE, False, False, np.array([fit.h])
         )
 
-    def jump(self) -> Influence:
-        """Less its bias, as in Cattaneo, Jansson and Ma (2020).
+    @cached_property
+    def _weights(self) -> Array:
+        """Each bin's in the jump of a local fit: one parabola, with a jump and a kink added.
 
-        It is ``sum_j l_j height_j``, and so the mean over the rows of their own bins' l.
+        Under the null the sides share their curvature, as in the restricted test of Cattaneo,
+        Jansson and Ma (2020). The precision that this saves pays for a window with less bias.
         """
-        jump, weights = self._jump, np.zeros(len(self.numbers) + 1)
-        weights[jump.rows] = jump.corrected
-        source = sampled_mean(weights[self._places] / self._layout[2], self.design.w)
-        term = InfluenceTerm(source, np.eye(1), unseen=self._heaping(jump))
-        return Influence.of(weights[:-1] @ self._heights[:, None], term)
+        fit, width = self._jump.narrow, self._layout[2]
+        u = fit.data.x / max(_constants.DENSITY_SHARE * fit.h, _FEWEST_IN_WINDOW * width)
+        root = np.sqrt(fit.kernel(u))
+        columns = np.column_stack([u >= 0, np.abs(u), np.vander(u, 3)])
+        return np.linalg.pinv(columns * root[:, None])[0] * root
+
+    def jump(self) -> Influence:
+        """It is ``sum_j l_j height_j``, and so the mean over the rows of their own bins' l."""
+        by_row = np.append(self._weights, 0.0)[self._places]
+        by_row[self._halved] = self._weights[self._beside_cutoff].mean()
+        source = sampled_mean(by_row / self._layout[2], self.design.w)
+        term = InfluenceTerm(source, np.eye(1), unseen=self._heaping(self._jump))
+        return Influence.of(self._weights @ self._heights[:, None], term)
 
     def _heaping(self, jump: Jump) -> Array | None:
         """What heaps at round values add to the error, if the bins vary more than counts do."""
@@ -145,5 +177,4 @@ class Histogram:
         excess = squares.sum() / variances.sum() - 1
         if excess < 3 * np.sqrt(2 * variances @ variances) / variances.sum():
             return None
-        assert jump.corrected is not None
-        return np.sqrt(excess * jump.corrected**2 @ variances).reshape(1, 1)
+        return np.sqrt(excess * self._weights[jump.rows] ** 2 @ variances).reshape(1, 1)

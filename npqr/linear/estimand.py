@@ -28,6 +28,7 @@ from ..inference.terms import InfluenceTerm, sampled_mean
 from ..inference.units import dependence_of
 from .controls import Controls, problem_of
 from .engine import LinearProblem, LinearSolution
+from .mass_points import across_mass_points
 
 
 def _problem(table: Table, panel: Design | None) -> LinearProblem:
@@ -149,6 +150,7 @@ class LinearEstimand(Estimand):
     def _term(self, level: int) -> InfluenceTerm:
         """The coefficients' errors, with the sample's average effect taken as known."""
         term = self.solutions[level].errors(levered=False)
+        term = across_mass_points(term, self.solutions[level], self.dependence)
         if self.panel:
             return term
         if self.serial or "groups" in self.table.extras:

@@ -118,7 +118,7 @@ class SmoothingProblem:
         if not controls.any():
             return self.samples
         linear = controls.at_rows()
-        return [s.with_response(s.y - linear[s.rows]) for s in self.samples]
+        return [s.less(linear[s.rows]) for s in self.samples]
 
     def fit(self, loss: Loss, given: Array | None) -> Fitted:
         """`given` has a row of bandwidths per cell."""

@@ -46,7 +46,7 @@ def fit_controls(
     w = np.concatenate([sample.w * sample.mass for sample in samples])
 
     def adjusted(beta: Array) -> list[Sample]:
-        return [s.with_response(s.y - z[s.rows] @ beta) for s in samples]
+        return [s.less(z[s.rows] @ beta) for s in samples]
 
     def step(curves: list[Curve]) -> tuple[Array, bool]:
         net = np.vstack([net_of_curve(curve, z[curve.sample.rows]) for curve in curves])

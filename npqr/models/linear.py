@@ -24,11 +24,7 @@ Fitted = TypeVar("Fitted", bound=LinearResults)
 def _cautions(fit: LinearEstimand) -> list[NpqrWarning]:
     table = fit.table
     notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
-    notes += cautions.short_panel(fit.panel, fit.losses) if fit.panel else []
-    residuals = (solution.residuals for solution in fit.solutions)
-    return notes + cautions.through_ties(
-        fit.losses, residuals, fit.solutions[0].problem.fitted_share
-    )
+    return notes + (cautions.short_panel(fit.panel, fit.losses) if fit.panel else [])
 
 
 class LinearModel(Model, Generic[Fitted]):

@@ -257,6 +257,10 @@ class Residuals(Results, Forecasts):
         return self._design.scope, self._design.training
 
     @property
+    def _fitted_response(self) -> Array:
+        return self._design.y
+
+    @property
     def fittedvalues(self) -> Labelled:
         """The estimate at the fitted rows, on the data's index."""
         return self._labelled(self._own, self._design.index)

@@ -15,6 +15,7 @@ from ..data.table import positive_weights
 from ..formulas import arguments, columns, frames
 from ..formulas.formula import Scope
 from ..formulas.response import response_at
+from ..hypotheses.backtest import hits_of
 from ..inference.estimand import Estimand
 from .tests.backtest import BacktestResult, backtest_of
 
@@ -30,6 +31,10 @@ class Forecasts:
     @property
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         """The names that the formula uses, and the rows from which its terms learnt."""
+        raise NotImplementedError
+
+    @property
+    def _fitted_response(self) -> Array:
         raise NotImplementedError
 
     def _response_at(self, frame: pd.DataFrame) -> Array:
@@ -135,9 +140,8 @@ class Forecasts:
         else:
             each = y if isinstance(y, str) or np.ndim(y) else np.full(len(frame), y)
             values = columns.numbers(columns.per_row(each, frame, "y"), "y")
-        ranks = ranks_among(
-            self._predicted_at(frame, extrapolate), np.array(self._fit.levels), values
-        )
+        quantiles = self._predicted_at(frame, extrapolate)
+        ranks = ranks_among(quantiles, np.array(self._fit.levels), values, self._fitted_response)
         return pd.Series(ranks, frame.index, name="cdf")
 
     def backtest(
@@ -145,7 +149,8 @@ class Forecasts:
     ) -> BacktestResult:
         """Test that new rows pass the fitted quantile as often as they should, and not in runs.
 
-        A hit is a response strictly below the forecast or, at a level over one half, above it.
+        A hit is a response below the forecast or, at a level over one half, above it. Of the
+        responses that tie with their forecasts, as counts do, as many are hits as the level needs.
 
         Parameters
         ----------
@@ -171,6 +176,7 @@ class Forecasts:
         errors, known, notes = self._errors_at(frame, extrapolate)
         if known.sum() < _FEWEST_ROWS:
             raise ValueError(f"A backtest needs {_FEWEST_ROWS} rows or more, not {known.sum()}.")
-        beyond = errors[0] < 0 if levels[0] <= 0.5 else errors[0] > 0
+        y = self._response_at(frame)[known]
+        beyond = hits_of(y, y - errors[0], levels[0], simulation[1])
         hits = pd.Series(beyond, frame.index[known], name="hit")
         return backtest_of(hits, levels[0], *simulation, notes)

@@ -129,6 +129,10 @@ class LinearResults(Saved, Estimates, Forecasts):
     def _learnt(self) -> tuple[Scope, pd.DataFrame]:
         return self._fit.table.scope, self._fit.table.frame
 
+    @property
+    def _fitted_response(self) -> Array:
+        return self._fit.table.y
+
     def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
         arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)
         return self.predict(frame)

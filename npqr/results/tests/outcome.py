@@ -25,6 +25,7 @@ from ..display import Displayed, report
 from ..layout import layout_of
 from .findings import Findings
 
+_EACH_WAY = 0.025  # so that equal distributions get a verdict at most 5% of the time
 _VERDICTS = {
     (False, False): ("none", "no evidence that the distributions differ"),
     (False, True): (
@@ -204,12 +205,15 @@ def with_verdict(
     Its statistic and p-value are for the null that was asked. Where only the other direction is
     rejected, the findings, the location and the plot show that direction's evidence.
     """
-    rejected = tests[0].pvalue <= 0.05, tests[1].pvalue <= 0.05
+    rejected = tests[0].pvalue <= _EACH_WAY, tests[1].pvalue <= _EACH_WAY
     verdict, words = _VERDICTS[rejected]
     shown = 1 - asked if rejected[1 - asked] and not rejected[asked] else asked
     rows = [(f"{g} dominates", t.statistic, t.pvalue) for g, t in zip(GROUPS, tests, strict=True)]
     both = ("Both directions", pd.DataFrame(rows, columns=["null", "statistic", "p-value"]))
-    notes = [f"Verdict at 5%: {words.format(*ways)}.", "Not rejecting a null is no proof of it."]
+    notes = [
+        f"Verdict at 5%, or 2.5% each way: {words.format(*ways)}.",
+        "Not rejecting a null is no proof of it.",
+    ]
     if shown != asked:
         notes.append(f"What is shown as departing is the evidence against: {tests[shown].null}.")
     evidence = {name: getattr(tests[shown], name) for name in ("location", "_findings", "_picture")}
