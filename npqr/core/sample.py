@@ -128,7 +128,7 @@ class Sample:
     def less(self, linear: Array) -> "Sample":
         """The same rows, with a linear part taken from their response."""
         other = self.with_response(self.y - linear)
-        if self.tied:
+        if self.tied and linear.any():
             vars(other)["observed"] = self.y
         return other
 

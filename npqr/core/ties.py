@@ -5,8 +5,8 @@ to the values that were observed, is a limit for the response's own: flat on an 
 whole where the response counts (Machado and Santos Silva, 2005).
 """
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from .._lazy import cached_property
 from .._types import Array
 from .kernels import QUARTIC
-from .sample import Sample, heavy_values, spread, thin
+from .sample import Sample, heavy_values, spread
 
 _KNOTS = 2000
 
@@ -106,7 +106,7 @@ class Untied(StepMap):
     open_ends: tuple[bool, bool]
 
     @classmethod
-    def of(cls, sample: Sample) -> Self:
+    def of(cls, sample: Sample) -> "Untied":
         y, n, size = sample.y, sample.n, sample.y_spread
         values, which = np.unique(y, return_inverse=True)
         order = np.argsort(which + _places_in_ties(which))
@@ -148,44 +148,63 @@ class Untied(StepMap):
         return self.observed[0], self.observed[-1]
 
 
-@dataclass(frozen=True, eq=False)
-class Unrounded(Untied):
-    """A rounded response less its controls, which blur its values and hide its steps.
+class _Bound(NamedTuple):
+    """A floor or a top code, which controls have blurred."""
 
-    Each value is first spread evenly over those that round to it. The quantile of the result is
-    within half a step of the response's own, whatever the controls are, so limits reach that much
-    farther.
+    value: float
+    blurred_to: float  # up to here, most rows are its own
+
+    @classmethod
+    def floor(cls, adjusted: Array, observed: Array) -> Self:
+        least = observed.min()
+        if least not in heavy_values(observed):
+            return cls(-np.inf, -np.inf)
+        order = np.argsort(adjusted)
+        lead = np.cumsum(np.where(observed[order] == least, 1, -1))
+        return cls(least, adjusted[order[np.argmax(lead)]])
+
+    def reached(self, limits: Array, side: Array) -> Array:
+        """A lower limit inside a floor's blur goes down to it, and no upper one is below it."""
+        lower = np.where(limits <= self.blurred_to, np.minimum(limits, self.value), limits)
+        return np.select([side < 0, side > 0], [lower, np.maximum(limits, self.value)], limits)
+
+
+@dataclass(frozen=True, eq=False)
+class Blurred(Untied):
+    """A tied response less its controls, which blur its values and hide its steps.
+
+    A rounded value is first spread evenly over those that round to it. The quantile of the result
+    is within half a step of the response's own, whatever the controls are, so limits reach that
+    much farther. They also reach a floor or a top code whose rows they fall among.
     """
 
-    half_steps: tuple[Array, Array] | None = None  # the response's values, and theirs
+    half_steps: tuple[Array, Array]  # the response's values, and theirs
+    floor: _Bound
+    top_code: _Bound  # the floor of the response's negative
 
     @classmethod
     def less_controls(cls, sample: Sample, observed: Array) -> Self:
         values, below, above = rounding_cells(observed)
         own = np.searchsorted(values, observed)
-        noise = _places_in_ties(own) * (below + above)[own] - below[own]
-        found = cls.of(sample.with_response(sample.y + noise))
-        return replace(found, half_steps=(values, np.maximum(below, above)))
+        y = sample.y + _places_in_ties(own) * (below + above)[own] - below[own]
+        found = Untied.of(sample.with_response(y))
+        steps = values, np.maximum(below, above)
+        bounds = _Bound.floor(y, observed), _Bound.floor(-y, -observed)
+        return cls(found.sample, found.untied, found.observed, found.open_ends, steps, *bounds)
 
     def moved(self, centre: Array, shift: Array) -> Array:
-        assert self.half_steps is not None
-        half_step = np.interp(self.back(centre), *self.half_steps)
-        return super().moved(centre, shift) + np.sign(shift) * half_step
-
-
-def _lost_ties(y: Array, observed: Array) -> bool:
-    """Whether controls have split the response's values into many more."""
-    return len(np.unique(thin(y))) > 4 * len(np.unique(thin(observed)))
+        side, start = np.sign(shift), self.back(centre)
+        limits = self.back(centre + shift) + side * np.interp(start, *self.half_steps)
+        limits = -self.top_code.reached(-self.floor.reached(limits, side), -side)
+        return limits - start + 1e-9 * shift
 
 
 def untie(sample: Sample) -> Untied:
     """Levels share the result."""
     if "untied" not in vars(sample):
-        observed = sample.observed
-        if observed is not None and _lost_ties(sample.y, observed):
-            vars(sample)["untied"] = Unrounded.less_controls(sample, observed)
-        else:
-            vars(sample)["untied"] = Untied.of(sample)
+        given = sample.observed
+        found = Untied.of(sample) if given is None else Blurred.less_controls(sample, given)
+        vars(sample)["untied"] = found
     return vars(sample)["untied"]
 
 

@@ -172,13 +172,15 @@ class Block:
         """
         reaches = np.abs(self._term_shifts(t[..., None, :]))
         directions = [reaches]
+        # However little a smooth term takes back, it leaves a limit short of the step's value.
+        least = np.array([[_OPPOSED * bool(term.steps)] for term in self.terms])
         for k in np.flatnonzero([bool(term.steps) for term in self.terms]):
             for lean in _constants.STEP_LEANS:
                 directions.append(reaches.copy())
                 directions[-1][..., k, :] *= lean
             opposed = np.maximum(-self.correlation[k], 0)
-            for share in (0.5, 1.0) if opposed.max() > _OPPOSED else ():
-                directions.append(share * opposed * (opposed > _OPPOSED) + 0 * reaches)
+            for share in (0.5, 1.0) if (opposed > least).any() else ():
+                directions.append(share * opposed * (opposed > least) + 0 * reaches)
                 directions[-1][..., k, :] = 1.0
         with_sum = self._sum_of(np.array(directions))[1]
         moves = self._term_shifts(t[..., None, :] * with_sum).sum(axis=-2)

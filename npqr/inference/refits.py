@@ -20,12 +20,10 @@ _NOISE = 1.2  # a smaller excess over the sandwich is within the draws' own erro
 
 
 def _moves(refit: Refit, dependence: Dependence) -> Array:
-    """A row per draw of the weighted bootstrap (Ma and Kosorok, 2005), in opposite pairs."""
-    rng, moves = np.random.default_rng(0), []
-    for _ in range(_DRAWS // 2):
-        multipliers = dependence.multipliers(rng, 1)[0]
-        moves += [refit(np.maximum(1 + sign * multipliers, _LEAST_WEIGHT)) for sign in (1, -1)]
-    return np.array(moves)
+    """A row per draw of the weighted bootstrap, with the same draws in every run."""
+    rng = np.random.default_rng(0)
+    factors = (1 + dependence.multipliers(rng, 1)[0] for _ in range(_DRAWS))
+    return np.array([refit(np.maximum(own, _LEAST_WEIGHT)) for own in factors])
 
 
 def _power(matrix: Array, power: float) -> Array:
@@ -35,26 +33,34 @@ def _power(matrix: Array, power: float) -> Array:
     return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
 
 
-def widened_to_refits(term: InfluenceTerm, refit: Refit, dependence: Dependence) -> InfluenceTerm:
-    """The term, stretched until each estimate's interval holds its refits. It never narrows.
+def _holding(moves: Array, sums: Array) -> Array:
+    """The identity, enlarged until it is a covariance that holds these sums of the moves.
 
-    Where estimate j lacks a variance v, the covariance C gains ``v m m'``, with m the regression
-    of all the moves on its own. So sums such as predictions widen only as far as they move. The
-    term keeps its scores, and so its correlation with other levels.
+    Where a sum lacks a variance v, the matrix gains ``v m m'``, with m the regression of all the
+    moves on that sum. So any other sum, such as a prediction, widens only as far as it moves too.
+    """
+    covariance, own = np.eye(moves.shape[1]), moves @ sums
+    wanted = (np.quantile(np.abs(own), _COVERED, axis=0) / ndtri(0.5 + _COVERED / 2)) ** 2
+    for j in np.argsort(-wanted):
+        has = sums[:, j] @ covariance @ sums[:, j]
+        if wanted[j] > max(has, _NOISE**2):
+            along = own[:, j] @ moves / (own[:, j] @ own[:, j])
+            covariance += (wanted[j] - has) * np.outer(along, along)
+    return covariance
+
+
+def widened_to_refits(term: InfluenceTerm, refit: Refit, dependence: Dependence) -> InfluenceTerm:
+    """The term, stretched until its intervals hold the refits. It never narrows.
+
+    They are the intervals of each estimate and, for joint tests, of each principal axis of the
+    moves. The term keeps its scores, and so its correlation with other levels.
     """
     errors = SamplingDistribution(Influence.of(np.zeros(len(term.loading)), term), dependence)
     if not errors.identified.all():
         return term
-    moves = _moves(refit, dependence) / errors.se
-    wanted = (np.quantile(np.abs(moves), _COVERED, axis=0) / ndtri(0.5 + _COVERED / 2)) ** 2
-    if (wanted <= _NOISE**2).all():
-        return term
-    given, together = errors.correlation(), moves.T @ moves
-    covariance = given.copy()
-    for j in np.argsort(-wanted):
-        if wanted[j] > max(covariance[j, j], _NOISE**2):
-            along = together[j] / together[j, j]
-            covariance += (wanted[j] - covariance[j, j]) * np.outer(along, along)
-    root, inverse = _power(given, 0.5), _power(given, -0.5)
-    stretch = root @ _power(inverse @ covariance @ inverse, 0.5) @ inverse
-    return term.mapped((errors.se[:, None] * stretch / errors.se).__matmul__)
+    correlation = errors.correlation()
+    root, whitening = _power(correlation, 0.5), _power(correlation, -0.5) / errors.se
+    moves = _moves(refit, dependence) @ whitening.T
+    axes = np.linalg.eigh(moves.T @ moves)[1]
+    stretch = _power(_holding(moves, np.hstack([root, axes])), 0.5)
+    return term.mapped((errors.se[:, None] * root @ stretch @ whitening).__matmul__)
