@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..core.losses import Loss
-from ..core.sample import effective_size, has_ties, heavy_values
+from ..core.sample import effective_size, has_ties, heavy_values, spread
 from ..core.smoother import Smoother
 from ..data.design import Design, Points
 from ..data.table import ways_of
@@ -30,6 +30,7 @@ LINEAR_LIMIT = (
 )
 _ROWS_SCREENED = 2000
 _ATOM_SHARE = 0.15  # of a tenth of the rows, among those with like fitted values
+_MATTERS = 0.2  # of the response's spread, for that of the controls' part
 _LONGEST_TAIL = 1.6  # a power of 2 or less means an infinite variance
 
 
@@ -138,7 +139,9 @@ def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) ->
     return [SmallSampleWarning(message)]
 
 
-def mass_points(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
+def mass_points(
+    estimand: CurveEstimand, limit: str, among: Collection[float] = ()
+) -> list[NpqrWarning]:
     """For a curve of the response, if in places its quantile is a value that many rows share."""
     design, levels, values = estimand.design, list[str](), set[float]()
     if not estimand.losses[0].moves_in_steps or not len(heavy_values(design.y)):
@@ -150,7 +153,9 @@ def mass_points(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
         order = rows[np.argsort(fitted, kind="stable")]
         for part in np.array_split(design.y[order], int(np.clip(len(rows) // 50, 1, 10))):
             own = np.quantile(part, loss.q, method="inverted_cdf")
-            if np.sum(part == own) >= max(_ATOM_SHARE * len(part), 5):
+            if np.sum(part == own) >= max(_ATOM_SHARE * len(part), 5) and (
+                not among or own in among
+            ):
                 levels.append(f"{loss.q:g}")
                 values.add(own)
     message = (
@@ -172,6 +177,19 @@ def _fits(estimand: CurveEstimand) -> list[Fit]:
 
 def on_steps(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
     return [note for fit in _fits(estimand) for note in mass_points(fit, limit)]
+
+
+def controls_at_bound(fit: Fit) -> list[NpqrWarning]:
+    """Controls that matter cannot shift a quantile alike on a floor or a top code and off it."""
+    y, surfaces = fit.design.y, fit.surfaces
+    moves = [surface.controls.at_rows() for surface in surfaces if surface.controls.any()]
+    if not moves or max(map(np.std, moves)) < _MATTERS * spread(y):
+        return []
+    limit = (
+        "The controls cannot move it there as they do elsewhere, which the model assumes. Use a "
+        "quantile away from the mass point, or put every covariate in the formula."
+    )
+    return mass_points(fit, limit, (y.min(), y.max()))
 
 
 def long_tailed(y: Array, errors: Array, loss: Loss) -> list[NpqrWarning]:
@@ -255,9 +273,7 @@ def of_panel(estimand: CurveEstimand) -> list[NpqrWarning]:
 def of_fit(estimand: CurveEstimand) -> list[NpqrWarning]:
     smallest = min(curve.sample.size for curve in estimand.curves)
     notes = far_level(smallest, estimand.losses) + of_panel(estimand)
-    if any(surface.controls.any() for surface in estimand.surfaces):
-        notes += on_steps(estimand, LINEAR_LIMIT.format("Controls that enter linearly"))
-    return notes
+    return notes + [note for fit in _fits(estimand) for note in controls_at_bound(fit)]
 
 
 def of_inference(

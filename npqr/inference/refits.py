@@ -1,6 +1,6 @@
 """Errors of estimates that move in steps, which no slope can tell and refits can."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,15 +15,15 @@ Refit = Callable[[Array], Array]  # how far estimates move if the rows' weights 
 
 _DRAWS = 40
 _LEAST_WEIGHT = 0.02  # so that no category loses all its rows
-_COVERED = 0.9  # the share of the moves that a normal interval of that level must hold
+_LEVELS = np.array([0.9, 0.98])  # intervals of these levels must hold as many of the moves
 _NOISE = 1.2  # a smaller excess over the sandwich is within the draws' own error
 
 
-def _moves(refit: Refit, dependence: Dependence) -> Array:
-    """A row per draw of the weighted bootstrap, with the same draws in every run."""
+def bootstrap_weights(dependence: Dependence, draws: int) -> Iterator[Array]:
+    """Weights of mean and variance one that go together as the rows do, the same in every run."""
     rng = np.random.default_rng(0)
-    factors = (1 + dependence.multipliers(rng, 1)[0] for _ in range(_DRAWS))
-    return np.array([refit(np.maximum(own, _LEAST_WEIGHT)) for own in factors])
+    for _ in range(draws):
+        yield np.maximum(1 + dependence.multipliers(rng, 1)[0], _LEAST_WEIGHT)
 
 
 def _power(matrix: Array, power: float) -> Array:
@@ -40,7 +40,8 @@ def _holding(moves: Array, sums: Array) -> Array:
     moves on that sum. So any other sum, such as a prediction, widens only as far as it moves too.
     """
     covariance, own = np.eye(moves.shape[1]), moves @ sums
-    wanted = (np.quantile(np.abs(own), _COVERED, axis=0) / ndtri(0.5 + _COVERED / 2)) ** 2
+    reaches = np.quantile(np.abs(own), _LEVELS, axis=0, method="higher")
+    wanted = (reaches.T / ndtri(0.5 + _LEVELS / 2)).max(axis=1) ** 2
     for j in np.argsort(-wanted):
         has = sums[:, j] @ covariance @ sums[:, j]
         if wanted[j] > max(has, _NOISE**2):
@@ -60,7 +61,7 @@ def widened_to_refits(term: InfluenceTerm, refit: Refit, dependence: Dependence)
         return term
     correlation = errors.correlation()
     root, whitening = _power(correlation, 0.5), _power(correlation, -0.5) / errors.se
-    moves = _moves(refit, dependence) @ whitening.T
+    moves = np.array(list(map(refit, bootstrap_weights(dependence, _DRAWS)))) @ whitening.T
     axes = np.linalg.eigh(moves.T @ moves)[1]
     stretch = _power(_holding(moves, np.hstack([root, axes])), 0.5)
     return term.mapped((errors.se[:, None] * root @ stretch @ whitening).__matmul__)
