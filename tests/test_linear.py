@@ -31,7 +31,6 @@ def fitted(q=LEVELS, formula="y ~ x + z", data=None, **reading):
     return npqr.LinearQuantReg.from_formula(formula, data, **reading).fit(q)
 
 
-@pytest.mark.filterwarnings("ignore::npqr.MassPointWarning")
 @pytest.mark.parametrize("case", list(pd.read_csv(REFERENCE / "rq.csv").itertuples()))
 def test_the_optimum_is_that_of_rq(case):
     data = pd.read_csv(REFERENCE / "sample.csv")
@@ -127,11 +126,6 @@ def test_tables_name_the_levels():
     assert "y, 0.75 quantile" in str(summary_col([line[q] for q in line]))
     assert "x, q=0.25" in str(summary_col([line]))
     assert line[0.25].model.exog_names == ["Intercept", "x", "z"]
-
-
-def test_a_fit_through_a_mass_point_warns():
-    with pytest.warns(npqr.MassPointWarning, match="q=0.25 the fit"):
-        fitted(data=rows().assign(y=lambda d: np.maximum(d.y - d.x, 2.5)))
 
 
 def test_the_data_s_other_columns_are_at_hand():

@@ -65,7 +65,7 @@ def test_a_top_code_warns_only_with_a_control():
     rng = np.random.default_rng(0)
     x, z, e = rng.standard_normal((3, 800))
     data = {"x": x, "z": z, "y": np.minimum(x + 0.5 * z + e, 1.5)}
-    with pytest.warns(npqr.MassPointWarning, match=r"q=0\.8 .* \(1\.5\).* Controls"):
+    with pytest.warns(npqr.MassPointWarning, match=r"q=0\.8 .* \(1\.5\).* controls"):
         fit_local("quantile", "y ~ x", data, 0.8, {"controls": "z"})
     with warned() as messages:
         fit_local("quantile", "y ~ x", data, 0.8)

@@ -57,11 +57,14 @@ def widened_to_refits(term: InfluenceTerm, refit: Refit, dependence: Dependence)
     moves. The term keeps its scores, and so its correlation with other levels.
     """
     errors = SamplingDistribution(Influence.of(np.zeros(len(term.loading)), term), dependence)
-    if not errors.identified.all():
+    known = np.flatnonzero(errors.identified & ~errors.unbounded)
+    if not len(known):
         return term
-    correlation = errors.correlation()
-    root, whitening = _power(correlation, 0.5), _power(correlation, -0.5) / errors.se
-    moves = np.array(list(map(refit, bootstrap_weights(dependence, _DRAWS)))) @ whitening.T
+    se, correlation = errors.se[known], errors.correlation(known)
+    root, whitening = _power(correlation, 0.5), _power(correlation, -0.5) / se
+    moves = np.array([refit(w)[known] for w in bootstrap_weights(dependence, _DRAWS)]) @ whitening.T
     axes = np.linalg.eigh(moves.T @ moves)[1]
-    stretch = _power(_holding(moves, np.hstack([root, axes])), 0.5)
-    return term.mapped((errors.se[:, None] * root @ stretch @ whitening).__matmul__)
+    wider = _power(_holding(moves, np.hstack([root, axes])), 0.5) - np.eye(len(known))
+    stretch = np.eye(len(errors.se))
+    stretch[np.ix_(known, known)] += se[:, None] * root @ wider @ whitening
+    return term.mapped(stretch.__matmul__)
