@@ -56,10 +56,12 @@ def test_the_score_is_by_level_and_says_what_it_leaves_out():
 def test_ranks_are_exact_for_a_normal_law_and_stop_at_a_mass_point():
     levels, y = np.array([0.1, 0.4, 0.9]), np.linspace(-3, 3, 13)
     normal = np.tile(stats.norm.ppf(levels)[:, None], 13)
-    np.testing.assert_allclose(ranks_among(normal, levels, y), stats.norm.cdf(y))
-    floored = np.tile([[0.0], [0.0], [1.0]], 4)
-    found = ranks_among(floored, levels, np.array([-0.1, 0, 1, np.nan]))
-    np.testing.assert_allclose(found, [0, 0.4, 0.9, np.nan])
+    np.testing.assert_allclose(ranks_among(normal, levels, y, y), stats.norm.cdf(y))
+    floored = np.tile([[0.0], [1e-9], [1.0]], 4)
+    observed = np.linspace(-1, 1, 100).clip(0)
+    found = ranks_among(floored, levels, np.array([-0.1, 0, 1, np.nan]), observed)
+    half_way = stats.norm.cdf(stats.norm.ppf([0.4, 0.9]).mean())
+    np.testing.assert_allclose(found, [0, half_way, 0.9, np.nan])
 
 
 def test_cdf_follows_the_true_law():

@@ -4,13 +4,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._types import Array
-from .sample import has_ties, heavy_values
+from .sample import has_ties, heavy_values, spread
 from .ties import rounding_cells
 
+_A_HAIR = 1e-3  # of the response's spread; a control can lift a quantile so far off a mass point
 
-def _past_rounding(y: Array, observed: Array) -> Array:
+
+def _past_rounding(y: Array, values: Array, above: Array) -> Array:
     """A count's F is the same up to the next value, and is best read half way there."""
-    values, _, above = rounding_cells(observed)
     own = np.searchsorted(values, y, "right") - 1
     rounded = (own >= 0) & (y < values[own] + 2 * above[own])
     return np.where(rounded, values[own] + above[own], y)
@@ -34,15 +35,18 @@ def ranks_among(quantiles: Array, levels: Array, y: Array, observed: Array) -> A
     between the last level that it holds and the next; if it holds the outermost, so does the law.
     """
     quantiles, z, rows = np.sort(quantiles, axis=0), ndtri(levels), np.arange(len(y))
+    lone = np.zeros(0)  # the mass points among continuous values
     if has_ties(observed):
-        y = _past_rounding(y, observed)
+        values, _, above = rounding_cells(observed)
+        y = _past_rounding(y, values, above)
+        lone = np.intersect1d(heavy_values(observed), values[above == 0])
+    for value in lone:
+        quantiles[np.abs(quantiles - value) < _A_HAIR * spread(observed)] = value
     reached = np.sum(quantiles <= y, axis=0)
     k = np.clip(reached - 1, 0, len(levels) - 2)
     low, high = quantiles[k, rows], quantiles[k + 1, rows]
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.where(high > low, (y - low) / (high - low), np.where(y < low, -np.inf, np.inf))
-    values, _, above = rounding_cells(observed)
-    lone = np.intersect1d(heavy_values(observed), values[above == 0])
     on_mass = np.isin(low, lone) & (low <= y) & (y < high)
     share[on_mass] += (1 - share[on_mass]) * _share_on_mass_point(quantiles, k)[on_mass]
     known = ~(np.isnan(quantiles).any(axis=0) | np.isnan(y))

@@ -21,12 +21,13 @@ def hits_of(y: Array, forecast: Array, q: float, rng: np.random.Generator) -> Ar
     p, sign = min(q, 1 - q), 1 if q <= 0.5 else -1
     values, below, above = rounding_cells(y)
     own, slack = np.searchsorted(values, y), 1e-9 * np.ptp(y)
-    tied = (forecast >= y - below[own] - slack) & (forecast <= y + above[own] + slack)
+    reach = np.where(forecast < y, below[own], above[own])
+    tied = np.abs(forecast - y) <= np.maximum(reach - slack, slack)
     hits = ~tied & (sign * y < sign * forecast)
     lacking = round(p * len(y)) - hits.sum()
     if lacking <= 0 or not tied.any():
         return hits
-    # Ties are drawn where their forecast lacks hits, or spells of one forecast would look like runs.
+    # Draw ties where their forecast lacks hits, or spells of one forecast would look like runs.
     stands_for = np.searchsorted((values[1:] + values[:-1]) / 2, forecast)
     room = np.bincount(stands_for, p - hits) / np.maximum(np.bincount(stands_for, tied), 1)
     turns = rng.random(tied.sum()) / np.maximum(room[stands_for[tied]], 1e-9)
