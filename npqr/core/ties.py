@@ -6,7 +6,7 @@ whole where the response counts (Machado and Santos Silva, 2005).
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,6 +25,13 @@ def evenly(turns: Array) -> Array:
     return (turns * (5**0.5 - 1) / 2 + 0.5) % 1
 
 
+def _places_in_ties(which: Array) -> Array:
+    """Numbers in (0, 1) that break ties evenly along the rows, and the same way in every run."""
+    turn = np.empty(len(which))
+    turn[np.argsort(which, kind="stable")] = np.arange(len(which))
+    return evenly(turn)
+
+
 def on_untied_scale(ranks: Array, jittered: Array, noise: float, unit: float) -> Array:
     """A row's untied value: a blend of its rank's normal score and its jittered response.
 
@@ -32,6 +39,19 @@ def on_untied_scale(ranks: Array, jittered: Array, noise: float, unit: float) ->
     are rough on the scale of the whole spread, so they count by the noise's share of the variance.
     """
     return noise * unit * ndtri(ranks) + (1 - noise) * jittered.clip(-1e6 * unit, 1e6 * unit)
+
+
+def rounding_cells(y: Array) -> tuple[Array, Array, Array]:
+    """The distinct values, and how far below and above itself each one stands for.
+
+    That is half way to its neighbour if rows share both, as with counts or rounded values, and
+    otherwise nothing. An outermost value reaches as far outwards as inwards.
+    """
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) == 1:
+        return values, np.zeros(1), np.zeros(1)
+    halves = np.diff(values) / 2 * (counts[1:] > 1) * (counts[:-1] > 1)
+    return values, np.r_[halves[0], halves], np.r_[halves, halves[-1]]
 
 
 def open_ends_of(y: Array, least: float, greatest: float) -> tuple[bool, bool]:
@@ -60,7 +80,7 @@ class StepMap:
 
     def secant(self, centre: Array, step: Array) -> Array:
         """The slope of `back`, from a step below the centre to a step above it."""
-        return (self.moved(centre, step) - self.moved(centre, -step)) / (2 * step)
+        return (self.back(centre + step) - self.back(centre - step)) / (2 * step) + 1e-9
 
     def step_lengths(self, fitted: Array, margin: float) -> Array:
         """The length of the step that each value lies on; zero if it runs out of the `margin`."""
@@ -97,11 +117,8 @@ class Untied(StepMap):
     @classmethod
     def of(cls, sample: Sample) -> "Untied":
         y, n, size = sample.y, sample.n, sample.y_spread
-        # Ties are broken evenly along x, and the same way in every run.
         values, which = np.unique(y, return_inverse=True)
-        turn = np.empty(n)
-        turn[np.argsort(which, kind="stable")] = np.arange(n)
-        order = np.argsort(which + evenly(turn))
+        order = np.argsort(which + _places_in_ties(which))
         w, which = sample.w[order], which[order]
         mass = np.bincount(which, w)
         ranks = np.cumsum(w) - 0.5 * w
@@ -172,10 +189,63 @@ class Untied(StepMap):
         return self.observed[0], self.observed[-1]
 
 
+class _Bound(NamedTuple):
+    """A floor or a top code, which controls have blurred."""
+
+    value: float
+    blurred_to: float  # up to here, most rows are its own
+
+    @classmethod
+    def floor(cls, adjusted: Array, observed: Array) -> Self:
+        least = observed.min()
+        if least not in heavy_values(observed):
+            return cls(-np.inf, -np.inf)
+        order = np.argsort(adjusted)
+        lead = np.cumsum(np.where(observed[order] == least, 1, -1))
+        return cls(least, adjusted[order[np.argmax(lead)]])
+
+    def reached(self, limits: Array, side: Array) -> Array:
+        """A lower limit inside a floor's blur goes down to it, and no upper one is below it."""
+        lower = np.where(limits <= self.blurred_to, np.minimum(limits, self.value), limits)
+        return np.select([side < 0, side > 0], [lower, np.maximum(limits, self.value)], limits)
+
+
+@dataclass(frozen=True, eq=False)
+class Blurred(Untied):
+    """A tied response less its controls, which blur its values and hide its steps.
+
+    A rounded value is first spread evenly over those that round to it. The quantile of the result
+    is within half a step of the response's own, whatever the controls are, so limits reach that
+    much farther. They also reach a floor or a top code whose rows they fall among.
+    """
+
+    half_steps: tuple[Array, Array]  # the response's values, and theirs
+    floor: _Bound
+    top_code: _Bound  # the floor of the response's negative
+
+    @classmethod
+    def less_controls(cls, sample: Sample, observed: Array) -> Self:
+        values, below, above = rounding_cells(observed)
+        own = np.searchsorted(values, observed)
+        y = sample.y + _places_in_ties(own) * (below + above)[own] - below[own]
+        found = Untied.of(sample.with_response(y))
+        steps = values, np.maximum(below, above)
+        bounds = _Bound.floor(y, observed), _Bound.floor(-y, -observed)
+        return cls(found.sample, found.untied, found.observed, found.open_ends, steps, *bounds)
+
+    def moved(self, centre: Array, shift: Array) -> Array:
+        side, start = np.sign(shift), self.back(centre)
+        limits = self.back(centre + shift) + side * np.interp(start, *self.half_steps)
+        limits = -self.top_code.reached(-self.floor.reached(limits, side), -side)
+        return limits - start + 1e-9 * shift
+
+
 def untie(sample: Sample) -> Untied:
     """Levels share the result."""
     if "untied" not in vars(sample):
-        vars(sample)["untied"] = Untied.of(sample)
+        given = sample.observed
+        found = Untied.of(sample) if given is None else Blurred.less_controls(sample, given)
+        vars(sample)["untied"] = found
     return vars(sample)["untied"]
 
 

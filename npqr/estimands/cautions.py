@@ -1,13 +1,13 @@
 """When a fit or a corridor should come with a warning."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 import numpy as np
 
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..core.losses import Loss
-from ..core.sample import effective_size, heavy_values
+from ..core.sample import effective_size, has_ties, heavy_values, spread
 from ..core.smoother import Smoother
 from ..data.design import Design, Points
 from ..data.table import ways_of
@@ -31,6 +31,7 @@ LINEAR_LIMIT = (
 )
 _ROWS_SCREENED = 2000
 _ATOM_SHARE = 0.15  # of a tenth of the rows, among those with like fitted values
+_MATTERS = 0.2  # of the response's spread, for that of the controls' part
 _LONGEST_TAIL = 1.6  # a power of 2 or less means an infinite variance
 
 
@@ -139,7 +140,9 @@ def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) ->
     return [SmallSampleWarning(message)]
 
 
-def mass_points(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
+def mass_points(
+    estimand: CurveEstimand, limit: str, among: Collection[float] = ()
+) -> list[NpqrWarning]:
     """For a curve of the response, if in places its quantile is a value that many rows share."""
     design, levels, values = estimand.design, list[str](), set[float]()
     if not estimand.losses[0].moves_in_steps or not len(heavy_values(design.y)):
@@ -151,7 +154,9 @@ def mass_points(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
         order = rows[np.argsort(fitted, kind="stable")]
         for part in np.array_split(design.y[order], int(np.clip(len(rows) // 50, 1, 10))):
             own = np.quantile(part, loss.q, method="inverted_cdf")
-            if np.sum(part == own) >= max(_ATOM_SHARE * len(part), 5):
+            if np.sum(part == own) >= max(_ATOM_SHARE * len(part), 5) and (
+                not among or own in among
+            ):
                 levels.append(f"{loss.q:g}")
                 values.add(own)
     message = (
@@ -160,23 +165,6 @@ def mass_points(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
         f"then jumps. {limit}"
     )
     return [MassPointWarning(message)] * bool(values)
-
-
-def through_ties(
-    losses: list[Loss], residuals: Iterable[Array], fitted: float
-) -> list[NpqrWarning]:
-    """For a linear quantile that passes through far more rows than its coefficients account for."""
-    levels = [
-        f"{loss.q:g}"
-        for loss, own in zip(losses, residuals, strict=True)
-        if loss.moves_in_steps and np.sum(own == 0) > 2 * fitted * len(own) + len(own) ** 0.5 / 2
-    ]
-    message = (
-        f"At q={', '.join(levels)} the fit passes through a mass point of the response. The "
-        "coefficients then move in steps, and their standard errors are only a rough guide. An "
-        "expectile has no such steps, and the intervals of LocalQuantReg follow them."
-    )
-    return [MassPointWarning(message)] * bool(levels)
 
 
 def _fits(estimand: CurveEstimand) -> list[Fit]:
@@ -192,12 +180,34 @@ def on_steps(estimand: CurveEstimand, limit: str) -> list[NpqrWarning]:
     return [note for fit in _fits(estimand) for note in mass_points(fit, limit)]
 
 
-def long_tailed(scores: Array, loss: Loss) -> list[NpqrWarning]:
-    """By Hill's estimate of the power at which the tail of the errors falls."""
-    count = int(1.5 * len(scores) ** 0.5)
+def controls_at_bound(fit: Fit) -> list[NpqrWarning]:
+    """Controls that matter cannot shift a quantile alike on a floor or a top code and off it."""
+    y, surfaces = fit.design.y, fit.surfaces
+    moves = [surface.controls.at_rows() for surface in surfaces if surface.controls.any()]
+    if not moves or max(map(np.std, moves)) < _MATTERS * spread(y):
+        return []
+    limit = (
+        "The controls cannot move it there as they do elsewhere, which the model assumes. Use a "
+        "quantile away from the mass point, or put every covariate in the formula."
+    )
+    return mass_points(fit, limit, (y.min(), y.max()))
+
+
+def long_tailed(y: Array, errors: Array, loss: Loss) -> list[NpqrWarning]:
+    """By Hill's estimate of the power at which the tail of the errors falls.
+
+    Each value of the response counts once: a rare outcome of one size is no tail.
+    """
+    count = int(1.5 * len(errors) ** 0.5)
     if loss.bounded_score or count < 20:
         return []
-    top = np.partition(np.abs(scores - np.median(scores)), -count - 1)[-count - 1 :]
+    sizes = np.abs(errors - np.median(errors))
+    if has_ties(y):
+        order = np.argsort(-sizes)
+        sizes = sizes[order[np.unique(y[order], return_index=True)[1]]]
+    if len(sizes) <= count:
+        return []
+    top = np.partition(sizes, -count - 1)[-count - 1 :]
     long = top[0] > 0 and _LONGEST_TAIL * np.mean(np.log(top[1:] / top[0])) > 1
     message = (
         f"The response has so long a tail that a few rare values set its {loss.name}, and a "
@@ -224,7 +234,8 @@ def long_tail(estimand: CurveEstimand) -> list[NpqrWarning]:
         return thin_tail(estimand)
     cells = estimand.pointwise_cells
     smooth = (cell for cell in cells if not cell.curve.loss.bounded_score)
-    return [note for c in smooth for note in long_tailed(c.noise.scores, c.curve.loss)][:1]
+    found = (long_tailed(c.curve.sample.y, c.noise.scores, c.curve.loss) for c in smooth)
+    return [note for notes in found for note in notes][:1]
 
 
 def thin_windows(thin: Array) -> list[NpqrWarning]:
@@ -254,9 +265,7 @@ def of_panel(estimand: CurveEstimand) -> list[NpqrWarning]:
 def of_fit(estimand: CurveEstimand) -> list[NpqrWarning]:
     smallest = min(curve.sample.size for curve in estimand.curves)
     notes = far_level(smallest, estimand.losses) + of_panel(estimand)
-    if any(surface.controls.any() for surface in estimand.surfaces):
-        notes += on_steps(estimand, LINEAR_LIMIT.format("Controls that enter linearly"))
-    return notes
+    return notes + [note for fit in _fits(estimand) for note in controls_at_bound(fit)]
 
 
 def of_inference(

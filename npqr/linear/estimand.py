@@ -29,6 +29,7 @@ from ..inference.serial import Serial, dependence_of, ranks
 from ..inference.terms import InfluenceTerm, sampled_mean
 from .controls import Controls, problem_of
 from .engine import LinearProblem, LinearSolution
+from .mass_points import across_mass_points
 
 
 def _problem(table: Table, panel: Design | None) -> LinearProblem:
@@ -150,7 +151,7 @@ class LinearEstimand(Estimand):
     @cached_property
     def _terms(self) -> list[InfluenceTerm]:
         """The coefficients' errors, with the sample's average effect taken as known."""
-        return [solution.errors() for solution in self.solutions]
+        return [across_mass_points(s.errors(), s, self.dependence) for s in self.solutions]
 
     @cached_property
     def coefficients(self) -> Influence:

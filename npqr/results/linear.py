@@ -123,6 +123,10 @@ class LinearResults(Saved, Estimates, Forecasts):
     def _serial(self) -> Serial | None:
         return self._fit.serial
 
+    @property
+    def _fitted_response(self) -> Array:
+        return self._fit.table.y
+
     def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
         arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)
         return self.predict(frame)
