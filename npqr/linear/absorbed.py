@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -162,6 +162,17 @@ class Within:
             rows.rows, columns, rows.scores * rows.restored, tilt=rows.curvature / rows.w
         )
         return cls(InfluenceTerm(source, loading), dummies.centred(means), effects)
+
+    def erring_by(self, influence: Array) -> Within:
+        """With each row's influence on the coefficients given, and its leverage as it was."""
+        source, loading = self.coefficients.source, self.coefficients.loading
+        sizes = np.linalg.norm(loading, axis=1).clip(1e-300)
+        parts = (influence / sizes) @ np.linalg.pinv(loading / sizes[:, None], 1e-12).T
+        ratios = np.linalg.norm(parts, axis=1) / np.linalg.norm(source.sd, axis=1).clip(1e-300)
+        scores = np.copysign(ratios, np.einsum("ij,ij->i", parts, source.sd))
+        sd = np.divide(parts, scores[:, None], out=source.sd.copy(), where=ratios[:, None] > 0)
+        given = ScoreSums(source.rows, sd, scores, tilt=source.tilt)
+        return replace(self, coefficients=InfluenceTerm(given, loading))
 
     def of_last(self, columns: Array) -> InfluenceTerm:
         """That of these combinations of the last coefficients."""

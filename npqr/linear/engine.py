@@ -7,7 +7,7 @@ nulls all stand on it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from .._lazy import cached_property
 from .._types import Array
 from ..core.dummies import Dummies, WithinFit
 from ..core.exact_fit import LinearFit, independent_columns, rounding_scale, snap
-from ..core.losses import Loss
+from ..core.losses import Loss, Mean
 from ..inference.terms import InfluenceTerm
 from .absorbed import Within
 from .powell import linear_scores
 from .sandwich import Scores, coefficient_errors
+from .short_panel import ShortPanel, has_density, is_short
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class LinearProblem:
     dummies: Dummies | None = None
     clusters: Sequence[Array] = ()
     full_rank: bool = True
+    _panels: list[tuple[Array, ShortPanel | None]] = field(default_factory=list, repr=False)
 
     def dense(self) -> Array:
         """A copy of the columns, which the caller may overwrite."""
@@ -71,6 +73,26 @@ class LinearProblem:
         """The columns after the constant, less their own effects."""
         assert self.dummies is not None
         return WithinFit(np.array(self._kept_columns()[:, 1:], order="C"), self.w, self.dummies)
+
+    def short_panel(self, y: Array, loss: Loss) -> ShortPanel | None:
+        """What corrects the fit, if its effects have too few rows. The levels share it."""
+        if self.dummies is None or not is_short(self.dummies, loss):
+            return None
+        if not self._panels or self._panels[0][0] is not y:
+            columns = self._kept_columns()[:, 1:]
+            smooth = has_density(self.dummies, y)
+            found = ShortPanel.of(columns, y, self.w, self.dummies) if smooth else None
+            self._panels[:] = [(y, found)]
+        return self._panels[0][1]
+
+    def solve_corrected(self, y: Array, loss: Loss, tolerance: float = 1e-10) -> LinearSolution:
+        """`solve`, but without the bias that effects have in a short panel."""
+        panel = self.short_panel(y, loss)
+        if panel is None:
+            return self.solve(y, loss, tolerance)
+        params = np.zeros(len(self.kept))
+        params[self.kept], effects = panel.coefficients(loss)
+        return LinearSolution(self, loss, y, params, effects, corrected=True)
 
     def solve(self, y: Array, loss: Loss, tolerance: float = 1e-10) -> LinearSolution:
         """The simplex is exact. A fit with effects stops at `tolerance`, in units of y's spread."""
@@ -101,6 +123,7 @@ class LinearSolution:
     y: Array
     params: Array
     effects: Array
+    corrected: bool = False  # for a short panel, whose errors are then those of `ShortPanel`
 
     @property
     def fitted(self) -> Array:
@@ -137,7 +160,16 @@ class LinearSolution:
         problem = self.problem
         if problem.dummies is None:
             return None
-        return Within.of(problem.dense(), problem.dummies, self.scores, list(problem.clusters))
+        dummies, clusters = problem.dummies, list(problem.clusters)
+        panel = problem.short_panel(self.y, self.loss) if self.corrected else None
+        if panel is None:
+            return Within.of(problem.dense(), dummies, self.scores, clusters)
+        restored = dummies.leverage_correction(problem.w, clusters, Mean(0.5))
+        scores, curvature = panel.noise / panel.scale, 1 / panel.scale
+        rows = Scores(np.arange(len(self.y)), problem.w, scores, curvature, restored)
+        influence = np.zeros(problem.columns.shape)
+        influence[:, problem.kept] = panel.influence(self.loss) * restored[:, None]
+        return Within.of(problem.dense(), dummies, rows, clusters).erring_by(influence)
 
     def errors(self, levered: bool = True) -> InfluenceTerm:
         """Those of `params`, with the sample's average effect taken as known."""

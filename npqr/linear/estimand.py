@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -48,6 +49,7 @@ class LinearEstimand(Estimand):
     serial: bool
     sets: list[Effects] = field(default_factory=list)
     many: bool = False
+    corrected: Sequence[float] = ()  # the levels that are corrected for a short panel
 
     @classmethod
     def fit(
@@ -58,13 +60,18 @@ class LinearEstimand(Estimand):
         losses: list[Loss],
         many: bool,
         serial: bool,
+        correct: bool,
     ) -> LinearEstimand:
         panel = linear_design(formula, table, sets) if sets else None
         problem = _problem(table, panel)
-        jobs = [partial(problem.solve, table.y, loss) for loss in losses]
+        solve = problem.solve_corrected if correct else problem.solve
+        if correct:  # once, before the levels that share it run side by side
+            problem.short_panel(table.y, min(losses, key=lambda loss: loss.tail))
+        jobs = [partial(solve, table.y, loss) for loss in losses]
         solved = side_by_side(jobs, 10.0 * table.linear.size * len(jobs))
         beta, effects = np.array([s.params for s in solved]), np.array([s.effects for s in solved])
-        fit = cls(formula, table, losses, beta, effects, serial, sets, many)
+        corrected = [s.loss.q for s in solved if s.corrected]
+        fit = cls(formula, table, losses, beta, effects, serial, sets, many, corrected)
         vars(fit).update(panel=panel, solutions=solved)
         return fit
 
@@ -121,7 +128,10 @@ class LinearEstimand(Estimand):
             _problem(self.table, self.panel),
             zip(self.losses, self.beta, self.effects, strict=True),
         )
-        return [LinearSolution(problem, loss, self.table.y, *found) for loss, *found in levels]
+        return [
+            LinearSolution(problem, loss, self.table.y, beta, effects, loss.q in self.corrected)
+            for loss, beta, effects in levels
+        ]
 
     @property
     def at_rows(self) -> Array:

@@ -65,12 +65,15 @@ class LinearModel(Model, Generic[Fitted]):
         q: Levels = 0.5,
         *,
         cov_type: str | None = None,
+        bias_correction: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Fitted:
         """Fit one level or several, with their joint sandwich covariance.
 
-        The arguments are as in `LocalQuantReg.fit`.
+        With `absorb` and few rows per effect, the fit is corrected for their bias. For the plain
+        fit with a dummy per effect, pass ``bias_correction=False``. The other arguments are as in
+        `LocalQuantReg.fit`.
         """
         levels, many = arguments.levels(q)
         losses = [loss_at(self._loss, level) for level in levels]
@@ -78,7 +81,7 @@ class LinearModel(Model, Generic[Fitted]):
         workers = arguments.workers(n_jobs, progress)
         with execution(*workers):
             fit = LinearEstimand.fit(
-                self._formula, self._table, self._effects, losses, many, serial
+                self._formula, self._table, self._effects, losses, many, serial, bias_correction
             )
         return self._results(self, fit, announce(_cautions(fit)), workers=workers)
 
