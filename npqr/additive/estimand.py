@@ -15,7 +15,6 @@ from ..core.exact_fit import LinearFit
 from ..core.losses import Loss
 from ..core.sample import weighted_quantiles
 from ..data.design import Design, Points
-from ..data.table import ways_of
 from ..estimands.curves import ResponseCurve, supported
 from ..estimands.levels import Levels
 from ..inference.dependence import Dependence
@@ -23,7 +22,7 @@ from ..inference.influence import Influence, noise, total
 from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.terms import InfluenceTerm, sampled_mean
 from ..inference.units import dependence_of
-from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
+from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction, problem_of
 from ..linear.functional import LinearFunctional
 from ..local.blend import SmoothCurve
 from ..local.curve import Curve
@@ -95,7 +94,7 @@ class Component(ResponseCurve):
         if not design.effects:
             return local
         restored = leverage_correction(design, self.pilot.loss)[local.rows]
-        return replace(local, fitted=fitted_share(design), restored=restored)
+        return replace(local, fitted=fitted_share(design, self.pilot.corrected), restored=restored)
 
     @cached_property
     def _pointwise(self) -> LocalInfluence:
@@ -113,10 +112,12 @@ class Component(ResponseCurve):
         pilot, rows = self.pilot, panel_scores([self._local], np.arange(self.design.n))
         first = pilot.owners == self.axis
         first[0] = True
-        columns = pilot.solution.problem.dense()[:, np.argsort(~first, kind="stable")]
-        return Absorbed.of(
-            columns, int(first.sum()), pilot.design.dummies, rows, ways_of(pilot.design.groups)
-        )
+        order = np.argsort(~first, kind="stable")
+        problem = problem_of(pilot.design, pilot.solution.problem.dense()[:, order])
+        corrected = pilot.solution.within if pilot.corrected else None
+        if corrected:
+            corrected = replace(corrected, coefficients=corrected.coefficients.take(order))
+        return Absorbed.of(problem, int(first.sum()), rows, corrected)
 
     def influence(
         self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
@@ -170,7 +171,7 @@ class Additive(ResponseCurve):
     ) -> Additive:
         design, d = setting.design, len(setting.design.names)
         pilot = SplinePilot.fit(design, loss)
-        net = design.y - pilot.controls.at_rows()
+        net = pilot.net
         y, parts = net - np.median(net), np.array([pilot.part(a) for a in range(d)])
 
         def univariate(a: int) -> LevelFit:

@@ -28,6 +28,7 @@ class SplinePilot:
     splines: Splines
     params: Array
     effects: Array = field(default_factory=lambda: np.zeros(0))
+    corrected: bool = False  # for a short panel's bias
 
     @classmethod
     def fit(cls, design: Design, loss: Loss) -> SplinePilot:
@@ -39,6 +40,11 @@ class SplinePilot:
             if not free.all():  # a spline column would be dropped in its place
                 name = design.control_names[int(np.argmin(free))]
                 raise ValueError(f"The control {name!r} is collinear with the components; drop it.")
+        if problem.short_panel(design.y, loss):
+            found = problem.solve_corrected(design.y, loss)
+            pilot = cls(design, loss, splines, found.params, found.effects, corrected=True)
+            vars(pilot)["solution"] = found
+            return pilot
         found = problem.solve(design.y - middle, loss)
         params = found.params + middle * (np.arange(len(found.params)) == 0)
         pilot = cls(design, loss, splines, params, found.effects)
@@ -61,7 +67,16 @@ class SplinePilot:
     def solution(self) -> LinearSolution:
         design = self.design
         problem = problem_of(design, self.splines.design(design.x, design.z), full_rank=False)
-        return LinearSolution(problem, self.loss, design.y, self.params, self.effects)
+        found = self.params, self.effects, self.corrected
+        return LinearSolution(problem, self.loss, design.y, *found)
+
+    @property
+    def net(self) -> Array:
+        """The response that is left for the constant and the components."""
+        found = self.design.y - self.controls.at_rows()
+        if not self.corrected:
+            return found
+        return found + self.solution.correction(np.delete(np.arange(len(self.params)), self.linear))
 
     @property
     def columns(self) -> Any:

@@ -163,7 +163,7 @@ class Within:
         )
         return cls(InfluenceTerm(source, loading), dummies.centred(means), effects)
 
-    def erring_by(self, influence: Array) -> Within:
+    def erring_by(self, influence: Array, unseen: Array) -> Within:
         """With each row's influence on the coefficients given, and its leverage as it was."""
         source, loading = self.coefficients.source, self.coefficients.loading
         sizes = np.linalg.norm(loading, axis=1).clip(1e-300)
@@ -172,7 +172,7 @@ class Within:
         scores = np.copysign(ratios, np.einsum("ij,ij->i", parts, source.sd))
         sd = np.divide(parts, scores[:, None], out=source.sd.copy(), where=ratios[:, None] > 0)
         given = ScoreSums(source.rows, sd, scores, tilt=source.tilt)
-        return replace(self, coefficients=InfluenceTerm(given, loading))
+        return replace(self, coefficients=InfluenceTerm(given, loading, unseen=unseen))
 
     def of_last(self, columns: Array) -> InfluenceTerm:
         """That of these combinations of the last coefficients."""

@@ -142,9 +142,9 @@ def inside_bins(design: Design, loading: Array) -> InfluenceTerm:
     )
 
 
-def fitted_share(design: Design) -> float:
-    """Coefficients and effects per row."""
-    effects = design.dummies.leverage(design.w).mean() if design.effects else 0.0
+def fitted_share(design: Design, corrected: bool = False) -> float:
+    """Coefficients and effects per row. Effects that are `corrected` draw no row onto the fit."""
+    effects = design.dummies.leverage(design.w).mean() if design.effects and not corrected else 0.0
     return float(effects + design.z.shape[1] / design.nobs)
 
 

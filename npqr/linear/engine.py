@@ -94,6 +94,20 @@ class LinearProblem:
         params[self.kept], effects = panel.coefficients(loss)
         return LinearSolution(self, loss, y, params, effects, corrected=True)
 
+    def corrected_errors(self, y: Array, loss: Loss) -> Within | None:
+        """Those of `solve_corrected`, if it corrects. An effect errs as its rows' mean does."""
+        panel = self.short_panel(y, loss)
+        if panel is None:
+            return None
+        dummies, clusters = panel.dummies, list(self.clusters)
+        restored = dummies.leverage_correction(self.w, clusters, Mean(0.5))
+        scores, curvature = panel.noise / panel.scale, 1 / panel.scale
+        rows = Scores(np.arange(len(y)), self.w, scores, curvature, restored)
+        influence, unseen = panel.influence(loss)
+        placed = np.eye(len(self.kept))[:, self.kept]
+        within = Within.of(self.dense(), dummies, rows, clusters)
+        return within.erring_by(restored[:, None] * influence @ placed.T, placed @ unseen)
+
     def solve(self, y: Array, loss: Loss, tolerance: float = 1e-10) -> LinearSolution:
         """The simplex is exact. A fit with effects stops at `tolerance`, in units of y's spread."""
         params = np.zeros(len(self.kept))
@@ -139,6 +153,17 @@ class LinearSolution:
         # A fit with effects stops just short of those rows.
         return snap(found, rounding_scale(self.y) * (1 if self.problem.dummies is None else 100))
 
+    def correction(self, curve: Array) -> Array:
+        """What to add to each row, so that the `curve` columns fit the response less the rest.
+
+        Estimated effects shrink the residuals, so their own quantile is not the corrected one.
+        """
+        if not self.corrected:
+            return np.zeros(0)
+        problem = self.problem
+        plain = LinearProblem(problem.columns[:, curve], problem.w, full_rank=False)
+        return -plain.solve(self.y - self.fitted, self.loss).fitted
+
     @cached_property
     def within_share(self) -> float:
         """The share of a typical column's variance that the effects leave."""
@@ -160,16 +185,9 @@ class LinearSolution:
         problem = self.problem
         if problem.dummies is None:
             return None
-        dummies, clusters = problem.dummies, list(problem.clusters)
-        panel = problem.short_panel(self.y, self.loss) if self.corrected else None
-        if panel is None:
-            return Within.of(problem.dense(), dummies, self.scores, clusters)
-        restored = dummies.leverage_correction(problem.w, clusters, Mean(0.5))
-        scores, curvature = panel.noise / panel.scale, 1 / panel.scale
-        rows = Scores(np.arange(len(self.y)), problem.w, scores, curvature, restored)
-        influence = np.zeros(problem.columns.shape)
-        influence[:, problem.kept] = panel.influence(self.loss) * restored[:, None]
-        return Within.of(problem.dense(), dummies, rows, clusters).erring_by(influence)
+        if self.corrected and (found := problem.corrected_errors(self.y, self.loss)):
+            return found
+        return Within.of(problem.dense(), problem.dummies, self.scores, list(problem.clusters))
 
     def errors(self, levered: bool = True) -> InfluenceTerm:
         """Those of `params`, with the sample's average effect taken as known."""

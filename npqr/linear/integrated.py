@@ -27,7 +27,7 @@ _NODES = 2 * np.sinh(np.linspace(-1.75, 1.75, 25))  # in standard deviations of 
 _CELLS = np.gradient(_NODES)
 _SOFTNESS = 0.03  # the scale is linear down to about this share of a typical one
 _SCALE_RIDGE = 2.0
-_LEAST_INFORMATION = 0.02  # as a share of what the rows would give, were the effects known
+_LEAST_INFORMATION = 0.005  # as a share of what the rows would give, were the effects known
 _MOST_STEPS, _MOST_HALVINGS = 40, 8
 _SETTLED = 0.01  # a step's squared length, in standard errors
 
@@ -41,6 +41,7 @@ class Units:
     y: Array
     location: Array  # the columns x
     scale: Array  # the columns v, of which the first is one
+    basis: Array  # the columns of the levels' own fits
     w: Array  # each row's; zero for a singleton
 
     @cached_property
@@ -210,6 +211,15 @@ class WorkingModel(NamedTuple):
 
     parts: list[Posterior]
     inverse: Array
+
+    @property
+    def unresolved(self) -> Array:
+        """Loadings of the error that the penalty brings, were it a prior (Wahba, 1983).
+
+        They are large only in directions of which the differences say little.
+        """
+        values, vectors = np.linalg.eigh(self.parts[0].at.penalised[1])
+        return self.inverse @ (vectors * np.sqrt(values.clip(0)))
 
 
 def _objective(parts: list[Posterior]) -> float:

@@ -57,6 +57,12 @@ def has_density(dummies: Dummies, y: Array) -> bool:
     return bool(ties @ (ties - 1) <= _MOST_TIED * (sizes @ (sizes - 1)))
 
 
+def _orthonormal(columns: Array, w: Array, sizes: Array) -> Array:
+    """Columns of mean square one with the same span. It overwrites the given ones."""
+    whiten(columns, w, sizes)
+    return np.sqrt(len(w)) * columns[:, columns.any(axis=0)]
+
+
 class Expected(NamedTuple):
     """The loss and its derivatives at each row and node, or their means over the nodes."""
 
@@ -68,7 +74,7 @@ class Expected(NamedTuple):
 def _at_nodes(part: Posterior, loss: Loss, theta: Array) -> Expected:
     """A quantile's corner is spread over the node's cell, so that the sum is an integral."""
     units = part.units
-    residuals = (units.y - units.scale @ theta)[:, None] - part.nodes[units.unit]
+    residuals = (units.y - units.basis @ theta)[:, None] - part.nodes[units.unit]
     if not loss.interpolates:
         slopes = np.where(residuals > 0, 2 * loss.q, 2 * (1 - loss.q))
         return Expected(slopes * residuals**2 / 2, slopes * residuals, slopes)
@@ -120,14 +126,17 @@ class ShortPanel:
         paired = counts > 1
         size = spread(rest[paired] / np.sqrt(1 - 1 / counts[paired]))
 
-        between = dummies.matrix @ within.means
-        sizes = np.sqrt(w @ (columns - w @ columns / len(y)) ** 2)
-        whiten(between, w * paired, sizes)
+        centred = columns - w @ columns / len(y)
+        sizes = np.sqrt(w @ centred**2)
+        between = _orthonormal(dummies.matrix @ within.means, w * paired, sizes)
         used = within.to_columns.any(axis=0)
         root = np.sqrt(len(y))
         inner, to_slopes = root * within.basis[:, used], root * size * within.to_columns[:, used]
-        basis = np.column_stack([np.ones(len(y)), inner, root * between[:, between.any(axis=0)]])
-        centred = columns - w @ columns / len(y)
+        basis = np.column_stack([np.ones(len(y)), inner, between])
+        # A pair cannot tell which of its rows is the noisier, unless their covariates say so.
+        scale = basis
+        if np.sum(counts > 2) < np.sum(counts == 2):
+            scale = np.column_stack([np.ones(len(y)), _orthonormal(centred.copy(), w, sizes)])
         beta = (w * (centred @ rough)) @ inner / len(y) / size
         net = inner @ beta + rest / size
 
@@ -136,7 +145,7 @@ class ShortPanel:
         piece = (np.cumsum(np.bincount(unit)) // most)[unit[order]]
         information = w * paired * effective_size(w[paired]) / w[paired].sum()
         pieces = [
-            Units(r, unit[r] - unit[r[0]], net[r], inner[r], basis[r], information[r])
+            Units(r, unit[r] - unit[r[0]], net[r], inner[r], scale[r], basis[r], information[r])
             for r in np.split(order, np.flatnonzero(np.diff(piece)) + 1)
         ]
         to_slopes = np.pad(to_slopes, [(0, 0), (1, basis.shape[1] - 1 - inner.shape[1])])
@@ -187,9 +196,10 @@ class ShortPanel:
 
     def _minimiser(self, loss: Loss) -> Array:
         """Newton's method, from about the working model's own quantile."""
-        w, at = self._weights, self.model.parts[0].at
+        w = self._weights
         standardised = (self._cleaned - self.basis @ self._location) / self.scale
-        theta = self._location + at.gamma * weighted_quantiles(standardised, w, [loss.q])[0]
+        linear = np.linalg.lstsq(self.basis.T * w @ self.basis, (w * self.scale) @ self.basis)[0]
+        theta = self._location + linear * weighted_quantiles(standardised, w, [loss.q])[0]
         rows = self._rows(loss, theta)
         for _ in range(_MOST_STEPS):
             gradient = (w * rows.score) @ self.basis
@@ -218,8 +228,9 @@ class ShortPanel:
         effects = self.dummies.remove((rest - constant)[:, None], self.w)[:, 0]
         return np.r_[constant, slopes], self.dummies.centred(effects)
 
-    def influence(self, loss: Loss) -> Array:
-        """Each row's on the coefficients, with the sample's average effect taken as known.
+    def influence(self, loss: Loss) -> tuple[Array, Array]:
+        """Each row's on the coefficients, with the sample's average effect taken as known; and
+        their loadings on what the working model leaves unresolved.
 
         The working model's error moves the chances of the effects, and with them each expected
         score, by its covariance with the model's scores (Newey and McFadden, 1994, section 6).
@@ -230,17 +241,17 @@ class ShortPanel:
         for part in self.model.parts:
             units, moves = part.units, part.chances[..., None] * part.node_scores()
             scores = _at_nodes(part, loss, theta).score * units.w[:, None]
-            summed = units.total(scores[..., None] * units.scale[:, None])
+            summed = units.total(scores[..., None] * units.basis[:, None])
             on_scores.append(np.tensordot(summed, moves, ([0, 1], [0, 1])))
             nodes = part.nodes * units.total(shares[units.rows])[:, None]
             on_effects.append(np.tensordot(nodes, moves, 2))
-        passed = np.vstack([np.sum(on_scores, axis=0), np.sum(on_effects, axis=0)])
-        passed = self.model.inverse @ passed.T
-        through = self._by_row([part.row_scores() @ passed for part in self.model.parts])
-        scores = self.basis * (self._weights * rows.score)[:, None] + through[:, :-1]
-        of_theta = scores @ self._inverse(loss, rows.curvature, _OWN_CURVATURE)
-        slopes = of_theta @ self.to_slopes.T
-        height = self.size * (of_theta @ (shares @ self.basis) + through[:, -1])
-        constant = height + shares * self.noise - slopes @ (shares @ self.columns)
-        found = np.column_stack([constant, slopes])
-        return found - np.outer(shares, found.sum(axis=0))
+        inverse = self._inverse(loss, rows.curvature, _OWN_CURVATURE)
+        to_constant = self.size * shares @ self.basis - shares @ self.columns @ self.to_slopes
+        of_scores = np.vstack([to_constant, self.to_slopes]) @ inverse
+        of_model = of_scores @ np.sum(on_scores, axis=0)
+        of_model[0] += self.size * np.sum(on_effects, axis=0)
+        passed = self.model.inverse @ of_model.T
+        found = self._by_row([part.row_scores() @ passed for part in self.model.parts])
+        found += (self.basis * (self._weights * rows.score)[:, None]) @ of_scores.T
+        found[:, 0] += shares * self.noise
+        return found - np.outer(shares, found.sum(axis=0)), of_model @ self.model.unresolved

@@ -22,7 +22,7 @@ from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.terms import InfluenceTerm
 from ..inference.units import dependence_of
-from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction
+from ..linear.controls import Controls, LinearErrors, fitted_share, leverage_correction, problem_of
 from . import bandwidth as rules
 from .blend import DEGREES, SmoothCurve
 from .curve import Curve
@@ -43,6 +43,7 @@ class Fitted(NamedTuple):
     beta: Array
     effects: Array
     smooths: Sequence[SmoothCurve]
+    correction: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,7 @@ class SmoothingProblem:
     rows: Array | None = None  # where the design's rows stand in a larger one
     smooth: bool = False  # whether curves are the smooth estimator's, or the exact one's
     scale: Array | None = None  # the noise's at each row, if it is taken from another fit
+    corrects: bool = True  # whether a short panel's bias is taken out
 
     @cached_property
     def samples(self) -> list[Sample]:
@@ -100,24 +102,25 @@ class SmoothingProblem:
         rule = rules.cross_validated if self.rule == "cv" else rules.rule_of_thumb
         return rule(sample, loss, self.smoother)
 
-    def _linear_part(self, loss: Loss, choose: Callable[..., Array]) -> tuple[Array, Array, Array]:
+    def _linear_part(self, loss: Loss, choose: Callable[..., Array]) -> tuple[Array, ...]:
         design, smoother = self.design, self.smoother
         if design.effects:
             curves = [
                 Curve(s, loss, smoother, s.ranges if self.chosen else choose(k, s))
                 for k, s in enumerate(self.samples)
             ]
-            return fit_effects(curves, design.z, design.dummies, choose if self.chosen else None)
+            rule = choose if self.chosen else None
+            return fit_effects(curves, design.z, design.dummies, rule, self.corrects)
         if design.control_names:
-            return *fit_controls(self.samples, design.z, loss, smoother, choose), np.zeros(0)
+            return *fit_controls(self.samples, design.z, loss, smoother, choose), *np.zeros((2, 0))
         h = np.array([choose(*cell) for cell in enumerate(self.samples)])
-        return h, np.zeros(0), np.zeros(0)
+        return h, *np.zeros((3, 0))
 
-    def less(self, controls: Controls) -> list[Sample]:
+    def less(self, controls: Controls, correction: Array) -> list[Sample]:
         """Each cell's rows, with the linear part taken from their response."""
         if not controls.any():
             return self.samples
-        linear = controls.at_rows()
+        linear = controls.at_rows() - (correction if len(correction) else 0.0)
         return [s.with_response(s.y - linear[s.rows]) for s in self.samples]
 
     def fit(self, loss: Loss, given: Array | None) -> Fitted:
@@ -135,13 +138,16 @@ class SmoothingProblem:
             return np.atleast_2d(widths[cell])[0]
 
         if not self.smooth:
-            return Fitted(*self._linear_part(loss, choose), ())
-        beta, effects = self._linear_part(loss, choose)[1:] if design.adjusted else np.zeros((2, 0))
+            h, beta, effects, correction = self._linear_part(loss, choose)
+            return Fitted(h, beta, effects, (), correction)
+        linear = self._linear_part(loss, choose)[1:] if design.adjusted else np.zeros((3, 0))
+        beta, effects, correction = linear
         smooths = [
             fit_smooth(sample, loss, kernel, widths.get(cell), partial(self._design_effect, 1.0))
-            for cell, sample in enumerate(self.less(Controls(design, beta, effects)))
+            for cell, sample in enumerate(self.less(Controls(design, beta, effects), correction))
         ]
-        return Fitted(np.array([smooth.blend.h[0] for smooth in smooths]), beta, effects, smooths)
+        h = np.array([smooth.blend.h[0] for smooth in smooths])
+        return Fitted(h, beta, effects, smooths, correction)
 
 
 def scores_by_row(n: int, parts: list[LocalInfluence]) -> list[Array]:
@@ -161,6 +167,8 @@ class LevelFit:
     beta: Array = field(default_factory=lambda: np.zeros(0))
     effects: Array = field(default_factory=lambda: np.zeros(0))
     smooths: Sequence[SmoothCurve] = ()  # one per cell, unless the estimator is the exact one
+    # In a short panel, what each row's response gains before it is smoothed.
+    correction: Array = field(default_factory=lambda: np.zeros(0))
     # Where `beta` was fitted, if not on all rows.
     window: Window | None = field(default=None, kw_only=True)
 
@@ -168,16 +176,21 @@ class LevelFit:
     def controls(self) -> Controls:
         return Controls(self.setting.design, self.beta, self.effects)
 
+    @property
+    def corrected(self) -> bool:
+        return bool(len(self.correction))
+
     @cached_property
     def curves(self) -> list[Curve]:
         """The exact estimator's. Beside `smooths`, they serve averages, controls and tests."""
-        samples, smoother = self.setting.less(self.controls), self.setting.smoother
+        samples, smoother = self.setting.less(self.controls, self.correction), self.setting.smoother
         return [Curve(s, self.loss, smoother, h) for s, h in zip(samples, self.h, strict=True)]
 
     @cached_property
     def exact_influence(self) -> list[LocalInfluence]:
         setting, design = self.setting, self.setting.design
-        fitted, factors = fitted_share(design), leverage_correction(design, self.loss)
+        fitted = fitted_share(design, self.corrected)
+        factors = leverage_correction(design, self.loss)
 
         def linearised(curve: Curve) -> LocalInfluence:
             rows = curve.sample.rows
@@ -205,7 +218,9 @@ class LevelFit:
         rows = panel_scores(self.exact_influence, self.setting.placed(np.arange(design.n)))
         columns = spline_basis(curves, design.dummies, design.z)
         splines = columns.shape[1] - design.z.shape[1]
-        return Absorbed.of(columns, splines, design.dummies, rows, ways_of(design.groups))
+        problem = problem_of(design, columns)
+        corrected = problem.corrected_errors(design.y, self.loss) if self.corrected else None
+        return Absorbed.of(problem, splines, rows, corrected)
 
     @cached_property
     def coefficients(self) -> InfluenceTerm:

@@ -1,7 +1,8 @@
 """Fixed effects beside a smooth curve.
 
 They come from a linear fit in which splines, about as flexible as the local fit, stand in for
-the curve. The curve is then fitted to the response less the effects and the controls.
+the curve. The curve is then fitted to the response less the effects and the controls. In a short
+panel that fit is corrected for bias, and the response is moved by a spline so that it agrees.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from ..core.dummies import Dummies
 from ..core.losses import Loss
 from ..core.sample import Sample, order_statistic
 from ..core.splines import Splines
-from ..linear.engine import LinearProblem
+from ..linear.engine import LinearProblem, LinearSolution
 from .bandwidth import for_inference, reference
 from .curve import Curve
 
@@ -65,8 +66,10 @@ def fit_effects(
     z: Array,
     dummies: Dummies,
     bandwidth: Callable[[int, Sample, float], Array] | None,
-) -> tuple[Array, Array, Array]:
-    """A row of bandwidths per cell, the controls' coefficients, and the effects.
+    correct: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """A row of bandwidths per cell, the controls' coefficients, the effects, and what corrects
+    the response for a short panel's bias, if that is wanted and needed.
 
     Without `bandwidth`, the curves keep theirs. It is told how much the effects inflate the
     variance, beyond what the residuals show.
@@ -76,18 +79,21 @@ def fit_effects(
     for sample in (curve.sample for curve in curves):
         y[sample.rows], w[sample.rows] = sample.y, sample.w * sample.mass
 
-    def solve(widths: list[Array], tolerance: float) -> tuple[Array, Array, float]:
+    def solve(widths: list[Array], tolerance: float) -> tuple[LinearSolution, Array, Array]:
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
         if bandwidth is not None:
             each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
-        fit = LinearProblem(spline_basis(each, dummies, z), w, dummies).solve(y, loss, tolerance)
-        return fit.params[len(fit.params) - z.shape[1] :], fit.effects, fit.within_share
+        problem = LinearProblem(spline_basis(each, dummies, z), w, dummies)
+        fit = (problem.solve_corrected if correct else problem.solve)(y, loss, tolerance)
+        splines = len(fit.params) - z.shape[1]
+        return fit, fit.params[splines:], fit.correction(np.arange(splines))
 
     widths = [curve.h for curve in curves]
     if bandwidth is not None:
-        beta, effects, share = solve([reference(c.sample, c.smoother) for c in curves], 1e-3)
-        net = y - z @ beta - dummies.matrix @ effects
-        inflation = 1 / max(share * (1 - dummies.leverage(w).mean()), 0.05)
+        fit, beta, correction = solve([reference(c.sample, c.smoother) for c in curves], 1e-3)
+        net = y - z @ beta - dummies.matrix @ fit.effects + (correction if fit.corrected else 0.0)
+        inflation = 1 / max(fit.within_share * (1 - dummies.leverage(w).mean()), 0.05)
         samples = [curve.sample.with_response(net[curve.sample.rows]) for curve in curves]
         widths = [bandwidth(k, sample, inflation) for k, sample in enumerate(samples)]
-    return np.array(widths), *solve(widths, 1e-6)[:2]
+    fit, beta, correction = solve(widths, 1e-6)
+    return np.array(widths), beta, fit.effects, correction

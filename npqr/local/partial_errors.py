@@ -10,11 +10,12 @@ from scipy import sparse
 
 from .. import _constants
 from .._types import Array
-from ..core.dummies import Dummies, whiten
+from ..core.dummies import whiten
 from ..inference.influence import Influence, noise
 from ..inference.request import EvaluationRequest
 from ..inference.terms import InfluenceTerm
 from ..linear.absorbed import Within
+from ..linear.engine import LinearProblem
 from ..linear.sandwich import Scores, coefficient_errors
 from .influence import LocalInfluence
 from .partial import net_of_curve
@@ -99,12 +100,17 @@ class Absorbed:
 
     @classmethod
     def of(
-        cls, columns: Array, count: int, dummies: Dummies, rows: Scores, clusters: list[Array]
+        cls, problem: LinearProblem, count: int, rows: Scores, corrected: Within | None
     ) -> Absorbed:
-        """The first `count` columns are a constant and the splines. All are overwritten."""
+        """The first `count` columns are a constant and the splines. All are overwritten.
+
+        `corrected` has the errors of the fit with effects, if a short panel's bias was taken out.
+        """
+        columns, dummies = problem.columns, problem.dummies
+        assert dummies is not None
         splines = sparse.csr_array(columns[:, :count])
         plain = coefficient_errors(columns[:, :count].copy(), rows)
-        return cls(splines, Within.of(columns, dummies, rows, clusters), plain)
+        return cls(splines, corrected or Within.of(columns, dummies, rows, list(problem.clusters)), plain)
 
     def added(
         self, cell: LocalInfluence, points: Array, derivative: EvaluationRequest

@@ -4,7 +4,8 @@ Version 2 has more kinds of value than version 1 (see `packing`), fixed effects 
 clusters. An additive model no longer stores its pilot's covariance. Version 3 adds the smooth
 estimator's curves; a fit without them is the exact estimator's. Its linear fits have any loss and
 several levels, and it holds more causal designs (see `designs`). Version 4 adds the values of
-terms that use the caller's functions (see `checks`), and files without data (see `rowless`).
+terms that use the caller's functions (see `checks`), files without data (see `rowless`), and
+the correction of a short panel.
 """
 
 from collections.abc import Callable
@@ -98,6 +99,7 @@ def _arm(fit: Fit) -> State:
         "controls": np.array([s.beta for s in fit.surfaces]),
         "effects": np.array([s.effects for s in fit.surfaces]),
         "smooths": [list(map(_smooth, s.smooths)) for s in fit.surfaces],
+        "corrections": [s.correction for s in fit.surfaces],
         "sums": summed.written(fit),
     }
 
@@ -112,8 +114,9 @@ def _read_arm(state: State, arm: State, rows: Array | None = None) -> Fit:
     ]
     setting = SmoothingProblem(own, smoother, arm["serial"], arm["rule"], rows, bool(smooths[0]))
     effects = arm["effects"] if design.effects else np.zeros((len(arm["levels"]), 0))
+    corrections = arm.get("corrections", np.zeros((len(arm["levels"]), 0)))
     levels: Any = zip(
-        arm["levels"], arm["bandwidths"], arm["controls"], effects, smooths, strict=True
+        arm["levels"], arm["bandwidths"], arm["controls"], effects, smooths, corrections, strict=True
     )
     surfaces = [LevelFit(setting, LOSSES[arm["loss"]](q), *found) for q, *found in levels]
     surfaces = summed.read(arm["sums"], surfaces) if arm.get("sums") else surfaces
@@ -156,6 +159,7 @@ def _additive(fit: Additive) -> State:
         "knots": fit.pilot.splines.knots,
         "params": fit.pilot.params,
         "effects": fit.pilot.effects,
+        "corrected": fit.pilot.corrected,
         "components": list(map(component, fit.components)),
     }
 
@@ -165,7 +169,8 @@ def _read_additive(state: State) -> Additive:
     first, components = state["components"][0]["pilot"], []
     loss = LOSSES[first["loss"]](first["q"])
     effects = state["effects"] if design.effects else np.zeros(0)
-    pilot = SplinePilot(design, loss, Splines(state["knots"]), state["params"], effects)
+    fitted = state["params"], effects, state.get("corrected", False)
+    pilot = SplinePilot(design, loss, Splines(state["knots"]), *fitted)
     for a, saved in enumerate(state["components"]):
         own, final = saved["pilot"], saved["estimate"]
         smooths = [_read_smooth(smooth, smoother.kernel) for smooth in saved.get("smooths", [])]
@@ -233,12 +238,13 @@ def _read_levels(read: Callable[[State], CurveEstimand], state: State) -> Levels
 def _linear(fit: LinearEstimand) -> State:
     state = {"formula": fit.formula, "table": fit.table, "sets": fit.sets, "serial": fit.serial}
     state |= {"loss": fit.losses[0].name, "levels": fit.levels, "many": fit.many}
-    return state | {"params": fit.beta, "effects": fit.effects}
+    return state | {"params": fit.beta, "effects": fit.effects, "corrected": list(fit.corrected)}
 
 
 def _read_linear(state: State) -> LinearEstimand:
     losses = list(map(LOSSES[state["loss"]], state["levels"]))
-    fitted = (state[key] for key in ("params", "effects", "serial", "sets", "many"))
+    fitted = [state[key] for key in ("params", "effects", "serial", "sets", "many")]
+    fitted.append(state.get("corrected", []))
     return LinearEstimand(state["formula"], state["table"], losses, *fitted)
 
 
