@@ -16,7 +16,7 @@ from ..estimands.curves import ResponseCurve
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, EvaluationRequest, LocalFitSpec
 from ..inference.supremum import in_batches
-from ..linear.controls import Controls, LinearErrors, fitted_share
+from ..linear.controls import Controls, LinearErrors
 from ..linear.functional import LinearFunctional
 from ..local.curve import EXACT_POINTS, Curve, too_thin
 from ..local.influence import corrected
@@ -30,20 +30,21 @@ from .windows import AdaptiveCurve, default_ladder, without_swings
 def narrow_pilot(setting: SmoothingProblem, loss: Loss, linear: Sequence[Array] = ()) -> LevelFit:
     """A fit whose windows keep jumps and fast swings out of the noise's scale.
 
-    `linear` holds any controls' coefficients and any effects.
+    `linear` holds any controls' coefficients, any effects, and a short panel's correction.
     """
     h = default_ladder(setting.samples[0], loss, setting.smoother)[1:2]
-    beta, effects = linear or np.zeros((2, 0))
-    return LevelFit(setting, loss, h, beta, effects)
+    beta, effects, correction = linear or np.zeros((3, 0))
+    return LevelFit(setting, loss, h, beta, effects, correction=correction)
 
 
-def laplace_scale(pilot: Curve, design: Design) -> Array:
+def laplace_scale(pilot: Curve, fitted: float) -> Array:
     """At each row, that of asymmetric Laplace noise with the same density at the level.
 
-    Unequal weights inflate a window's excess loss by their own weighted mean.
+    Unequal weights inflate a window's excess loss by their own weighted mean. `fitted` is the
+    number of coefficients and effects per row.
     """
     q, sample = pilot.loss.q, pilot.sample
-    noise = estimate_noise(pilot, fitted_share(design))
+    noise = estimate_noise(pilot, fitted)
     scale = without_swings(sample, noise.sd) * np.sqrt(q * (1 - q))
     return scale * PositiveSmoother.on(sample)(sample.w)[0] if np.ptp(sample.w) else scale
 

@@ -80,6 +80,10 @@ class Component(ResponseCurve):
     def losses(self) -> list[Loss]:
         return [self.pilot.loss]
 
+    @property
+    def corrected(self) -> list[Loss]:
+        return self.losses * self.pilot.corrected
+
     def at(
         self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
     ) -> Array:
@@ -216,6 +220,10 @@ class Additive(ResponseCurve):
     @property
     def losses(self) -> list[Loss]:
         return [self.pilot.loss]
+
+    @property
+    def corrected(self) -> list[Loss]:
+        return self.losses * self.pilot.corrected
 
     @cached_property
     def dependence(self) -> Dependence:

@@ -266,7 +266,8 @@ class Discontinuity(Estimand):
         h = self.bandwidths[:, 0].min()
         notes += window_cautions(design, self.cutoff, h, self.sides(h))
         notes += spanned(design, self.inflation) if self.is_spanned else []
-        notes += cautions.few_clusters(design.groups) + cautions.short_panel(design, self.losses)
+        notes += cautions.few_clusters(design.groups)
+        notes += cautions.plain_effects(design, self.fit.uncorrected)
         if any(surface.controls.any() for surface in self.fit.surfaces):
             limit = cautions.LINEAR_LIMIT.format("Controls that enter linearly")
             notes += cautions.on_steps(self.fit, limit)

@@ -108,8 +108,8 @@ def lopsided_clusters(estimand: CurveEstimand, degrees_of_freedom: Array) -> lis
     return [SmallSampleWarning(message)]
 
 
-def short_panel(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
-    """Effects that rest on few rows bias any fit but the mean's."""
+def plain_effects(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
+    """Effects that rest on few rows bias any fit but the mean's. These losses' are uncorrected."""
     losses = [loss for loss in losses if not loss.is_linear]
     if not losses or not design.adjusted:
         return []
@@ -120,8 +120,8 @@ def short_panel(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
         return []
     message = (
         f"There are about {rows:.2g} rows per fixed effect or control, and the {loss.words} needs "
-        f"{FEWEST_PER_EFFECT / loss.tail:.0f}: with fewer it is biased, and corridors can cover "
-        "less often than they claim. Fit the mean, or in place of the effects use each group's "
+        f"{FEWEST_PER_EFFECT / loss.tail:.0f}: with fewer it is biased, and this fit is not "
+        "corrected, so its intervals can cover less often than they claim. Fit the mean, or in place of the effects use each group's "
         "means of the covariates as controls."
     )
     return [SmallSampleWarning(message)]
@@ -255,8 +255,7 @@ def held_level(beyond: Array) -> list[NpqrWarning]:
 def of_panel(estimand: CurveEstimand) -> list[NpqrWarning]:
     designs = [surface.setting.design for surface in estimand.surfaces]
     shortest = max([estimand.design, *designs], key=fitted_share)
-    losses = [surface.loss for surface in estimand.surfaces]
-    return of_clusters(estimand) + short_panel(shortest, losses)
+    return of_clusters(estimand) + plain_effects(shortest, estimand.uncorrected)
 
 
 def of_fit(estimand: CurveEstimand) -> list[NpqrWarning]:

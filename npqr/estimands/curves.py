@@ -69,6 +69,15 @@ class CurveEstimand(Estimand):
     def surfaces(self) -> list[LevelFit]:
         """The fits that it rests on."""
 
+    @property
+    def corrected(self) -> list[Loss]:
+        """The losses whose fits are corrected for a short panel's bias."""
+        return [surface.loss for surface in self.surfaces if surface.corrected]
+
+    @property
+    def uncorrected(self) -> list[Loss]:
+        return [surface.loss for surface in self.surfaces if surface.loss not in self.corrected]
+
     @abstractmethod
     def at(
         self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False

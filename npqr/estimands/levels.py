@@ -47,6 +47,10 @@ class Levels(CurveEstimand, Generic[Part]):
         return [surface for part in self.parts for surface in part.surfaces]
 
     @property
+    def corrected(self) -> list[Loss]:
+        return [loss for part in self.parts for loss in part.corrected]
+
+    @property
     def losses(self) -> list[Loss]:
         return [part.losses[0] for part in self.parts]
 

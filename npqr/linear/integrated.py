@@ -29,7 +29,7 @@ _SOFTNESS = 0.03  # the scale is linear down to about this share of a typical on
 _SCALE_RIDGE = 2.0
 _LEAST_INFORMATION = 0.005  # as a share of what the rows would give, were the effects known
 _MOST_STEPS, _MOST_HALVINGS = 40, 8
-_SETTLED = 0.01  # a step's squared length, in standard errors
+_SETTLED = 0.05  # a step's squared length, in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +178,8 @@ class Posterior:
         entries = np.ones(place.size), (node, place.ravel())
         counts = sparse.coo_array(entries, shape=(self.chances.size, len(tables().z)))
         found = np.hstack([*parts, counts @ self.at.law.scores]).reshape(*self.chances.shape, -1)
-        return found - self.chances[:, None] @ found
+        found -= self.chances[:, None] @ found
+        return found
 
     def information(self) -> tuple[Array, Array]:
         """Minus the likelihood's Hessian; and its rough size, were the effects known."""
@@ -201,7 +202,8 @@ class Posterior:
             ]
         )
         root = np.sqrt(self.units.unit_w[:, None] * self.chances)
-        missing = (self.node_scores() * root[..., None]).reshape(root.size, -1)
+        missing = self.node_scores().reshape(root.size, -1)
+        missing *= root.reshape(-1, 1)
         sizes = block_diag(location.T * w @ location, scale.T * w @ scale, of_shape)
         return complete - missing.T @ missing, sizes
 

@@ -47,7 +47,9 @@ def tables() -> Tables:
     value, slope, bend = basis(inside), basis(inside, 1), basis(inside, 2)
     value += slope * np.tanh(t - inside)[:, None]  # levels off beyond the knots
     fading = np.cosh(t - inside)[:, None] ** -2.0
-    bend = np.where((t == inside)[:, None], bend, -2 * slope * fading * np.tanh(t - inside)[:, None])
+    bend = np.where(
+        (t == inside)[:, None], bend, -2 * slope * fading * np.tanh(t - inside)[:, None]
+    )
     slope = slope * fading / root[:, None]
     splines = np.array([value, slope, (bend - slope * z[:, None]) / root[:, None] ** 2])
     mass = np.exp(student[0]) * root

@@ -31,7 +31,7 @@ _FEWEST_BEYOND = 4  # and the rows per unit that it needs beyond an outer level
 _FEWEST_UNITS = 10  # with fewer, the bias is small beside the error
 _MOST_TIED = 0.2  # the share of a unit's pairs of rows, beyond which the noise has no density
 _WINSORISED = 10  # spreads
-_CELLS_AT_ONCE = 400_000  # rows times columns
+_CELLS_AT_ONCE = 100_000  # rows times columns
 _MOST_STEPS = 50
 _OWN_CURVATURE = 0.5
 
@@ -241,8 +241,8 @@ class ShortPanel:
         for part in self.model.parts:
             units, moves = part.units, part.chances[..., None] * part.node_scores()
             scores = _at_nodes(part, loss, theta).score * units.w[:, None]
-            summed = units.total(scores[..., None] * units.basis[:, None])
-            on_scores.append(np.tensordot(summed, moves, ([0, 1], [0, 1])))
+            by_row = np.einsum("ik,ikp->ip", scores, moves[units.unit])
+            on_scores.append(units.basis.T @ by_row)
             nodes = part.nodes * units.total(shares[units.rows])[:, None]
             on_effects.append(np.tensordot(nodes, moves, 2))
         inverse = self._inverse(loss, rows.curvature, _OWN_CURVATURE)

@@ -57,7 +57,6 @@ class SmoothingProblem:
     rows: Array | None = None  # where the design's rows stand in a larger one
     smooth: bool = False  # whether curves are the smooth estimator's, or the exact one's
     scale: Array | None = None  # the noise's at each row, if it is taken from another fit
-    corrects: bool = True  # whether a short panel's bias is taken out
 
     @cached_property
     def samples(self) -> list[Sample]:
@@ -109,8 +108,7 @@ class SmoothingProblem:
                 Curve(s, loss, smoother, s.ranges if self.chosen else choose(k, s))
                 for k, s in enumerate(self.samples)
             ]
-            rule = choose if self.chosen else None
-            return fit_effects(curves, design.z, design.dummies, rule, self.corrects)
+            return fit_effects(curves, design.z, design.dummies, choose if self.chosen else None)
         if design.control_names:
             return *fit_controls(self.samples, design.z, loss, smoother, choose), *np.zeros((2, 0))
         h = np.array([choose(*cell) for cell in enumerate(self.samples)])

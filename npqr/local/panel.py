@@ -6,6 +6,7 @@ panel that fit is corrected for bias, and the response is moved by a spline so t
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..core.losses import Loss
 from ..core.sample import Sample, order_statistic
 from ..core.splines import Splines
 from ..linear.engine import LinearProblem, LinearSolution
+from ..linear.short_panel import is_short
 from .bandwidth import for_inference, reference
 from .curve import Curve
 
@@ -66,10 +68,9 @@ def fit_effects(
     z: Array,
     dummies: Dummies,
     bandwidth: Callable[[int, Sample, float], Array] | None,
-    correct: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """A row of bandwidths per cell, the controls' coefficients, the effects, and what corrects
-    the response for a short panel's bias, if that is wanted and needed.
+    the response for a short panel's bias, if it has one.
 
     Without `bandwidth`, the curves keep theirs. It is told how much the effects inflate the
     variance, beyond what the residuals show.
@@ -79,21 +80,24 @@ def fit_effects(
     for sample in (curve.sample for curve in curves):
         y[sample.rows], w[sample.rows] = sample.y, sample.w * sample.mass
 
-    def solve(widths: list[Array], tolerance: float) -> tuple[LinearSolution, Array, Array]:
+    def problem(widths: list[Array]) -> LinearProblem:
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
         if bandwidth is not None:
             each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
-        problem = LinearProblem(spline_basis(each, dummies, z), w, dummies)
-        fit = (problem.solve_corrected if correct else problem.solve)(y, loss, tolerance)
-        splines = len(fit.params) - z.shape[1]
-        return fit, fit.params[splines:], fit.correction(np.arange(splines))
+        return LinearProblem(spline_basis(each, dummies, z), w, dummies)
+
+    def controls(fit: LinearSolution) -> Array:
+        return fit.params[len(fit.params) - z.shape[1] :]
 
     widths = [curve.h for curve in curves]
     if bandwidth is not None:
-        fit, beta, correction = solve([reference(c.sample, c.smoother) for c in curves], 1e-3)
-        net = y - z @ beta - dummies.matrix @ fit.effects + (correction if fit.corrected else 0.0)
+        # An outer level's effects would each sit on a short unit's extreme row.
+        rough = replace(loss, q=0.5) if is_short(dummies, loss) else loss
+        fit = problem([reference(c.sample, c.smoother) for c in curves]).solve(y, rough, 1e-3)
+        net = y - z @ controls(fit) - dummies.matrix @ fit.effects
         inflation = 1 / max(fit.within_share * (1 - dummies.leverage(w).mean()), 0.05)
         samples = [curve.sample.with_response(net[curve.sample.rows]) for curve in curves]
         widths = [bandwidth(k, sample, inflation) for k, sample in enumerate(samples)]
-    fit, beta, correction = solve(widths, 1e-6)
-    return np.array(widths), beta, fit.effects, correction
+    fit = problem(widths).solve_corrected(y, loss, 1e-6)
+    splines = np.arange(len(fit.params) - z.shape[1])
+    return np.array(widths), controls(fit), fit.effects, fit.correction(splines)

@@ -110,7 +110,9 @@ class Absorbed:
         assert dummies is not None
         splines = sparse.csr_array(columns[:, :count])
         plain = coefficient_errors(columns[:, :count].copy(), rows)
-        return cls(splines, corrected or Within.of(columns, dummies, rows, list(problem.clusters)), plain)
+        return cls(
+            splines, corrected or Within.of(columns, dummies, rows, list(problem.clusters)), plain
+        )
 
     def added(
         self, cell: LocalInfluence, points: Array, derivative: EvaluationRequest

@@ -27,6 +27,7 @@ from ..data.reading import Formulas
 from ..data.table import Reading
 from ..estimands import cautions, levels
 from ..formulas import arguments
+from ..linear.controls import fitted_share
 from ..local.level import SmoothingProblem
 from ..results.adaptive import AdaptiveResults
 from .base import Model, smoother_of
@@ -129,16 +130,16 @@ class AdaptiveQuantReg(Model):
             given = _given_values(critical_values, len(losses), len(ladder) - 1)
         with execution(*workers):
             for k, loss in enumerate(losses):
-                linear = (
-                    replace(setting, rule="auto").fit(loss, None)[1:3] if design.adjusted else ()
-                )
+                first = replace(setting, rule="auto").fit(loss, None) if design.adjusted else None
+                linear = (first.beta, first.effects, first.correction) if first else ()
                 surface = narrow_pilot(setting, loss, linear)
                 pilot, own = surface.curves[0], tuning if given is None else None
                 if given is None:
                     critical = simulated_critical_values(pilot, ladder, tuning, generator)
                 else:
                     critical = given[k]
-                windows = ladder, critical, laplace_scale(pilot, design), smooth
+                scale = laplace_scale(pilot, fitted_share(design, surface.corrected))
+                windows = ladder, critical, scale, smooth
                 curve = AdaptiveCurve(pilot.sample, loss, smoother, *windows)
                 parts.append(Adaptive(design, surface, curve, own))
             fit = levels.Levels(parts, many)
@@ -146,7 +147,9 @@ class AdaptiveQuantReg(Model):
                 "The bandwidths are then chosen from too little noise; LocalQuantReg allows for it."
             )
             notes = cautions.far_level(setting.samples[0].size, losses) + check_controls(design)
-            notes += cautions.mass_points(fit, limit) + cautions.short_panel(design, losses)
+            notes += cautions.mass_points(fit, limit) + cautions.plain_effects(
+                design, fit.uncorrected
+            )
         return AdaptiveResults(self, fit, announce(notes), workers)
 
 

@@ -24,7 +24,8 @@ Fitted = TypeVar("Fitted", bound=LinearResults)
 def _cautions(fit: LinearEstimand) -> list[NpqrWarning]:
     table = fit.table
     notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
-    notes += cautions.short_panel(fit.panel, fit.losses) if fit.panel else []
+    plain = [loss for loss in fit.losses if loss.q not in fit.corrected]
+    notes += cautions.plain_effects(fit.panel, plain) if fit.panel else []
     residuals = (solution.residuals for solution in fit.solutions)
     return notes + cautions.through_ties(
         fit.losses, residuals, fit.solutions[0].problem.fitted_share
@@ -78,10 +79,11 @@ class LinearModel(Model, Generic[Fitted]):
         levels, many = arguments.levels(q)
         losses = [loss_at(self._loss, level) for level in levels]
         serial = is_serial(cov_type, self._table.groups(), self._table)
+        correct = arguments.flag("bias_correction", bias_correction)
         workers = arguments.workers(n_jobs, progress)
         with execution(*workers):
             fit = LinearEstimand.fit(
-                self._formula, self._table, self._effects, losses, many, serial, bias_correction
+                self._formula, self._table, self._effects, losses, many, serial, correct
             )
         return self._results(self, fit, announce(_cautions(fit)), workers=workers)
 

@@ -26,7 +26,7 @@ from ..formulas.formula import Scope
 from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, EvaluationRequest
 from ..storage import schema
-from .display import Displayed, Facts, covariance_fact, effect_facts, sample_facts
+from .display import Displayed, Facts, correction_notes, covariance_fact, effect_facts, sample_facts
 from .forecasts import Forecasts
 from .partitioned import by_partition
 
@@ -142,9 +142,10 @@ class Results(Saved):
         return announce(notes + cautions.held_level(beyond) + cautions.thin_windows(thin))
 
     def _all_notes(self) -> list[str]:
-        """The fit's warnings, and any about the points that a summary shows."""
+        """Any correction, the fit's warnings, and any about the points that a summary shows."""
         points = quartiles(self._design)
-        return self._notes + self._cautions(points, self._fit.at(points))
+        method = correction_notes([loss.q for loss in self._fit.corrected])
+        return method + self._notes + self._cautions(points, self._fit.at(points))
 
     def _evaluate(
         self, exog: Rows | None, exact: bool, derivative: EvaluationRequest = LEVEL

@@ -72,6 +72,18 @@ def effect_facts(sets: list[Effects]) -> Facts:
     return facts + [("Singletons", int(alone.sum()))] * bool(sets)
 
 
+def correction_notes(levels: Sequence[float]) -> list[str]:
+    """The method and its assumptions, if these levels are corrected for a short panel."""
+    if not levels:
+        return []
+    return [
+        f"The effects have few rows each, so the fit at q={listed(sorted(set(levels)))} is corrected "
+        "for their bias by integrating them out, and the errors allow for that. This assumes that "
+        "an effect shifts all of its rows alike, and that the rows' noises are independent and of "
+        "one shape, with a scale that may follow the covariates and their means by effect."
+    ]
+
+
 def absorbed_names(sets: list[Effects]) -> str:
     """For a table's row of fixed effects; a categorical control has coefficients instead."""
     return "+".join(effects.name for effects in sets if effects.place is None)

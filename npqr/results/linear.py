@@ -21,7 +21,15 @@ from ..inference.errors import SamplingDistribution
 from ..inference.joint import Joint
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
-from .display import absorbed_names, covariance_fact, effect_facts, listed, report, sample_facts
+from .display import (
+    absorbed_names,
+    correction_notes,
+    covariance_fact,
+    effect_facts,
+    listed,
+    report,
+    sample_facts,
+)
 from .estimates import Estimates, Labels, joint_of
 from .forecasts import Forecasts
 from .partitioned import by_partition
@@ -52,6 +60,7 @@ def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
         (f"{loss.capitalize()} (q)", listed(fit.levels) if fit.many else fit.levels[0]),
         covariance_fact(table.groups(), fit.serial),
     ]
+    notes = [*correction_notes([q for q in fit.levels if q in fit.corrected]), *notes]
     notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
     title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)
     labels = Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")

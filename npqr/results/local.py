@@ -91,7 +91,8 @@ class LocalResults(Residuals, LevelResults, Coefficients):
         arguments.choice("tail", tail, (None, *TAILS))
         with self._running():
             fit = Shortfall.of(self._fit, tail)
-        notes = self._notes + announce(cautions.thin_tail(fit))
+        biased = cautions.plain_effects(self._design, self._fit.corrected)
+        notes = self._notes + announce(cautions.thin_tail(fit) + biased)
         return ShortfallResults(self.model, fit, notes, self._workers)
 
     def test_fit(

@@ -116,7 +116,13 @@ def _read_arm(state: State, arm: State, rows: Array | None = None) -> Fit:
     effects = arm["effects"] if design.effects else np.zeros((len(arm["levels"]), 0))
     corrections = arm.get("corrections", np.zeros((len(arm["levels"]), 0)))
     levels: Any = zip(
-        arm["levels"], arm["bandwidths"], arm["controls"], effects, smooths, corrections, strict=True
+        arm["levels"],
+        arm["bandwidths"],
+        arm["controls"],
+        effects,
+        smooths,
+        corrections,
+        strict=True,
     )
     surfaces = [LevelFit(setting, LOSSES[arm["loss"]](q), *found) for q, *found in levels]
     surfaces = summed.read(arm["sums"], surfaces) if arm.get("sums") else surfaces
@@ -204,6 +210,7 @@ def _adaptive(fit: Adaptive) -> State:
         "smooth": curve.smooth,
         "controls": fit.pilot.beta,
         "effects": fit.pilot.effects,
+        "correction": fit.pilot.correction,
         "tuning": {"alpha": t.alpha, "power": t.power, "noise": t.noise, "reps": t.reps}
         if t
         else {},
@@ -213,7 +220,8 @@ def _adaptive(fit: Adaptive) -> State:
 def _read_adaptive(state: State) -> Adaptive:
     smoother, t = Smoother(KERNELS[state["kernel"]], state["degree"]), state["tuning"]
     design, loss = state["design"], Quantile(state["q"])
-    linear = (state["controls"], state["effects"]) if design.adjusted else ()
+    correction = state.get("correction", np.zeros(0))
+    linear = (state["controls"], state["effects"], correction) if design.adjusted else ()
     pilot = narrow_pilot(SmoothingProblem(design, smoother, False, "given"), loss, linear)
     sample = pilot.curves[0].sample
     windows = state["ladder"], state["critical"], state["scale"][sample.rows], state["smooth"]

@@ -23,7 +23,15 @@ from ...inference.estimand import Numbers
 from ...report.designs import draw_sides
 from ...report.options import PlotOptions
 from ...report.picture import Observed, Picture
-from ..display import Facts, absorbed_names, covariance_fact, effect_facts, report, sample_facts
+from ..display import (
+    Facts,
+    absorbed_names,
+    correction_notes,
+    covariance_fact,
+    effect_facts,
+    report,
+    sample_facts,
+)
 from ..estimates import Estimates
 from ..tests.outcome import TestResult
 from .designs import DesignResults
@@ -196,6 +204,7 @@ class DiscontinuityResults(DesignResults):
             limits = levels | {"below": fit.limits[0], "above": fit.limits[1]}
             tables = [(caption, jumps), ("At the cutoff, conventional", pd.DataFrame(limits))]
             notes = [_CORRECTED.format("jump"), _SHARP.format(SIDES[fit.sign > 0])]
+            notes += correction_notes([loss.q for loss in fit.fit.corrected])
         else:
             values = levels | {"treated": fit.values[0], "control": fit.values[1]}
             tables = [("Effect on the compliers", jumps)]
