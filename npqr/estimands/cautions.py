@@ -121,8 +121,8 @@ def plain_effects(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
     message = (
         f"There are about {rows:.2g} rows per fixed effect or control, and the {loss.words} needs "
         f"{FEWEST_PER_EFFECT / loss.tail:.0f}: with fewer it is biased, and this fit is not "
-        "corrected, so its intervals can cover less often than they claim. Fit the mean, or in place of the effects use each group's "
-        "means of the covariates as controls."
+        "corrected, so its intervals can cover less often than they claim. Fit the mean, or in "
+        "place of the effects use each group's means of the covariates as controls."
     )
     return [SmallSampleWarning(message)]
 

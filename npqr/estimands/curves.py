@@ -12,6 +12,7 @@ from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
 from ..core.lattice import on_lattice
+from ..core.losses import Loss
 from ..data.design import Design, Points
 from ..data.grid import points_at
 from ..inference.dependence import Dependence

@@ -45,11 +45,10 @@ def tables() -> Tables:
     basis = BSpline(knots, np.eye(_PIECES + 3), 3)
     inside = t.clip(-_LAST_KNOT, _LAST_KNOT)
     value, slope, bend = basis(inside), basis(inside, 1), basis(inside, 2)
-    value += slope * np.tanh(t - inside)[:, None]  # levels off beyond the knots
-    fading = np.cosh(t - inside)[:, None] ** -2.0
-    bend = np.where(
-        (t == inside)[:, None], bend, -2 * slope * fading * np.tanh(t - inside)[:, None]
-    )
+    beyond = np.tanh(t - inside)[:, None]  # the splines level off past the last knots
+    fading = 1 - beyond**2
+    value += slope * beyond
+    bend = np.where(beyond == 0, bend, -2 * slope * fading * beyond)
     slope = slope * fading / root[:, None]
     splines = np.array([value, slope, (bend - slope * z[:, None]) / root[:, None] ** 2])
     mass = np.exp(student[0]) * root

@@ -25,11 +25,16 @@ from ..core.dummies import Dummies, WithinFit, whiten
 from ..core.losses import Loss, Quantile
 from ..core.sample import effective_size, spread, weighted_quantiles
 from .integrated import Posterior, Units, WorkingModel, fit_working_model
+from .noise_law import tables
 
 _FEWEST_ROWS = 25  # per unit, from which an effect per unit is sound at the centre
 _FEWEST_BEYOND = 4  # and the rows per unit that it needs beyond an outer level
 _FEWEST_UNITS = 10  # with fewer, the bias is small beside the error
 _MOST_TIED = 0.2  # the share of a unit's pairs of rows, beyond which the noise has no density
+_LEAST_NOISY = 0.05  # the share of rows off a median fit, below which there is no noise to model
+_LEAST_MIXED = 0.01  # the rows' leverage in the other sets, from which their precisions matter
+_REWEIGHTINGS = 2
+_LEAST_SCALE = 0.2  # of the median, in a precision
 _WINSORISED = 10  # spreads
 _CELLS_AT_ONCE = 100_000  # rows times columns
 _MOST_STEPS = 50
@@ -38,6 +43,10 @@ _OWN_CURVATURE = 0.5
 
 def _largest(dummies: Dummies) -> int:
     return int(np.argmax(np.diff(dummies.starts)))
+
+
+def _others(dummies: Dummies) -> list[int]:
+    return [k for k in range(len(dummies.levels)) if k != _largest(dummies)]
 
 
 def is_short(dummies: Dummies, loss: Loss) -> bool:
@@ -57,10 +66,41 @@ def has_density(dummies: Dummies, y: Array) -> bool:
     return bool(ties @ (ties - 1) <= _MOST_TIED * (sizes @ (sizes - 1)))
 
 
-def _orthonormal(columns: Array, w: Array, sizes: Array) -> Array:
-    """Columns of mean square one with the same span. It overwrites the given ones."""
-    whiten(columns, w, sizes)
-    return np.sqrt(len(w)) * columns[:, columns.any(axis=0)]
+def _orthonormal(columns: Array, w: Array, sizes: Array) -> tuple[Array, Array]:
+    """Columns of mean square one, and the matrix that gives them. It overwrites the given ones."""
+    matrix = whiten(columns, w, sizes)
+    used, root = matrix.any(axis=0), np.sqrt(len(w))
+    return root * columns[:, used], root * matrix[:, used]
+
+
+def _without_others(residuals: Array, w: Array, dummies: Dummies) -> tuple[Array, Array]:
+    """Residuals that hold no effects but the largest set's, and each row's unit in that set.
+
+    Outliers are held back from least squares. A row that is alone in another set counts as alone.
+    """
+    limit = _WINSORISED * np.median(np.abs(residuals[residuals != 0]))
+    tame = residuals.clip(-limit, limit)
+    excess = residuals - tame
+    dummies.remove(tame[:, None], w)
+    left = 1 - dummies.leverage(w, _others(dummies))
+    unit = np.where(left > 1e-9, dummies.levels[_largest(dummies)], -1 - np.arange(len(w)))
+    return tame / np.sqrt(left.clip(0.05)) + excess, np.unique(unit, return_inverse=True)[1]
+
+
+def _whole_units(unit: Array, columns: int) -> list[Array]:
+    """The rows in order of their units, in pieces of bounded size."""
+    order = np.argsort(unit, kind="stable")
+    most = max(_CELLS_AT_ONCE // (2 * columns + len(tables().penalty)), 1)
+    piece = (np.cumsum(np.bincount(unit)) // most)[unit[order]]
+    return np.split(order, np.flatnonzero(np.diff(piece)) + 1)
+
+
+class LinearMedian(NamedTuple):
+    """A fit with an effect per unit, from which the search starts."""
+
+    slopes: Array
+    effects: Array
+    residuals: Array
 
 
 class Expected(NamedTuple):
@@ -106,50 +146,59 @@ class ShortPanel:
 
     @classmethod
     def of(cls, columns: Array, y: Array, w: Array, dummies: Dummies) -> ShortPanel | None:
-        """None if the columns and the effects leave no noise."""
-        w, largest = w / w.mean(), _largest(dummies)
-        within = WithinFit(np.array(columns, order="C"), w, dummies)
-        rough, _, residuals = within.coefficients(y, Quantile(0.5), 1e-4)
-        if np.mean(residuals != 0) < 0.05:
+        """None if the columns and the effects leave no noise.
+
+        Least squares takes out the other sets of effects, and so mixes the noises of their rows.
+        Each row keeps its own variance only if the weights are the rows' precisions. Where that
+        matters, the fit is repeated with those that it has found.
+        """
+        w = w / w.mean()
+        within = WithinFit(columns.copy("C"), w, dummies)
+        rough = LinearMedian(*within.coefficients(y, Quantile(0.5), 1e-4))
+        if np.mean(rough.residuals != 0) < _LEAST_NOISY:
             return None
-        # Least squares takes out the other sets, so outliers are held back from it.
-        limit = _WINSORISED * np.median(np.abs(residuals[residuals != 0]))
-        tame = residuals.clip(-limit, limit)[:, None]
-        excess = residuals - tame[:, 0]
-        dummies.remove(tame, w)
-        others = [k for k in range(len(dummies.levels)) if k != largest]
-        left = 1 - dummies.leverage(w, others)
-        rest = tame[:, 0] / np.sqrt(left.clip(0.05)) + excess
-        unit = np.where(left > 1e-9, dummies.levels[largest], -1 - np.arange(len(y)))
-        unit = np.unique(unit, return_inverse=True)[1]
+        found = cls._weighted_by(w, columns, y, w, dummies, rough)
+        mixed = dummies.leverage(w, _others(dummies)).mean() > _LEAST_MIXED
+        for _ in range(_REWEIGHTINGS * mixed):
+            precision = found.scale.clip(_LEAST_SCALE * np.median(found.scale)) ** -2.0
+            found = cls._weighted_by(precision / precision.mean(), columns, y, w, dummies, rough)
+        return found
+
+    @classmethod
+    def _weighted_by(
+        cls,
+        precision: Array,
+        columns: Array,
+        y: Array,
+        w: Array,
+        dummies: Dummies,
+        rough: LinearMedian,
+    ) -> ShortPanel:
+        rest, unit = _without_others(rough.residuals, precision, dummies)
         counts = np.bincount(unit)[unit]
         paired = counts > 1
         size = spread(rest[paired] / np.sqrt(1 - 1 / counts[paired]))
 
         centred = columns - w @ columns / len(y)
-        sizes = np.sqrt(w @ centred**2)
-        between = _orthonormal(dummies.matrix @ within.means, w * paired, sizes)
-        used = within.to_columns.any(axis=0)
-        root = np.sqrt(len(y))
-        inner, to_slopes = root * within.basis[:, used], root * size * within.to_columns[:, used]
-        basis = np.column_stack([np.ones(len(y)), inner, between])
+        sizes, ones = np.sqrt(w @ centred**2), np.ones(len(y))
+        inner = centred.copy()
+        dummies.remove(inner, precision)
+        between = _orthonormal(centred - inner, w * paired, sizes)[0]
+        explained = inner @ rough.slopes / size
+        inner, to_slopes = _orthonormal(inner, w, sizes)
+        basis = scale = np.column_stack([ones, inner, between])
         # A pair cannot tell which of its rows is the noisier, unless their covariates say so.
-        scale = basis
         if np.sum(counts > 2) < np.sum(counts == 2):
-            scale = np.column_stack([np.ones(len(y)), _orthonormal(centred.copy(), w, sizes)])
-        beta = (w * (centred @ rough)) @ inner / len(y) / size
-        net = inner @ beta + rest / size
+            scale = np.column_stack([ones, _orthonormal(centred, w, sizes)[0]])
 
-        order = np.argsort(unit, kind="stable")
-        most = max(_CELLS_AT_ONCE // (2 * basis.shape[1] + 20), 1)
-        piece = (np.cumsum(np.bincount(unit)) // most)[unit[order]]
+        net = explained + rest / size
         information = w * paired * effective_size(w[paired]) / w[paired].sum()
         pieces = [
             Units(r, unit[r] - unit[r[0]], net[r], inner[r], scale[r], basis[r], information[r])
-            for r in np.split(order, np.flatnonzero(np.diff(piece)) + 1)
+            for r in _whole_units(unit, basis.shape[1])
         ]
-        to_slopes = np.pad(to_slopes, [(0, 0), (1, basis.shape[1] - 1 - inner.shape[1])])
-        model = fit_working_model(pieces, beta)
+        model = fit_working_model(pieces, (w * explained) @ inner / len(y))
+        to_slopes = np.pad(size * to_slopes, [(0, 0), (1, between.shape[1])])
         return cls(columns, y, w, dummies, net, size, basis, to_slopes, model)
 
     def _by_row(self, values: list[Array]) -> Array:
@@ -193,6 +242,13 @@ class ShortPanel:
         pooled = unit * max(np.average(curvature / unit, weights=w), 1e-3)
         weights = w * (trust * curvature + (1 - trust) * pooled)
         return np.linalg.pinv(self.basis.T * weights @ self.basis, 1e-12, hermitian=True)
+
+    def _left_out(self, loss: Loss, curvature: Array) -> Array:
+        """A row that draws a quantile to itself says nothing of the density there."""
+        if not loss.interpolates:
+            return curvature
+        reach = np.einsum("ij,ij->i", self.basis @ self._inverse(loss, curvature, 1.0), self.basis)
+        return curvature * (1 - self._weights * curvature * reach).clip(0)
 
     def _minimiser(self, loss: Loss) -> Array:
         """Newton's method, from about the working model's own quantile."""
@@ -245,7 +301,7 @@ class ShortPanel:
             on_scores.append(units.basis.T @ by_row)
             nodes = part.nodes * units.total(shares[units.rows])[:, None]
             on_effects.append(np.tensordot(nodes, moves, 2))
-        inverse = self._inverse(loss, rows.curvature, _OWN_CURVATURE)
+        inverse = self._inverse(loss, self._left_out(loss, rows.curvature), _OWN_CURVATURE)
         to_constant = self.size * shares @ self.basis - shares @ self.columns @ self.to_slopes
         of_scores = np.vstack([to_constant, self.to_slopes]) @ inverse
         of_model = of_scores @ np.sum(on_scores, axis=0)

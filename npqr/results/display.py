@@ -77,10 +77,10 @@ def correction_notes(levels: Sequence[float]) -> list[str]:
     if not levels:
         return []
     return [
-        f"The effects have few rows each, so the fit at q={listed(sorted(set(levels)))} is corrected "
-        "for their bias by integrating them out, and the errors allow for that. This assumes that "
-        "an effect shifts all of its rows alike, and that the rows' noises are independent and of "
-        "one shape, with a scale that may follow the covariates and their means by effect."
+        f"Short panel: the fit at q={listed(sorted(set(levels)))} is corrected for the bias of "
+        "estimated effects, by an integrated likelihood, and the errors allow for that. It assumes "
+        "that an effect shifts all its rows alike, and that the rows' noises are independent and "
+        "of one shape, with a scale that may follow the covariates and their means in each unit."
     ]
 
 
