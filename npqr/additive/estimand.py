@@ -104,7 +104,7 @@ class Component(ResponseCurve):
 
     @cached_property
     def _pointwise(self) -> LocalInfluence:
-        if not self.surface.smooths:
+        if not self.surface.smooths or self.pilot.corrected:
             return self._local
         splines = len(self.pilot.params) / self.design.n
         return OneStepInfluence.of(self._local, self.surface.smooths[0], splines)

@@ -22,6 +22,7 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array
 from ..core.dummies import Dummies, WithinFit, whiten
+from ..core.exact_fit import rounding_scale
 from ..core.losses import Loss, Quantile
 from ..core.sample import effective_size, spread, weighted_quantiles
 from .integrated import Posterior, Units, WorkingModel, fit_working_model
@@ -31,11 +32,10 @@ _FEWEST_ROWS = 25  # per unit, from which an effect per unit is sound at the cen
 _FEWEST_BEYOND = 4  # and the rows per unit that it needs beyond an outer level
 _FEWEST_UNITS = 10  # with fewer, the bias is small beside the error
 _MOST_TIED = 0.2  # the share of a unit's pairs of rows, beyond which the noise has no density
-_LEAST_NOISY = 0.05  # the share of rows off a median fit, below which there is no noise to model
 _LEAST_MIXED = 0.01  # the rows' leverage in the other sets, from which their precisions matter
 _REWEIGHTINGS = 2
 _LEAST_SCALE = 0.2  # of the median, in a precision
-_WINSORISED = 10  # spreads
+_WINSORISED = 10  # typical residuals
 _CELLS_AT_ONCE = 100_000  # rows times columns
 _MOST_STEPS = 50
 _OWN_CURVATURE = 0.5
@@ -73,14 +73,38 @@ def _orthonormal(columns: Array, w: Array, sizes: Array) -> tuple[Array, Array]:
     return root * columns[:, used], root * matrix[:, used]
 
 
-def _without_others(residuals: Array, w: Array, dummies: Dummies) -> tuple[Array, Array]:
+class Start(NamedTuple):
+    """A median fit with an effect per unit, from which the search starts."""
+
+    slopes: Array
+    residuals: Array
+    typical: float  # the size of those that the effects have not made zero
+
+    @classmethod
+    def of(cls, columns: Array, y: Array, w: Array, dummies: Dummies) -> Start | None:
+        """None if most rows that share a unit are fitted exactly."""
+        within, net = WithinFit(columns.copy("C"), w, dummies), y - np.median(y)
+        dummies.remove(net[:, None], w)
+        unit = dummies.levels[_largest(dummies)]
+        paired = np.bincount(unit)[unit] > 1
+        unexplained = net - within.basis @ ((w * net) @ within.basis)
+        if np.median(np.abs(unexplained[paired])) <= 1e-9 * rounding_scale(y):
+            return None
+        slopes, effects, _ = within.coefficients(net, Quantile(0.5), 1e-4)
+        residuals = net - (columns - columns[0]) @ slopes - dummies.matrix @ effects
+        residuals -= np.median(residuals)
+        drawn_in = min(dummies.starts[-1], len(y) - 1)
+        return cls(slopes, residuals, np.median(np.sort(np.abs(residuals))[drawn_in:]))
+
+
+def _without_others(start: Start, w: Array, dummies: Dummies) -> tuple[Array, Array]:
     """Residuals that hold no effects but the largest set's, and each row's unit in that set.
 
     Outliers are held back from least squares. A row that is alone in another set counts as alone.
     """
-    limit = _WINSORISED * np.median(np.abs(residuals[residuals != 0]))
-    tame = residuals.clip(-limit, limit)
-    excess = residuals - tame
+    limit = _WINSORISED * start.typical
+    tame = start.residuals.clip(-limit, limit)
+    excess = start.residuals - tame
     dummies.remove(tame[:, None], w)
     left = 1 - dummies.leverage(w, _others(dummies))
     unit = np.where(left > 1e-9, dummies.levels[_largest(dummies)], -1 - np.arange(len(w)))
@@ -93,14 +117,6 @@ def _whole_units(unit: Array, columns: int) -> list[Array]:
     most = max(_CELLS_AT_ONCE // (2 * columns + len(tables().penalty)), 1)
     piece = (np.cumsum(np.bincount(unit)) // most)[unit[order]]
     return np.split(order, np.flatnonzero(np.diff(piece)) + 1)
-
-
-class LinearMedian(NamedTuple):
-    """A fit with an effect per unit, from which the search starts."""
-
-    slopes: Array
-    effects: Array
-    residuals: Array
 
 
 class Expected(NamedTuple):
@@ -153,9 +169,8 @@ class ShortPanel:
         matters, the fit is repeated with those that it has found.
         """
         w = w / w.mean()
-        within = WithinFit(columns.copy("C"), w, dummies)
-        rough = LinearMedian(*within.coefficients(y, Quantile(0.5), 1e-4))
-        if np.mean(rough.residuals != 0) < _LEAST_NOISY:
+        rough = Start.of(columns, y, w, dummies)
+        if rough is None:
             return None
         found = cls._weighted_by(w, columns, y, w, dummies, rough)
         mixed = dummies.leverage(w, _others(dummies)).mean() > _LEAST_MIXED
@@ -172,9 +187,9 @@ class ShortPanel:
         y: Array,
         w: Array,
         dummies: Dummies,
-        rough: LinearMedian,
+        rough: Start,
     ) -> ShortPanel:
-        rest, unit = _without_others(rough.residuals, precision, dummies)
+        rest, unit = _without_others(rough, precision, dummies)
         counts = np.bincount(unit)[unit]
         paired = counts > 1
         size = spread(rest[paired] / np.sqrt(1 - 1 / counts[paired]))

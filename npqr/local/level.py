@@ -200,7 +200,7 @@ class LevelFit:
     @cached_property
     def pointwise(self) -> Sequence[LocalInfluence]:
         """What gives the errors of values and slopes. Sums of them rest on `cells`."""
-        if not self.smooths:
+        if not self.smooths or self.corrected:  # a correction is made for the exact loss
             return self.exact_influence
         return list(map(OneStepInfluence.of, self.exact_influence, self.smooths))
 
