@@ -90,7 +90,7 @@ def test_grunfeld_gives_the_within_estimates_and_cr2_errors_of_r():
 @pytest.mark.parametrize("q", [0.5, 0.2])
 def test_linear_expectiles_equal_those_with_dummies(q):
     data = panel()
-    found = linear("y ~ x + z", data, absorb=BOTH, weights="w").fit(q)
+    found = linear("y ~ x + z", data, absorb=BOTH, weights="w").fit(q, bias_correction=False)
     dense = linear("y ~ x + z + C(firm) + C(year)", data, weights="w").fit(q)
     assert list(found.params.index) == ["Intercept", "x", "z"]
     assert_allclose(found.params[["x", "z"]], dense.params[["x", "z"]])
@@ -171,23 +171,34 @@ def test_a_category_of_one_row_is_as_uncertain_as_that_row(loss, groups, levels)
 
 @pytest.mark.parametrize("route", [{"absorb": "firm"}, {"controls": "C(firm)"}], ids=str)
 @pytest.mark.parametrize("firms", [18, 60])  # as a control, the first has dense dummies
-def test_short_panels_warn_by_either_route(firms, route):
-    for loss, q, years, expected in [
+def test_short_panels_are_corrected_or_else_warn(firms, route):
+    dense = firms == 18 and "controls" in route
+    for loss, q, years, short in [
         ("quantile", 0.5, 3, True),
         ("expectile", 0.1, 3, True),
         ("mean", 0.5, 3, False),
         ("quantile", 0.5, 40, False),
     ]:
         with warned() as messages:
-            fit_local(loss, "y ~ x", panel(firms, years), q, route, bandwidth=0.3)
-        assert any("means of the covariates" in m for m in messages) == expected, (loss, years)
+            results = fit_local(loss, "y ~ x", panel(firms, years), q, route, bandwidth=0.3)
+        assert any("means of the covariates" in m for m in messages) == (short and dense)
+        assert bool(results._fit.corrected) == (short and not dense)
 
 
-def test_short_panels_warn_in_the_other_models():
-    for kind, q in [(LINEAR, 0.1), ("AdditiveQuantReg", 0.5), (EFFECT, 0.5)]:
+def test_short_panels_are_corrected_in_the_other_models():
+    for kind, q in [(LINEAR, 0.1), ("AdaptiveQuantReg", 0.5), (EFFECT, 0.5)]:
         with warned() as messages:
-            build(kind, "y ~ x", panel(60, 4), absorb="firm").fit(q)
-        assert any("rows per fixed effect" in m for m in messages), kind
+            results = fit(kind, "y ~ x", panel(60, 6), q, absorb="firm")
+            assert "integrated likelihood" in text(results), kind
+        assert not any("rows per fixed effect" in m for m in messages), kind
+
+
+def test_what_is_not_corrected_warns():
+    tied = panel(60, 4).eval("y = 1 * (y > 0)")
+    with warned() as messages:
+        build(LINEAR, "y ~ x", tied, absorb="firm").fit(0.1)
+        fit("LocalQuantReg", "y ~ x", panel(60, 4), 0.2, absorb="firm").shortfall()
+    assert sum("rows per fixed effect" in m for m in messages) == 2
 
 
 def test_additive_components_are_net_of_the_effects():

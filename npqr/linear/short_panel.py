@@ -181,13 +181,7 @@ class ShortPanel:
 
     @classmethod
     def _weighted_by(
-        cls,
-        precision: Array,
-        columns: Array,
-        y: Array,
-        w: Array,
-        dummies: Dummies,
-        rough: Start,
+        cls, precision: Array, columns: Array, y: Array, w: Array, dummies: Dummies, rough: Start
     ) -> ShortPanel:
         rest, unit = _without_others(rough, precision, dummies)
         counts = np.bincount(unit)[unit]
