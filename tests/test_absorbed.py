@@ -188,7 +188,7 @@ def test_short_panels_are_corrected_or_else_warn(firms, route):
 def test_short_panels_are_corrected_in_the_other_models():
     for kind, q in [(LINEAR, 0.1), ("AdaptiveQuantReg", 0.5), (EFFECT, 0.5)]:
         with warned() as messages:
-            results = fit(kind, "y ~ x", panel(60, 6), q, absorb="firm")
+            results = build(kind, "y ~ x", panel(60, 6), absorb="firm").fit(q)
             assert "integrated likelihood" in text(results), kind
         assert not any("rows per fixed effect" in m for m in messages), kind
 
@@ -197,7 +197,7 @@ def test_what_is_not_corrected_warns():
     tied = panel(60, 4).eval("y = 1 * (y > 0)")
     with warned() as messages:
         build(LINEAR, "y ~ x", tied, absorb="firm").fit(0.1)
-        fit("LocalQuantReg", "y ~ x", panel(60, 4), 0.2, absorb="firm").shortfall()
+        build("LocalQuantReg", "y ~ x", panel(60, 4), absorb="firm").fit(0.2).shortfall()
     assert sum("rows per fixed effect" in m for m in messages) == 2
 
 
