@@ -14,7 +14,7 @@ within = npqr.LocalMeanReg.from_formula(formula, women, absorb="idcode", groups=
 print(within.summary())
 print(within.test_fit(formula, rng=0))  # a straight line, with the same effects
 
-# Six rows a woman are too few for a median with an effect each, so her mean experience stands in.
+# Her mean experience can stand in for a woman's effect, and leaves the rest of it in the spread.
 model = npqr.LocalQuantReg.from_formula(formula, women, controls="mean_exp", groups="idcode")
 fits = {
     "Mean, pooled": pooled,

@@ -12,6 +12,7 @@ from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
 from ..core.lattice import on_lattice
+from ..core.losses import Loss
 from ..data.design import Design, Points
 from ..data.grid import points_at
 from ..inference.dependence import Dependence
@@ -68,6 +69,15 @@ class CurveEstimand(Estimand):
     @abstractmethod
     def surfaces(self) -> list[LevelFit]:
         """The fits that it rests on."""
+
+    @property
+    def corrected(self) -> list[Loss]:
+        """The losses whose fits are corrected for a short panel's bias."""
+        return [surface.loss for surface in self.surfaces if surface.corrected]
+
+    @property
+    def uncorrected(self) -> list[Loss]:
+        return [surface.loss for surface in self.surfaces if surface.loss not in self.corrected]
 
     @abstractmethod
     def at(

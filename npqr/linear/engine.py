@@ -7,7 +7,7 @@ nulls all stand on it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from .._lazy import cached_property
 from .._types import Array
 from ..core.dummies import Dummies, WithinFit
 from ..core.exact_fit import LinearFit, independent_columns, rounding_scale, snap
-from ..core.losses import Loss
+from ..core.losses import Loss, Mean
 from ..inference.terms import InfluenceTerm, Signs
 from .absorbed import Within
 from .powell import linear_scores
 from .sandwich import Scores, coefficient_errors
+from .short_panel import ShortPanel, has_density, is_short
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class LinearProblem:
     dummies: Dummies | None = None
     clusters: Sequence[Array] = ()
     full_rank: bool = True
+    _panels: list[tuple[Array, ShortPanel | None]] = field(default_factory=list, repr=False)
 
     def dense(self) -> Array:
         """A copy of the columns, which the caller may overwrite."""
@@ -71,6 +73,40 @@ class LinearProblem:
         """The columns after the constant, less their own effects."""
         assert self.dummies is not None
         return WithinFit(np.array(self._kept_columns()[:, 1:], order="C"), self.w, self.dummies)
+
+    def short_panel(self, y: Array, loss: Loss) -> ShortPanel | None:
+        """What corrects the fit, if its effects have too few rows. The levels share it."""
+        if self.dummies is None or not is_short(self.dummies, loss):
+            return None
+        if not self._panels or self._panels[0][0] is not y:
+            columns = self._kept_columns()[:, 1:]
+            smooth = has_density(self.dummies, y)
+            found = ShortPanel.of(columns, y, self.w, self.dummies) if smooth else None
+            self._panels[:] = [(y, found)]
+        return self._panels[0][1]
+
+    def solve_corrected(self, y: Array, loss: Loss, tolerance: float = 1e-10) -> LinearSolution:
+        """`solve`, but without the bias that effects have in a short panel."""
+        panel = self.short_panel(y, loss)
+        if panel is None:
+            return self.solve(y, loss, tolerance)
+        params = np.zeros(len(self.kept))
+        params[self.kept], effects = panel.coefficients(loss)
+        return LinearSolution(self, loss, y, params, effects, corrected=True)
+
+    def corrected_errors(self, y: Array, loss: Loss) -> Within | None:
+        """Those of `solve_corrected`, if it corrects. An effect errs as its rows' mean does."""
+        panel = self.short_panel(y, loss)
+        if panel is None:
+            return None
+        dummies, clusters = panel.dummies, list(self.clusters)
+        restored = dummies.leverage_correction(self.w, clusters, Mean(0.5))
+        scores, curvature = panel.noise / panel.scale, 1 / panel.scale
+        rows = Scores(np.arange(len(y)), self.w, scores, curvature, restored)
+        influence, unseen = panel.influence(loss)
+        placed = np.eye(len(self.kept))[:, self.kept]
+        within = Within.of(self.dense(), dummies, rows, clusters)
+        return within.erring_by(restored[:, None] * influence @ placed.T, placed @ unseen)
 
     def solve(self, y: Array, loss: Loss, tolerance: float = 1e-10) -> LinearSolution:
         """The simplex is exact. A fit with effects stops at `tolerance`, in units of y's spread."""
@@ -101,6 +137,7 @@ class LinearSolution:
     y: Array
     params: Array
     effects: Array
+    corrected: bool = False  # for a short panel, whose errors are then those of `ShortPanel`
 
     @property
     def fitted(self) -> Array:
@@ -115,6 +152,17 @@ class LinearSolution:
             return found
         # A fit with effects stops just short of those rows.
         return snap(found, rounding_scale(self.y) * (1 if self.problem.dummies is None else 100))
+
+    def correction(self, curve: Array) -> Array:
+        """What to add to each row, so that the `curve` columns fit the response less the rest.
+
+        Estimated effects shrink the residuals, so their own quantile is not the corrected one.
+        """
+        if not self.corrected:
+            return np.zeros(0)
+        problem = self.problem
+        plain = LinearProblem(problem.columns[:, curve], problem.w, full_rank=False)
+        return -plain.solve(self.y - self.fitted, self.loss).fitted
 
     @cached_property
     def within_share(self) -> float:
@@ -141,6 +189,8 @@ class LinearSolution:
         problem = self.problem
         if problem.dummies is None:
             return None
+        if self.corrected and (found := problem.corrected_errors(self.y, self.loss)):
+            return found
         return Within.of(problem.dense(), problem.dummies, self.scores, list(problem.clusters))
 
     def errors(self) -> InfluenceTerm:

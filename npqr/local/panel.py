@@ -1,10 +1,12 @@
 """Fixed effects beside a smooth curve.
 
 They come from a linear fit in which splines, about as flexible as the local fit, stand in for
-the curve. The curve is then fitted to the response less the effects and the controls.
+the curve. The curve is then fitted to the response less the effects and the controls. In a short
+panel that fit is corrected for bias, and the response is moved by a spline so that it agrees.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -14,7 +16,8 @@ from ..core.dummies import Dummies
 from ..core.losses import Loss
 from ..core.sample import Sample, order_statistic
 from ..core.splines import Splines
-from ..linear.engine import LinearProblem
+from ..linear.engine import LinearProblem, LinearSolution
+from ..linear.short_panel import is_short
 from .bandwidth import for_inference, reference
 from .curve import Curve
 
@@ -65,8 +68,9 @@ def fit_effects(
     z: Array,
     dummies: Dummies,
     bandwidth: Callable[[int, Sample, float], Array] | None,
-) -> tuple[Array, Array, Array]:
-    """A row of bandwidths per cell, the controls' coefficients, and the effects.
+) -> tuple[Array, Array, Array, Array]:
+    """A row of bandwidths per cell, the controls' coefficients, the effects, and what corrects
+    the response for a short panel's bias, if it has one.
 
     Without `bandwidth`, the curves keep theirs. It is told how much the effects inflate the
     variance, beyond what the residuals show.
@@ -76,18 +80,24 @@ def fit_effects(
     for sample in (curve.sample for curve in curves):
         y[sample.rows], w[sample.rows] = sample.y, sample.w * sample.mass
 
-    def solve(widths: list[Array], tolerance: float) -> tuple[Array, Array, float]:
+    def problem(widths: list[Array]) -> LinearProblem:
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]
         if bandwidth is not None:
             each = [Curve(c.sample, loss, c.smoother, for_inference(c)) for c in each]
-        fit = LinearProblem(spline_basis(each, dummies, z), w, dummies).solve(y, loss, tolerance)
-        return fit.params[len(fit.params) - z.shape[1] :], fit.effects, fit.within_share
+        return LinearProblem(spline_basis(each, dummies, z), w, dummies)
+
+    def controls(fit: LinearSolution) -> Array:
+        return fit.params[len(fit.params) - z.shape[1] :]
 
     widths = [curve.h for curve in curves]
     if bandwidth is not None:
-        beta, effects, share = solve([reference(c.sample, c.smoother) for c in curves], 1e-3)
-        net = y - z @ beta - dummies.matrix @ effects
-        inflation = 1 / max(share * (1 - dummies.leverage(w).mean()), 0.05)
+        # An outer level's effects would each sit on a short unit's extreme row.
+        rough = replace(loss, q=0.5) if is_short(dummies, loss) else loss
+        fit = problem([reference(c.sample, c.smoother) for c in curves]).solve(y, rough, 1e-3)
+        net = y - z @ controls(fit) - dummies.matrix @ fit.effects
+        inflation = 1 / max(fit.within_share * (1 - dummies.leverage(w).mean()), 0.05)
         samples = [curve.sample.with_response(net[curve.sample.rows]) for curve in curves]
         widths = [bandwidth(k, sample, inflation) for k, sample in enumerate(samples)]
-    return np.array(widths), *solve(widths, 1e-6)[:2]
+    fit = problem(widths).solve_corrected(y, loss, 1e-6)
+    splines = np.arange(len(fit.params) - z.shape[1])
+    return np.array(widths), controls(fit), fit.effects, fit.correction(splines)

@@ -24,7 +24,8 @@ Fitted = TypeVar("Fitted", bound=LinearResults)
 def _cautions(fit: LinearEstimand) -> list[NpqrWarning]:
     table = fit.table
     notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
-    return notes + (cautions.short_panel(fit.panel, fit.losses) if fit.panel else [])
+    plain = [loss for loss in fit.losses if loss.q not in fit.corrected]
+    return notes + (cautions.plain_effects(fit.panel, plain) if fit.panel else [])
 
 
 class LinearModel(Model, Generic[Fitted]):
@@ -62,20 +63,24 @@ class LinearModel(Model, Generic[Fitted]):
         *,
         cov_type: str | None = None,
         cov_kwds: Keywords | None = None,
+        bias_correction: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Fitted:
         """Fit one level or several, with their joint sandwich covariance.
 
-        The arguments are as in `LocalQuantReg.fit`.
+        With `absorb` and few rows per effect, the fit is corrected for their bias. For the plain
+        fit with a dummy per effect, pass ``bias_correction=False``. The other arguments are as in
+        `LocalQuantReg.fit`.
         """
         levels, many = arguments.levels(q)
         losses = [loss_at(self._loss, level) for level in levels]
         serial = serial_of(cov_type, cov_kwds, self._table.groups(), self._table)
+        correct = arguments.flag("bias_correction", bias_correction)
         workers = arguments.workers(n_jobs, progress)
         with execution(*workers):
             fit = LinearEstimand.fit(
-                self._formula, self._table, self._effects, losses, many, serial
+                self._formula, self._table, self._effects, losses, many, serial, correct
             )
         return self._results(self, fit, announce(_cautions(fit)), workers=workers)
 

@@ -27,7 +27,7 @@ from ..inference.estimand import Estimand
 from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.serial import Serial
 from ..storage import schema
-from .display import Displayed, Facts, cov_type_of, effect_facts, sample_facts
+from .display import Displayed, Facts, correction_notes, cov_type_of, effect_facts, sample_facts
 from .forecasts import Forecasts
 from .partitioned import by_partition
 
@@ -143,9 +143,10 @@ class Results(Saved):
         return announce(notes + cautions.held_level(beyond) + cautions.thin_windows(thin))
 
     def _all_notes(self) -> list[str]:
-        """The fit's warnings, and any about the points that a summary shows."""
+        """Any correction, the fit's warnings, and any about the points that a summary shows."""
         points = quartiles(self._design)
-        return self._notes + self._cautions(points, self._fit.at(points))
+        method = correction_notes([loss.q for loss in self._fit.corrected])
+        return method + self._notes + self._cautions(points, self._fit.at(points))
 
     def _evaluate(
         self, exog: Rows | None, exact: bool, derivative: EvaluationRequest = LEVEL

@@ -81,6 +81,18 @@ def effect_facts(sets: list[Effects]) -> Facts:
     return facts + [("Singletons", int(alone.sum()))] * bool(sets)
 
 
+def correction_notes(levels: Sequence[float]) -> list[str]:
+    """The method and its assumptions, if these levels are corrected for a short panel."""
+    if not levels:
+        return []
+    return [
+        f"Short panel: the fit at q={listed(sorted(set(levels)))} is corrected for the bias of "
+        "estimated effects, by an integrated likelihood, and the errors allow for that. It assumes "
+        "that an effect shifts all its rows alike, and that the rows' noises are independent and "
+        "of one shape, with a scale that may follow the covariates and their means in each unit."
+    ]
+
+
 def absorbed_names(sets: list[Effects]) -> str:
     """For a table's row of fixed effects; a categorical control has coefficients instead."""
     return "+".join(effects.name for effects in sets if effects.place is None)

@@ -22,7 +22,15 @@ from ..inference.joint import Asymmetric, Joint
 from ..inference.serial import Serial
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
-from .display import absorbed_names, covariance_facts, effect_facts, listed, report, sample_facts
+from .display import (
+    absorbed_names,
+    correction_notes,
+    covariance_facts,
+    effect_facts,
+    listed,
+    report,
+    sample_facts,
+)
 from .estimates import Estimates, Labels, joint_of
 from .forecasts import Forecasts
 from .partitioned import by_partition
@@ -41,6 +49,7 @@ def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
         (f"{loss.capitalize()} (q)", listed(fit.levels) if fit.many else fit.levels[0]),
         *covariance_facts(table.groups(), fit.serial, fit),
     ]
+    notes = [*correction_notes([q for q in fit.levels if q in fit.corrected]), *notes]
     notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
     title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)
     labels = Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")
