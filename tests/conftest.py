@@ -81,3 +81,15 @@ def quantile_lp(design, y, q, w=None):
 
 def least_squares(design, y, w):
     return np.linalg.lstsq(design * np.sqrt(w)[:, None], y * np.sqrt(w), rcond=None)[0]
+
+
+def cr2_matrix(ols, labels):
+    """Bell and McCaffrey's covariance of a least-squares fit's coefficients."""
+    design, residuals = ols.model.exog, ols.resid.to_numpy()
+    bread, found = np.linalg.inv(design.T @ design), 0.0
+    for label in np.unique(labels):
+        rows = np.flatnonzero(labels == label)
+        values, vectors = np.linalg.eigh(np.eye(len(rows)) - design[rows] @ bread @ design[rows].T)
+        error = bread @ design[rows].T @ (vectors * values**-0.5 @ vectors.T) @ residuals[rows]
+        found = found + np.outer(error, error)
+    return found

@@ -161,12 +161,13 @@ def test_the_summary_counts_effects_and_singletons(kind):
 @pytest.mark.parametrize("levels", [5, 30])
 @pytest.mark.parametrize("groups", [None, "year"])
 @pytest.mark.parametrize("loss", ["quantile", "mean"])
-def test_a_category_of_one_row_is_as_uncertain_as_that_row(loss, groups, levels):
+def test_a_category_of_one_row_is_less_sure_than_that_rows_noise(loss, groups, levels):
     data = panel().assign(kind=lambda d: np.where(d.index == 300, 99, d.index // 7 % levels))
     data["y"] = data.x + 0.3 * np.random.default_rng(1).standard_normal(len(data))
     options = {"controls": "C(kind)", "groups": groups}
     results = fit_local(loss, "y ~ x", data, model=options, bandwidth=0.3)
-    assert 0.2 < results.bse["C(kind)[T.99]"] < 1
+    lower, upper = results.conf_int().loc["C(kind)[T.99]"]
+    assert (upper - lower) / 2 > 3 * 0.3  # one row cannot show its own error
 
 
 @pytest.mark.parametrize("route", [{"absorb": "firm"}, {"controls": "C(firm)"}], ids=str)

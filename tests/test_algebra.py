@@ -18,7 +18,7 @@ from npqr.inference.delta import chain_rule, delta_method, gradient, linear_weig
 from npqr.inference.dependence import Dependence
 from npqr.inference.errors import SamplingDistribution
 from npqr.inference.influence import Influence
-from npqr.inference.terms import InfluenceTerm, Steps, explicit
+from npqr.inference.terms import InfluenceTerm, RowMean, Steps, explicit
 
 N, COUNT = 200, 6
 # A quantile function that moves in whole numbers.
@@ -172,6 +172,10 @@ def test_only_a_weighted_sum_is_taken_for_linear():
 class Empirical(Distribution):
     def __init__(self, y):
         self.y = y
+
+    @property
+    def means(self):
+        return [RowMean(np.arange(len(self.y)), np.full(len(self.y), 1 / len(self.y)))]
 
     @property
     def cdf(self):

@@ -38,7 +38,9 @@ def outputs(kind, results):
     if hasattr(results, "bse"):
         yield results.params
     if kind not in (ADAPTIVE, LINEAR):
-        yield corridor(results, reps=39).summary_frame()[["estimate", "lower", "upper"]].dropna()
+        band = corridor(results, reps=39).summary_frame().dropna(subset="estimate")
+        assert band.estimate.between(band.lower, band.upper).all()  # the limits may be infinite
+        yield band.estimate
 
 
 def p_values(kind, results, data):

@@ -72,29 +72,27 @@ def test_errors_are_bell_and_mccaffreys(wards):
     assert_allclose(ours, right[ours.index], rtol=0.015)
 
 
-def test_serial_errors_are_newey_and_wests(wards):
-    ours = local(wards, "serial", "HAC", controls="C(period)").bse
-    theirs = smf.ols("serial ~ x + C(period)", wards).fit(cov_type="HAC", cov_kwds={"maxlags": 20})
-    assert np.median(ours / theirs.bse[ours.index]) == pytest.approx(1, abs=0.2)
+def test_serial_errors_allow_for_the_shocks_that_a_periods_effect_takes_up(wards):
+    """A period has 80 rows, and the noise a long-run variance of 25."""
+    limits = local(wards, "serial", "HAC", controls="C(period)").conf_int()
+    half = np.median(limits[1] - limits[0]) / 2
+    assert 1.96 < half / np.sqrt(2 * 25 / 80) < 4
 
 
 @pytest.mark.parametrize("most_dummies", [20, 30])
 @pytest.mark.parametrize("groups", ["town", "county"])
-def test_a_level_inside_a_cluster_errs_as_its_rows_do(wards, monkeypatch, groups, most_dummies):
+def test_a_level_inside_a_cluster_has_no_limits(wards, monkeypatch, groups, most_dummies):
+    """A town's own shock cannot be told from its effect."""
     monkeypatch.setattr(effects, "MOST_DUMMIES", most_dummies)
-    theirs = smf.ols("y ~ x + C(town)", wards).fit(cov_type="HC2")
-    assert_like(local(wards, controls="C(town)", groups=groups), theirs, 0.03)
+    results = local(wards, controls="C(town)", groups=groups)
+    assert np.isinf(results.conf_int()).all(axis=None) and (results.pvalues == 1).all()
 
 
 @pytest.mark.parametrize("most_dummies", [20, 30])
-def test_a_level_inside_one_way_errs_with_the_other(wards, monkeypatch, most_dummies):
+def test_a_level_inside_one_way_has_no_limits(wards, monkeypatch, most_dummies):
     monkeypatch.setattr(effects, "MOST_DUMMIES", most_dummies)
-    ours = local(wards, "yearly", controls="C(town)", groups=["town", "year"])
-    theirs = clustered("yearly ~ x + C(town)", wards, "year")
-    assert np.median(ours.bse / theirs.bse[ours.bse.index]) == pytest.approx(1.03, abs=0.05)
-    names = ours.bse.index
-    gaps = correlation(ours) - correlation(theirs).loc[names, names]
-    assert gaps.abs().median(axis=None) < 0.05
+    results = local(wards, "yearly", controls="C(town)", groups=["town", "year"])
+    assert np.isinf(results.conf_int()).all(axis=None)
 
 
 @pytest.mark.parametrize("model", [npqr.LocalMeanReg, npqr.AdditiveMeanReg])

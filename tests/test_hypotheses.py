@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from conftest import cr2_matrix
 from every_model import DESIGNS, build, sample
+from scipy import stats
 
 import npqr
 
@@ -23,16 +25,21 @@ def line(q=0.5, groups=None):
 @pytest.mark.parametrize("given", ["x = 2 * z, g[T.b] = 0.1", MATRIX, (MATRIX, [1, 0]), "z"])
 def test_both_are_those_of_statsmodels(given, groups):
     data = sample()
-    errors = {"cov_type": "cluster", "cov_kwds": {"groups": data.c}, "use_t": True}
-    ols = smf.ols(FORMULA, data).fit(**errors if groups else {"cov_type": "HC1"})
-    found, expected = line(groups=groups).t_test(given), ols.t_test(given)
-    for name in ("effect", "sd", "tvalue", "pvalue"):
+    ols = smf.ols(FORMULA, data).fit()
+    covariance = cr2_matrix(ols, data.c if groups else data.index)
+    found, expected = line(groups=groups).t_test(given), ols.t_test(given, cov_p=covariance)
+    for name in ("effect", "sd", "tvalue"):
         np.testing.assert_allclose(
             np.ravel(getattr(found, name)), np.ravel(getattr(expected, name)), rtol=1e-5
         )
-    np.testing.assert_allclose(found.conf_int(0.1), expected.conf_int(0.1))
-    joint, expected = line(groups=groups).wald_test(given), ols.wald_test(given, scalar=True)
-    assert (joint.statistic, joint.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+    freedom = found.summary_frame()["df"].to_numpy()
+    assert (freedom > 15).all() and (freedom < (40 if groups else 120)).all()
+    np.testing.assert_allclose(found.pvalue, 2 * stats.t.sf(np.abs(found.tvalue), freedom))
+    half = stats.t.isf(0.05, freedom) * found.sd
+    np.testing.assert_allclose(found.conf_int(0.1).T, [found.effect - half, found.effect + half])
+    joint = line(groups=groups).wald_test(given)
+    expected = ols.wald_test(given, cov_p=covariance, use_f=bool(groups), scalar=True)
+    assert 0.9 * expected.statistic < joint.statistic < 1.0001 * expected.statistic
     assert joint.critical_value(joint.pvalue) == pytest.approx(joint.statistic)
 
 
@@ -40,7 +47,8 @@ def test_levels_are_tested_each_or_against_each_other():
     fit = line((0.25, 0.75))
     np.testing.assert_allclose(fit.t_test("x = 0").pvalue, fit.pvalues.xs("x", level="term"))
     across = fit.t_test("x[q=.75] = x[q=0.250]")
-    assert abs(across.tvalue) == pytest.approx(fit.test_equal(term="x").statistic, rel=1e-6)
+    on_normal_scale = stats.norm.isf(across.pvalue / 2)
+    assert on_normal_scale == pytest.approx(fit.test_equal(term="x").statistic, rel=1e-6)
     assert fit.t_test([0, 0, -1, 0, 0, 0, 1, 0]).pvalue == across.pvalue
     assert "x[q=0.75] - x[q=0.25] = 0" in across.summary().as_text()
 

@@ -263,17 +263,17 @@ def test_effects_that_are_not_identified_predict_nan(model):
 
 @pytest.mark.parametrize("model", [Line, Curve, Additive])
 def test_pickles_and_files_name_nobody_who_was_left_out(model, tmp_path):
-    names = pd.Categorical([f"kept{k % 4}" if k < 360 else "hidden" for k in range(400)])
+    names = pd.Categorical([f"kept{k % 4}" if k < 360 else "dropout" for k in range(400)])
     data = (
         workers().assign(name=names, other="private").set_index([pd.Index(names), np.arange(400)])
     )
     results = model(
-        "y ~ x", data, subset=data.name != "hidden", controls="name", groups="name"
+        "y ~ x", data, subset=data.name != "dropout", controls="name", groups="name"
     ).fit()
     results.save(tmp_path / "fit.npqr")
     held = [results, results.model, results.get_prediction(data[:5])]
     for kept in map(pickle.dumps, [*held, npqr.load(tmp_path / "fit.npqr")]):
-        assert b"kept1" in kept and b"hidden" not in kept and b"private" not in kept
+        assert b"kept1" in kept and b"dropout" not in kept and b"private" not in kept
     assert copy.deepcopy(results).predict(data[:5]).equals(results.predict(data[:5]))
 
 

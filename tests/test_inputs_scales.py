@@ -96,10 +96,10 @@ def test_a_quantile_on_a_mass_point(kind):
 
 @on(["LocalQuantReg", EFFECT])
 def test_controls_warn_on_a_mass_point(kind):
-    data = sample().assign(y=lambda d: np.maximum(d.y + d.z / 10 - 0.8, 0))
+    data = sample().assign(y=lambda d: np.maximum(d.y + d.z / 4 - 1.5, 0))
     with warned() as messages:
         results = fit(kind, "y ~ x", data, controls="z")
-    assert len(messages) == 1 and "mass point" in messages[0] and "Controls" in messages[0]
+    assert len(messages) == 1 and "mass point" in messages[0] and "controls" in messages[0]
     assert "mass point" in text(results)
 
 

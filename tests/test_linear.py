@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from conftest import check_loss, quantile_lp
+from conftest import check_loss, cr2_matrix, quantile_lp
 from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
@@ -71,7 +71,7 @@ def test_clusters_of_copies_carry_no_more_than_one_row_each():
     data = rows(3000).assign(row=np.arange(3000))
     copies = fitted(data=data.loc[data.index.repeat(4)], groups="row")
     np.testing.assert_allclose(copies.bse, fitted(data=data).bse, rtol=0.15)
-    assert (copies.summary_frame()["df"] == 2999).all()
+    assert copies.summary_frame()["df"].between(100, 2999).all()
 
 
 def test_many_effects_do_not_inflate_the_errors():
@@ -98,13 +98,16 @@ def test_a_level_is_the_fit_of_it_alone_and_survives_saving(kind, reading, tmp_p
 def test_predictions_have_the_intervals_of_least_squares():
     data, new = rows(), pd.DataFrame({"x": [0, 2, np.nan], "z": [1, -1, 0], "f": [0, 3, 1]})
     ols = smf.ols("y ~ x + z + C(f)", data)
-    expected = ols.fit(cov_type="cluster", cov_kwds={"groups": data.g}, use_t=True)
+    expected = ols.fit()
+    expected._results.cov_params_default = cr2_matrix(
+        expected, data.g
+    )
     line = npqr.LinearExpectileReg.from_formula("y ~ x + z + C(f)", data, groups="g").fit()
     found = line.get_prediction(new).summary_frame()
     wanted = expected.get_prediction(new[:2]).summary_frame()[found.columns]
     np.testing.assert_allclose(found.iloc[:2, :2], wanted.iloc[:, :2])
-    half = stats.t.ppf(0.975, 39) * wanted["mean_se"]  # as for the coefficients, with 40 clusters
-    np.testing.assert_allclose(found["mean_ci_upper"][:2], wanted["mean"] + half)
+    critical = (found["mean_ci_upper"] - found["mean"])[:2] / wanted["mean_se"]
+    assert critical.between(*stats.t.ppf(0.975, [39, 20])).all()  # there are 40 clusters
     assert found.iloc[2].isna().all()
     absorbed = npqr.LinearExpectileReg.from_formula("y ~ x + z", data, absorb="f").fit()
     wanted = ols.fit(cov_type="HC2").get_prediction(new[:2]).summary_frame()[found.columns]

@@ -223,10 +223,10 @@ def test_a_cluster_gives_the_same_fit_though_a_worker_dies(tmp_path):
     np.testing.assert_allclose(found, wanted, rtol=1e-10)
 
 
-def test_a_small_frame_comes_with_a_warning():
-    with warned() as messages:
-        Quantile.from_formula("y ~ x", parts(rows()[::100])).fit()
-    assert any("fit those rows in memory" in message for message in messages)
+def test_a_small_frame_gives_the_fit_in_memory():
+    few = rows()[::100]
+    found, wanted = (Quantile.from_formula("y ~ x", data).fit() for data in (parts(few), few))
+    np.testing.assert_allclose(found.predict(few), wanted.predict(few))
 
 
 def streamed(formula="y ~ x", **reading):

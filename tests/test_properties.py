@@ -155,13 +155,14 @@ def test_any_frame_gives_a_valid_fit_or_our_own_error(kind, choices):
         summary = attempt(results.summary)
         assert summary is None or str(results.nobs) in summary.as_text()
         if kind == LINEAR:
-            assert np.isfinite(results.params).all() and np.isfinite(results.bse).all()
+            assert np.isfinite(results.params).all() and (results.bse >= 0).all()
         if kind in BANDED and (band := attempt(lambda: corridor(results, grid=4))) is not None:
             names = ["lower", "pointwise_lower", "estimate", "pointwise_upper", "upper"]
             limits = band.summary_frame().dropna(subset="estimate")[names].to_numpy()
-            assert len(limits) and np.isfinite(limits).all() and (np.diff(limits) >= 0).all()
+            assert len(limits) and np.isfinite(limits[:, 2]).all()
+            assert (limits[:, :-1] <= limits[:, 1:]).all()  # a limit may be infinite, but not NaN
         if kind in BANDED and (slopes := attempt(results.get_margeff)) is not None:
-            assert np.isfinite(slopes.summary_frame()[["estimate", "std err"]]).all(axis=None)
+            assert np.isfinite(slopes.params).all() and (slopes.bse >= 0).all()
         if kind in [*LOCAL, ADDITIVE]:
             assert_valid(attempt(lambda: results.test_fit("y ~ x", reps=19, rng=0)))
 
@@ -192,9 +193,9 @@ def test_any_frame_gives_a_valid_effect_or_our_own_error(kind):
         if (results := model and attempt(lambda: model.fit([0.3, 0.6], loss=loss))) is None:
             return
         fitted.append(formula)
-        assert np.isfinite(results.conf_int()).all(axis=None) and attempt(results.summary)
+        assert results.conf_int().notna().all(axis=None) and attempt(results.summary)
         band = attempt(lambda: results.corridor(reps=99, rng=0)).summary_frame()
-        assert (np.diff(band[["lower", "estimate", "upper"]]) >= 0).all()
+        assert band.estimate.between(band.lower, band.upper).all()
         assert_valid(attempt(lambda: results.test_dominance(reps=19)))
         assert_valid(attempt(lambda: results.test_zero(reps=19)))
 

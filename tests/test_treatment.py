@@ -86,7 +86,7 @@ def test_tests_and_verdicts(loss, effect, zero, constant, verdict):
     for dominant in ("treated", "control"):
         test = results.test_dominance(dominant=dominant, **DRAWS)
         assert test.verdict == verdict
-        assert (test.pvalue > 0.05) == (verdict in ("none", dominant))
+        assert (test.pvalue > 0.025) == (verdict in ("none", dominant))  # 2.5% each way
     assert "no proof" in test.summary().as_text()
 
 

@@ -25,6 +25,7 @@ from ..inference.terms import InfluenceTerm, RowMean, Steps, explicit
 Functions = Callable[[Array], Array]
 
 _BY_CHANCE = 2.5  # standard errors between a short secant and a long one
+_WIDEST_GAP = 0.25  # of the long one's rise, between neighbouring outcomes
 _COMPARED = 100  # quantiles of each distribution at which two are compared
 _AT_ONCE = 10  # and how many of those have their rows' influence in memory together
 
@@ -137,14 +138,19 @@ class Distribution(ABC):
     def _smooth_slopes(self, levels: Array, se: Array) -> tuple[Array, Array]:
         """Where Q has many distinct values that lie along one slope, and that slope.
 
-        It is Siddiqui's (1960) difference quotient, on the axis of normal scores.
+        It is Siddiqui's (1960) difference quotient, on the axis of normal scores, with Hall and
+        Sheather's (1988) step.
         """
         variance, z = levels * (1 - levels), ndtri(levels)
         rows, height = variance / se**2, GAUSSIAN(z)
-        step = np.sqrt(variance) / height * rows**-0.2
+        step = np.cbrt(1.5 * ndtri(0.975) ** 2 / (2 * z**2 + 1) / height / rows)
         low, high = (self.quantile_function(ndtr(z + side * step)) for side in (-1, 1))
         secant = (high - low) / (2 * step * height)
         smooth = rows * variance >= _constants.FEW_BEYOND
+        values = self.cdf[0]
+        spans = (values[(values >= a) & (values <= b)] for a, b in zip(low, high, strict=True))
+        widest_gap = np.array([np.diff(span).max(initial=0.0) for span in spans])
+        smooth &= widest_gap < _WIDEST_GAP * (high - low)
         near = 2 * se * rows  # rows between the quantile and each limit
         for shift in (-2 * se, 2 * se):
             distinct = np.abs(

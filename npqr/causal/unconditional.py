@@ -68,7 +68,9 @@ class Unconditional(Estimand, Generic[Groups]):
         return other
 
     def level(self, k: int) -> Unconditional[Groups]:
-        return self.sharing_dependence(replace(self, fitted_losses=[self.losses[k]], many=False))
+        own = replace(self, fitted_losses=[self.losses[k]], many=False)
+        vars(own)["arms"] = [arm.take(np.array([k])) for arm in self.arms]
+        return self.sharing_dependence(own)
 
     def minimisers(self, laws: Sequence[Distribution]) -> list[Influence]:
         """Each law's quantiles or expectiles at the fitted levels."""

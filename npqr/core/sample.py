@@ -128,7 +128,8 @@ class Sample:
     def less(self, linear: Array) -> "Sample":
         """The same rows, with a linear part taken from their response."""
         other = self.with_response(self.y - linear)
-        if self.tied and linear.any():
+        # What the linear part explains exactly has no noise that rounding could have hidden.
+        if self.tied and linear.any() and np.ptp(other.y) > 1e-4 * self.y_spread:
             vars(other)["observed"] = self.y
         return other
 

@@ -42,7 +42,7 @@ class Joint:
     source: SamplingDistribution | Array  # what gives the correlations, or their matrix
     index: Array  # the estimates' places in the source
     resolution: Array  # for each of the source's, the size of rounding error
-    clustered: bool  # whether the covariance rests on clusters or blocks of time
+    units: float  # the clusters or blocks of time behind the covariance; infinite without any
 
     @staticmethod
     def of(
@@ -55,12 +55,17 @@ class Joint:
         se[(se == 0) & (estimate != 0)] = np.nan
         source = errors.correlation() if len(se) <= _MOST_AT_ONCE else errors
         index = np.arange(len(se))
-        rest = source, index, resolution, bool(np.isfinite(errors.dependence.freedom))
+        units = errors.dependence.count if np.isfinite(errors.dependence.freedom) else np.inf
+        rest = source, index, resolution, units
         if student:
             most = max(errors.dependence.count - 1, 1)
             return Joint(estimate, se, np.minimum(freedom, most), *rest)
         wider = np.where(freedom < 1e6, stdtrit(freedom, 0.025) / ndtri(0.025), 1.0)
         return Joint(estimate, se * wider, None, *rest)
+
+    @property
+    def clustered(self) -> bool:
+        return bool(np.isfinite(self.units))
 
     def take(self, places: Array) -> Self:
         return replace(
@@ -145,9 +150,7 @@ class Joint:
         if own.freedom is not None:
             freedom = np.where(matrix != 0, own.freedom, np.inf).min(axis=1)
         estimate = rounded(matrix @ own.estimate, resolution)
-        return Joint(
-            estimate, se, freedom, correlation, np.arange(len(se)), resolution, self.clustered
-        )
+        return Joint(estimate, se, freedom, correlation, np.arange(len(se)), resolution, self.units)
 
     def less(self, values: Array) -> Self:
         """The law of the estimates less some constants."""

@@ -100,11 +100,15 @@ class OrderLimits:
             return None
         q, carriers = source.signs.q, Carriers.of(term)
         most = _constants.FEW_BEYOND / (q * (1 - q))
-        places = np.flatnonzero(among & (carriers.rows < 2 * most))
-        if not len(places):
+        places = np.flatnonzero(among & (carriers.rows < 2 * most)).tolist()
+        if not places:
             return None
         rows = np.flatnonzero(row_leverage(source) > _LIGHTEST / most)
-        sides = [side for k in places for side in _sides(term, k, rows, carriers.second[k], most)]
+        sides = [
+            side
+            for k in places.tolist()
+            for side in _sides(term, k, rows, carriers.second[k], most)
+        ]
         if not sides:
             return None
         shares = np.bincount([s.estimate for s in sides], [s.share for s in sides], len(value))

@@ -50,7 +50,8 @@ class Restrictions:
         plain = combined.clustered and not isinstance(self.joint, Asymmetric)
         t = combined.t if plain or np.isnan(combined.se).any() else combined.departure
         variances, vectors = np.linalg.eigh(combined.correlation)
-        if np.isnan(t).any() or variances[-rank] < _LEAST_EIGENVALUE:
+        too_many = rank >= self.joint.units
+        if np.isnan(t).any() or variances[-rank] < _LEAST_EIGENVALUE or too_many:
             raise ValueError(
                 f"The data show no error in some combination of these {rank} constraints, as when "
                 "one holds by construction, or they outnumber the clusters. Test fewer at once."

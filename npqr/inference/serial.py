@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import fft, sparse
 
 from .. import _constants
 from .._types import Array
 from .carriers import Carriers, score_moments
 from .dependence import Dependence, Variance
+from .leverage import row_leverage
 from .terms import InfluenceTerm, ScoreSums
 from .units import Clusters, TwoWay, Units
 
@@ -77,7 +77,8 @@ def memory(series: Array) -> int:
 
 def ranks(residuals: Array) -> Array:
     """These show the memory that an outer level's few large scores would hide."""
-    return pd.Series(residuals).rank(pct=True).to_numpy() - 0.5
+    _, place, counts = np.unique(residuals, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[place] / len(residuals) - 0.5
 
 
 def block_length(lags: int, n: int) -> float:
@@ -114,7 +115,12 @@ class TimeBlocks(Units):
 
     def variance(self, term: InfluenceTerm) -> Variance:
         source = term.source
-        found = self._sum_variance(term) if source.bins is None else super().variance(term)
+        if source.bins is None:
+            found = self._sum_variance(term)
+        elif source.tilt is not None:
+            found = self._effects_variance(term)
+        else:
+            found = super().variance(term)
         return found._replace(uncertainty=found.uncertainty + 0.5 * self._rarity(source))
 
     def _rarity(self, source: ScoreSums) -> float:
@@ -130,6 +136,28 @@ class TimeBlocks(Units):
             effect = np.sum((scores @ self.units[source.rows]) ** 2) / total
             source.memo[self, "rarity"] = max(excess, 0.0) * max(effect - 1, 0.0)
         return source.memo[self, "rarity"]
+
+    def _effects_variance(self, term: InfluenceTerm) -> Variance:
+        """An effect that spans few blocks, such as a year's, has taken up most of their shocks.
+
+        With h_lb block b's tapered share of level l's rows, its sandwich lacks ``sum_b h_lb**2``.
+        """
+        source, found = term.source, self._linear_variance(term)
+        if (self, "effects") not in source.memo:
+            leverage = row_leverage(source)
+            hat, shares = (self._by_unit(source, leverage, power) for power in (1, 2))
+            lost = hat.power(2).sum(axis=0) - np.bincount(source.bins, leverage**2)
+            concentration = np.minimum(self.overlap * shares.power(2).sum(axis=0), 0.5)
+            sizes = np.bincount(source.bins, source.sd**2)
+            source.memo[self, "effects"] = lost.clip(0, 0.9), concentration, sizes
+        lost, concentration, sizes = source.memo[self, "effects"]
+        shares = term.loading**2 * sizes
+        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        uncertainty = 0.5 * shares**2 @ (concentration / (1 - concentration))
+        return found._replace(
+            value=np.maximum(found.value, found.observed / (1 - shares @ lost)),
+            uncertainty=np.maximum(found.uncertainty, uncertainty),
+        )
 
     def _sum_variance(self, term: InfluenceTerm) -> Variance:
         """A persistent regressor rests on few blocks, and the fit bends towards each of them."""

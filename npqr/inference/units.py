@@ -51,16 +51,6 @@ class Units(Dependence):
     def multipliers(self, rng: np.random.Generator, reps: int) -> Array:
         return (self.units @ (2.0 * rng.integers(2, size=(self._width, reps)) - 1)).T
 
-    def hidden_from(self, term: InfluenceTerm, value: Array) -> Array | float:
-        """For effects that each lie inside a cluster: the largest, were its rows all alike."""
-        source = term.source
-        if isinstance(self.seen_by(source), Units):
-            return 0.0
-        assert source.bins is not None
-        squares = term.loading**2 * np.bincount(source.bins, source.sd**2)
-        largest = np.max(squares * np.bincount(source.bins), axis=1)
-        return value * largest / np.maximum(squares.sum(axis=1), 1e-300)
-
     def _by_unit(self, source: ScoreSums, values: Array, power: int = 1) -> Any:
         found = self.units.power(power).T @ super()._by_unit(source, values)
         return sparse.csr_array(found) if sparse.issparse(found) else found
@@ -192,6 +182,16 @@ class Clusters(Units):
     def seen_by(self, source: ScoreSums) -> Dependence:
         return (self.finer or self._single_rows).seen_by(source) if self.holds(source) else self
 
+    def hidden_from(self, term: InfluenceTerm, value: Array) -> Array | float:
+        """For effects that each lie inside a cluster: the largest, were its rows all alike."""
+        source = term.source
+        if not self.holds(source):
+            return 0.0
+        assert source.bins is not None
+        squares = term.loading**2 * np.bincount(source.bins, source.sd**2)
+        largest = np.max(squares * np.bincount(source.bins), axis=1)
+        return value * largest / np.maximum(squares.sum(axis=1), 1e-300)
+
     def _levered(self, source: ScoreSums) -> CR2Adjustment | EffectsCR2:
         if (self, "levered") not in source.memo:
             members = self.units[source.rows]
@@ -276,6 +276,10 @@ class TwoWay(Units):
         """An effect inside one way's clusters still errs with the other way's."""
         hidden = all(way.seen_by(source) is not way for way in self.ways[:2])
         return self._single_rows if hidden else self
+
+    def hidden_from(self, term: InfluenceTerm, value: Array) -> Array | float:
+        first, second = (way.hidden_from(term, value) for way in self.ways[:2])
+        return np.maximum(first, second)
 
     def sandwich(self, a: InfluenceTerm, b: InfluenceTerm) -> Array:
         first, second = (way.sandwich(a, b) for way in self.ways[:2])

@@ -77,7 +77,7 @@ def _beliefs(sides: _Sides, misfit: Misfit, dependent: bool) -> Array:
     z = np.abs(gap) / np.sqrt(np.where(known & (variance > 0), variance, np.inf))
     if dependent and known.any():
         z /= max(np.median(z[known]) / ndtri(0.75), 1.0)
-    excess = z - np.sqrt(2 * np.log(np.e * sides.rarity)) - _constants.PLAIN_BREAK
+    excess = z - np.sqrt(2 * (1 + np.log(sides.rarity))) - _constants.PLAIN_BREAK
     return np.clip(excess / _FADE, 0, 1)
 
 
@@ -110,8 +110,10 @@ class Breaks:
         places, found = bins.x.T[::step], []
         for sides in _sides(bins, step, reach[::step]):
             belief = _beliefs(sides, misfit, dependent)
-            plain = np.flatnonzero(belief)
-            heights = np.array([_height(sides, place, misfit.residuals) for place in plain])
+            plain = np.flatnonzero(belief).tolist()
+            heights = np.array(
+                [_height(sides, place, misfit.residuals) for place in plain]
+            )
             found.append((places[plain], sides.reach[plain], belief[plain] * heights))
         return cls(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -56,7 +56,7 @@ class LocalInfluence:
     fitted: float = 0.0  # linear coefficients and effects per row
     restored: Array | float = 1.0  # undoes the shrinking of each score by its effects
     # How many rows tell as much as one would alone. Rows that follow in time repeat their signs.
-    run: Callable[[], float] = field(default=lambda: 1.0, kw_only=True)
+    run: Callable[[], float] = field(default=partial(float, 1), kw_only=True)
 
     one_step: ClassVar[bool] = False  # whether limits rest on one Newton step, or on an exact fit
 

@@ -76,7 +76,7 @@ class SmoothingProblem:
     @property
     def dependent(self) -> bool:
         """Whether rows go together, in clusters or in time."""
-        return self.serial or self.design.groups is not None
+        return self.serial is not None or self.design.groups is not None
 
     @property
     def dependence(self) -> Dependence | None:

@@ -1,0 +1,302 @@
+"""Claims that a default call makes, each with a truth that the world knows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+from scipy.special import expit, ndtr, ndtri
+from worlds import MONOTONE, REAL, Array, World, population
+
+import npqr
+
+Outcome = dict[str, float]
+CLAIMS: dict[str, Callable[[World], Outcome]] = {}
+
+
+def claim(function: Callable[[World], Outcome]) -> Callable[[World], Outcome]:
+    CLAIMS[function.__name__.replace("_", " ")] = function
+    return function
+
+
+def held(lower: Any, upper: Any, truth: Any, gross: float = 0.35) -> Outcome:
+    """A miss is gross if it is by more than that share of the interval's length."""
+    lower, upper = np.ravel(lower), np.ravel(upper)
+    if np.isnan(lower).all():
+        raise ValueError("There is no interval.")
+    gap, length = np.maximum(lower - truth, truth - upper) - 1e-9, upper - lower
+    return {
+        "missed": (gap > 0).any(),
+        "gross": (gap > gross * length).any(),
+        "unbounded": np.isinf(length).any(),
+        "width": np.nanmedian(length),
+    }
+
+
+def interval(results: Any, name: str, truth: float = 0.0) -> Outcome:
+    limits = pd.DataFrame(results.conf_int())
+    return held(*limits[limits.index.get_level_values(-1) == name].to_numpy().T, truth)
+
+
+def band(results: Any, truth: Callable[[Array], Any] = lambda x: 0.0) -> Outcome:
+    table = results.corridor(rng=0).summary_frame()
+    return held(table.lower, table.upper, truth(table.get("x")), gross=0.2)
+
+
+def accepted(test: Any) -> Outcome:
+    return {"missed": test.pvalue < 0.05, "gross": test.pvalue <= 0.002}
+
+
+def regress(
+    world: World, family: str, formula: str, rows: Any, fit: dict | None = None, **options: Any
+) -> Any:
+    loss = "expectile" if (family, world.loss) == ("Linear", "mean") else world.loss
+    name = {"quantile": "QuantReg", "expectile": "ExpectileReg", "mean": "MeanReg"}[loss]
+    model = getattr(npqr, family + name).from_formula(formula, rows, **world.survey | options)
+    return model.fit(**({} if loss == "mean" else {"q": world.level}), **fit or {})
+
+
+def compare(world: World, design: Any, formula: str, rows: Any, **options: Any) -> Any:
+    model = design.from_formula(formula, rows, **world.survey | options)
+    return model.fit(loss=world.loss, **({} if world.loss == "mean" else {"q": world.level}))
+
+
+def coin(world: World, chance: Any) -> Array:
+    return (world.rng.random(world.rows) < chance).astype(int)
+
+
+def unrelated(world: World) -> Array:
+    return world.rng.choice(population(world.pick(*REAL)), world.rows)
+
+
+def linear_rows(world: World) -> tuple[pd.DataFrame, float]:
+    """Rows whose every level is a line in u, and the slope of the world's level."""
+    world.ties, rows = "none", world.sample()
+    u = (rows.x - world.xs[0]) / np.ptp(np.quantile(world.xs, [0.05, 0.95]))
+    fan = 0.0 if world.spread == "constant" else world.pick(0.7, 2.0)
+    y = world.signal * u + (0.5 + fan * u) * world.shock(rows["rank"])
+    return rows.assign(u=u, y=y), world.signal + fan * world.typical
+
+
+@claim
+def corridor(world: World) -> Outcome:
+    return band(regress(world, "Local", "y ~ x", world.sample()), world.truth)
+
+
+@claim
+def contrast(world: World) -> Outcome:
+    ends = np.quantile(world.xs, [0.75, 0.15], method="nearest")
+    found = regress(world, "Local", "y ~ x", world.sample()).contrast(*({"x": x} for x in ends))
+    return held(*np.asarray(found.conf_int()).T, -np.diff(world.truth(ends)))
+
+
+@claim
+def control(world: World) -> Outcome:
+    rows = world.sample().assign(z=unrelated(world))
+    return interval(regress(world, "Local", "y ~ x", rows, controls="z"), "z")
+
+
+@claim
+def component(world: World) -> Outcome:
+    rows = world.sample().assign(z=unrelated(world))
+    return band(regress(world, "Additive", "y ~ x + z", rows).component("z"))
+
+
+@claim
+def linear_slope(world: World) -> Outcome:
+    rows, slope = linear_rows(world)
+    return interval(regress(world, "Linear", "y ~ u", rows), "u", slope)
+
+
+@claim
+def dummy_in_a_wrong_line(world: World) -> Outcome:
+    rows = world.sample().assign(d=coin(world, world.pick(0.15, 0.5)))
+    return interval(regress(world, "Linear", "y ~ t + d", rows), "d")
+
+
+@claim
+def wald_test(world: World) -> Outcome:
+    count = world.pick(3, 5, 10)
+    rows = world.sample().assign(kind=world.rng.integers(count, size=world.rows))
+    results = regress(world, "Linear", "y ~ t + C(kind)", rows)
+    return accepted(results.wald_test(np.eye(count + 1)[1:count]))
+
+
+def _idle_dummy(world: World, rows: pd.DataFrame) -> Outcome:
+    place = world.pick("linear", "control", "additive")
+    if place == "linear":
+        return interval(regress(world, "Linear", "y ~ t + d", rows), "d")
+    family = "Local" if place == "control" else "Additive"
+    return interval(regress(world, family, "y ~ x", rows, controls="d"), "d")
+
+
+@claim
+def rare_category(world: World) -> Outcome:
+    marked = np.arange(world.rows) < world.pick(2, 4, 8, 15, 30, 60)
+    return _idle_dummy(world, world.sample().assign(d=marked.astype(int)))
+
+
+def _few_treated(world: World) -> pd.DataFrame:
+    world.clusters = world.clusters or 50
+    rows = world.sample()
+    treated = rows.cluster.unique()[: world.pick(1, 2, 4, 6, 12)]
+    return rows.assign(d=rows.cluster.isin(treated).astype(int))
+
+
+@claim
+def few_treated_clusters(world: World) -> Outcome:
+    return _idle_dummy(world, _few_treated(world))
+
+
+@claim
+def few_clusters_in_an_arm(world: World) -> Outcome:
+    rows = _few_treated(world)
+    return interval(compare(world, npqr.UnconditionalQTE, "y ~ 1", rows, treatment="d"), "effect")
+
+
+@claim
+def short_panel(world: World) -> Outcome:
+    """Units have unequal lengths, and in half the worlds periods have effects too."""
+    world.clusters = 0
+    (rows, slope), length = linear_rows(world), world.pick(3, 4, 6, 10, 18)
+    place = np.flatnonzero(world.rng.random(2 * world.rows) < world.pick(0.85, 1.0))[: world.rows]
+    rows["unit"], rows["period"] = np.divmod(place, length)
+    means = rows.groupby("unit").t.transform("mean")
+    rows["y"] += 2 * means + world.rng.normal(size=2 * world.rows)[rows.unit]
+    absorb = world.pick("unit", ["unit", "period"])
+    rows["y"] += np.sin(rows.period) * (absorb != "unit")
+    results = regress(world, "Linear", "y ~ u", rows, absorb=absorb, groups="unit")
+    return interval(results, "u", slope)
+
+
+@claim
+def overlapping_horizons(world: World) -> Outcome:
+    world.clusters, world.weights, n = 0, False, max(world.rows // 3, 250)
+    horizon, memory = world.pick(1, 3, 6, 12), world.pick(0.3, 0.7, 0.92)
+    x = signal.lfilter([1.0], [1.0, -memory], world.rng.normal(size=2 * n))[n:]
+    sums = signal.lfilter(np.ones(horizon), [np.sqrt(horizon)], world.rng.normal(size=2 * n))[n:]
+    rows = {"x": x, "y": world.shock(ndtr(sums))}
+    lags = world.pick(None, {"maxlags": horizon})
+    fit = {"cov_type": "HAC", "cov_kwds": lags}
+    return interval(regress(world, "Linear", "y ~ x", rows, fit), "x")
+
+
+@claim
+def test_of_fit(world: World) -> Outcome:
+    results = regress(world, "Local", "y ~ u", linear_rows(world)[0])
+    return accepted(results.test_fit("y ~ u", rng=0))
+
+
+@claim
+def test_of_shape(world: World) -> Outcome:
+    """The level's curve is flat, unless it is one that rises."""
+    rows = world.sample()
+    size = world.size(rows.x) if world.ties == "none" or world.loss == "quantile" else 1.0
+    noise = size * (world.shock(rows["rank"]) - world.typical)
+    rows["y"] = world.record(world.trend(rows.x) * (world.curve in MONOTONE) + noise)
+    return accepted(regress(world, "Local", "y ~ x", rows).test_shape("increasing", rng=0))
+
+
+def _confounded(world: World) -> pd.DataFrame:
+    rows = world.sample()
+    return rows.assign(d=coin(world, expit(world.pick(0.0, 1.2) * rows.t - world.pick(0.0, 0.8))))
+
+
+def _no_effect(world: World) -> Any:
+    """Without ties, the treatment may widen the noise about the level's curve."""
+    rows = _confounded(world)
+    wider = world.pick(0.0, 1.0) * (world.ties == "none")
+    rows["y"] += wider * rows.d * world.size(rows.x) * (world.shock(rows["rank"]) - world.typical)
+    return compare(world, npqr.QuantileTreatmentEffect, "y ~ x", rows, treatment="d")
+
+
+@claim
+def test_of_no_effect(world: World) -> Outcome:
+    return accepted(_no_effect(world).test_zero(rng=0))
+
+
+@claim
+def test_of_a_constant_effect(world: World) -> Outcome:
+    return accepted(_no_effect(world).test_constant(rng=0))
+
+
+@claim
+def corridor_of_an_effect(world: World) -> Outcome:
+    return band(_no_effect(world))
+
+
+@claim
+def unconditional_effect(world: World) -> Outcome:
+    results = compare(world, npqr.UnconditionalQTE, "y ~ t", _confounded(world), treatment="d")
+    return interval(results, "effect")
+
+
+@claim
+def unexplained_gap(world: World) -> Outcome:
+    results = compare(
+        world, npqr.Decomposition, "y ~ t", _confounded(world), group="d", reference=0
+    )
+    return interval(results, "structure")
+
+
+def _take_up(world: World, rows: pd.DataFrame, offered: Any) -> pd.DataFrame:
+    """Those with a high noise are keener, and some take it without an offer."""
+    keenness = 0.5 * ndtri(rows["rank"]) + world.rng.normal(size=world.rows)
+    return rows.assign(offer=1 * offered, d=1 * (keenness + 2.0 * offered > 1.2))
+
+
+@claim
+def compliers(world: World) -> Outcome:
+    rows = _take_up(world, world.sample(), coin(world, 0.5))
+    options = {"treatment": "d", "instrument": "offer"}
+    return interval(compare(world, npqr.UnconditionalQTE, "y ~ 1", rows, **options), "effect")
+
+
+def _around_a_cutoff(world: World) -> tuple[pd.DataFrame, float]:
+    """The running variable is blurred, so that it has a density."""
+    rows = world.sample()
+    rows["x"] += 0.08 * np.ptp(np.quantile(world.xs, [0.1, 0.9])) * world.rng.normal(size=len(rows))
+    rows["y"] = world.record(world.unrecorded(rows.x, rows["rank"]))
+    return rows, float(np.quantile(world.xs, world.rng.uniform(0.3, 0.7)))
+
+
+@claim
+def sharp_cutoff(world: World) -> Outcome:
+    rows, cutoff = _around_a_cutoff(world)
+    results = compare(world, npqr.RegressionDiscontinuity, "y ~ x", rows, cutoff=cutoff)
+    return interval(results, "effect")
+
+
+@claim
+def fuzzy_cutoff(world: World) -> Outcome:
+    rows, cutoff = _around_a_cutoff(world)
+    rows, options = _take_up(world, rows, rows.x >= cutoff), {"cutoff": cutoff, "treatment": "d"}
+    results = compare(world, npqr.RegressionDiscontinuity, "y ~ x", rows, **options)
+    return interval(results, "effect")
+
+
+@claim
+def test_of_the_density(world: World) -> Outcome:
+    rows, cutoff = _around_a_cutoff(world)
+    results = compare(world, npqr.RegressionDiscontinuity, "y ~ x", rows, cutoff=cutoff)
+    return accepted(results.test_density())
+
+
+def _periods(world: World, count: int) -> pd.DataFrame:
+    """The same units in each period. Their ranks persist, and all outcomes drift upwards."""
+    first, memory = world.sample().assign(unit=np.arange(world.rows)), world.pick(0.0, 0.6, 0.95)
+    normal, frames = ndtri(first["rank"]), []
+    for period in range(count):
+        y = world.record(world.unrecorded(first.x, ndtr(normal))) + 0.5 * period
+        frames.append(first.assign(y=y, period=period))
+        normal = memory * normal + np.sqrt(1 - memory**2) * world.normals(first.cluster)
+    return pd.concat(frames, ignore_index=True)
+
+
+@claim
+def changes_in_changes(world: World) -> Outcome:
+    rows = _periods(world, 2)
+    rows["d"] = coin(world, world.pick(0.2, 0.5))[rows.unit]
+    options = {"group": "d", "period": "period", "groups": world.survey["groups"] or "unit"}
+    return interval(compare(world, npqr.ChangesInChanges, "y ~ 1", rows, **options), "effect")
