@@ -205,8 +205,10 @@ def test_an_empirical_law_has_the_textbook_errors():
     errors = errors_of(law.quantiles(LEVELS), n)
     of_cdf = np.sqrt(LEVELS * (1 - LEVELS) / n)
     assert_allclose(errors.se, of_cdf / stats.norm.pdf(stats.norm.ppf(LEVELS)), rtol=0.02)
-    # Woodruff's limits: those of the distribution function, inverted.
-    assert_allclose(errors.limit(1.96), stats.norm.ppf(LEVELS + 1.96 * of_cdf), atol=2e-3)
+    assert_allclose(errors.limit(1.96), stats.norm.ppf(LEVELS) + 1.96 * errors.se, atol=2e-3)
+    # With ties they are Woodruff's limits: those of the distribution function, inverted.
+    tied = errors_of(Empirical(y.round(1)).quantiles(LEVELS), n)
+    assert_allclose(tied.limit(1.96), stats.norm.ppf(LEVELS + 1.96 * of_cdf).round(1), atol=1e-6)
     low, high = np.minimum.outer(LEVELS, LEVELS), np.maximum.outer(LEVELS, LEVELS)
     assert_allclose(errors.correlation(), np.sqrt(low * (1 - high) / (high * (1 - low))), rtol=1e-6)
     mean = errors_of(law.expectiles(np.array([0.5])), n)

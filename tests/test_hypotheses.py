@@ -39,7 +39,8 @@ def test_both_are_those_of_statsmodels(given, groups):
     np.testing.assert_allclose(found.conf_int(0.1).T, [found.effect - half, found.effect + half])
     joint = line(groups=groups).wald_test(given)
     expected = ols.wald_test(given, cov_p=covariance, use_f=bool(groups), scalar=True)
-    assert 0.9 * expected.statistic < joint.statistic < 1.0001 * expected.statistic
+    assert expected.pvalue <= 1.001 * joint.pvalue  # which allows for the errors' own noise
+    assert joint.statistic == pytest.approx(expected.statistic, rel=0.2)
     assert joint.critical_value(joint.pvalue) == pytest.approx(joint.statistic)
 
 

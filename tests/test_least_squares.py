@@ -86,8 +86,9 @@ def ratios(case):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(case) or "plain")
 def test_standard_errors_are_those_of_least_squares(case):
-    # statsmodels tapers autocovariances in another way, so HAC errors agree less closely.
-    assert ratios(case) == pytest.approx(1, abs=0.08 if "HAC" in case else 0.03)
+    # Bartlett's taper leaves statsmodels' HAC errors 2% or more too small here, and both are noisy.
+    centre, slack = (1.02, 0.08) if "HAC" in case else (1, 0.03)
+    assert ratios(case) == pytest.approx(centre, abs=slack)
 
 
 def test_class_size_with_school_effects_and_school_clusters():

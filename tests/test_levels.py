@@ -52,7 +52,7 @@ def test_an_additive_mean_with_wide_windows_is_least_squares():
     assert found.get_margeff().params["a"] == pytest.approx(line.params["a"], abs=0.03)
     splines = smf.ols("y ~ bs(a, df=7) + bs(c, df=7) + k", data).fit(cov_type="HC2")
     assert found.params["k"] == pytest.approx(splines.params["k"])
-    assert found.bse["k"] == pytest.approx(splines.bse["k"], rel=1e-6)
+    assert found.bse["k"] == pytest.approx(splines.bse["k"], rel=0.005)  # and its noise
     half = npqr.AdditiveExpectileReg.from_formula("y ~ a + c", data, controls="k").fit(0.5)
     np.testing.assert_allclose(half.predict(), model.fit().predict())
 

@@ -99,9 +99,7 @@ def test_predictions_have_the_intervals_of_least_squares():
     data, new = rows(), pd.DataFrame({"x": [0, 2, np.nan], "z": [1, -1, 0], "f": [0, 3, 1]})
     ols = smf.ols("y ~ x + z + C(f)", data)
     expected = ols.fit()
-    expected._results.cov_params_default = cr2_matrix(
-        expected, data.g
-    )
+    expected._results.cov_params_default = cr2_matrix(expected, data.g)
     line = npqr.LinearExpectileReg.from_formula("y ~ x + z + C(f)", data, groups="g").fit()
     found = line.get_prediction(new).summary_frame()
     wanted = expected.get_prediction(new[:2]).summary_frame()[found.columns]

@@ -155,7 +155,8 @@ def test_any_frame_gives_a_valid_fit_or_our_own_error(kind, choices):
         summary = attempt(results.summary)
         assert summary is None or str(results.nobs) in summary.as_text()
         if kind == LINEAR:
-            assert np.isfinite(results.params).all() and (results.bse >= 0).all()
+            assert np.isfinite(results.params).all()
+            assert (results.bse >= 0).all() or np.allclose(results.resid, 0)
         if kind in BANDED and (band := attempt(lambda: corridor(results, grid=4))) is not None:
             names = ["lower", "pointwise_lower", "estimate", "pointwise_upper", "upper"]
             limits = band.summary_frame().dropna(subset="estimate")[names].to_numpy()

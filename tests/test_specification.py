@@ -263,7 +263,7 @@ def test_a_shape_is_tested_along_the_term_and_in_the_region():
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_linear_half_expectile_is_least_squares(clustered):
-    data, groups = sample(200), "cluster" if clustered else None
+    data, groups = sample(600), "cluster" if clustered else None
     ours = npqr.LinearExpectileReg.from_formula("y ~ w + x", data, groups=groups).fit()
     ols = smf.ols("y ~ w + x", data).fit()
     assert list(ours.params.index) == list(ols.params.index)

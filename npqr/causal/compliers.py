@@ -121,6 +121,10 @@ class Compliers(Distribution):
         below[-1] = 1.0
         return np.unique(self.y), below
 
+    def _smooth_slopes(self, levels: Array, se: Array) -> tuple[Array, Array]:
+        """Nowhere: F is a difference of two laws, too noisy to show its slope."""
+        return np.zeros(len(levels), bool), np.zeros(len(levels))
+
     def _reached(self, levels: Array, y: Array) -> Array:
         """Up to the nearest step of F. It is too noisy for a part of a mass point to stand in."""
         values, below = self.cdf

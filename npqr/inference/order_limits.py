@@ -104,11 +104,7 @@ class OrderLimits:
         if not places:
             return None
         rows = np.flatnonzero(row_leverage(source) > _LIGHTEST / most)
-        sides = [
-            side
-            for k in places.tolist()
-            for side in _sides(term, k, rows, carriers.second[k], most)
-        ]
+        sides = [side for k in places for side in _sides(term, k, rows, carriers.second[k], most)]
         if not sides:
             return None
         shares = np.bincount([s.estimate for s in sides], [s.share for s in sides], len(value))

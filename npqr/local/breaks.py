@@ -111,9 +111,7 @@ class Breaks:
         for sides in _sides(bins, step, reach[::step]):
             belief = _beliefs(sides, misfit, dependent)
             plain = np.flatnonzero(belief).tolist()
-            heights = np.array(
-                [_height(sides, place, misfit.residuals) for place in plain]
-            )
+            heights = np.array([_height(sides, place, misfit.residuals) for place in plain])
             found.append((places[plain], sides.reach[plain], belief[plain] * heights))
         return cls(*map(np.concatenate, zip(*found, strict=True)))
 
