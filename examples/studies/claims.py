@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 from scipy.special import expit, ndtr, ndtri
-from worlds import MONOTONE, REAL, Array, World, population
+from worlds import MONOTONE, RANKS, REAL, Array, World, population
 
 import npqr
 
@@ -156,6 +156,41 @@ def few_clusters_in_an_arm(world: World) -> Outcome:
 
 
 @claim
+def few_rows_in_an_arm(world: World) -> Outcome:
+    rows = world.sample().assign(d=1 * (np.arange(world.rows) < world.pick(6, 12, 25)))
+    return interval(compare(world, npqr.UnconditionalQTE, "y ~ 1", rows, treatment="d"), "effect")
+
+
+@claim
+def corridor_on_few_clusters(world: World) -> Outcome:
+    if world.pick(False, True):
+        rows = _few_treated(world)
+        return band(compare(world, npqr.QuantileTreatmentEffect, "y ~ x", rows, treatment="d"))
+    world.clusters = world.pick(3, 6, 12)
+    return corridor(world)
+
+
+@claim
+def outermost_level(world: World) -> Outcome:
+    """Between half a row and ten are expected beyond it."""
+    world.loss, world.rows = "quantile", min(world.rows, 1500)
+    tail = world.pick(0.5, 2, 5, 10) / world.rows
+    world.level = world.pick(tail, 1 - tail)
+    return world.pick(corridor, linear_slope, unconditional_effect)(world)
+
+
+@claim
+def shortfall(world: World) -> Outcome:
+    world.loss, world.level, world.rows = "quantile", world.pick(0.02, 0.1), world.pick(300, 1500)
+
+    def truth(x: Array) -> Array:
+        below = world.unrecorded(np.asarray(x)[:, None], world.level * RANKS)
+        return world.record(below).mean(axis=1)
+
+    return band(regress(world, "Local", "y ~ x", world.sample()).shortfall(), truth)
+
+
+@claim
 def short_panel(world: World) -> Outcome:
     """Units have unequal lengths, and in half the worlds periods have effects too."""
     world.clusters = 0
@@ -164,7 +199,7 @@ def short_panel(world: World) -> Outcome:
     rows["unit"], rows["period"] = np.divmod(place, length)
     means = rows.groupby("unit").t.transform("mean")
     rows["y"] += 2 * means + world.rng.normal(size=2 * world.rows)[rows.unit]
-    absorb = world.pick("unit", ["unit", "period"])
+    absorb = world.pick("unit", "unit + period")
     rows["y"] += np.sin(rows.period) * (absorb != "unit")
     results = regress(world, "Linear", "y ~ u", rows, absorb=absorb, groups="unit")
     return interval(results, "u", slope)
@@ -271,7 +306,7 @@ def sharp_cutoff(world: World) -> Outcome:
 @claim
 def fuzzy_cutoff(world: World) -> Outcome:
     rows, cutoff = _around_a_cutoff(world)
-    rows, options = _take_up(world, rows, rows.x >= cutoff), {"cutoff": cutoff, "treatment": "d"}
+    rows, options = _take_up(world, rows, rows.x >= cutoff), {"cutoff": cutoff, "fuzzy": "d"}
     results = compare(world, npqr.RegressionDiscontinuity, "y ~ x", rows, **options)
     return interval(results, "effect")
 

@@ -10,9 +10,7 @@ import numpy as np
 from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning, SupportWarning
-from ..core.sample import effective_size
 from ..data.table import Table
-from ..estimands import cautions
 from ..inference.terms import RowMean
 from .distribution import Distribution, Functions, Observed
 from .outcomes import FormulaDesign
@@ -163,7 +161,7 @@ class Changes(FormulaDesign):
     def size(self) -> float:
         return min(cell.size for cell in self.cells)
 
-    def _unmatched(self) -> list[NpqrWarning]:
+    def cautions(self) -> list[NpqrWarning]:
         counterfactual = self.arms[1]
         if counterfactual.has_mean.all():
             return []
@@ -175,11 +173,3 @@ class Changes(FormulaDesign):
             "there the estimate is only a bound, and the interval is open on its other side."
         )
         return [SupportWarning(message)]
-
-    def cautions(self) -> list[NpqrWarning]:
-        notes = self._unmatched()
-        for name, cell in zip(CELLS, self.cells, strict=True):
-            what = f"The cell {name!r}"
-            notes += cautions.small_group(what, effective_size(cell.shares))
-            notes += cautions.clusters_behind(what, self.clusters, cell.rows, cell.shares)
-        return notes + cautions.few_clusters(self.clusters)

@@ -267,7 +267,6 @@ class Discontinuity(Estimand):
         h = self.bandwidths[:, 0].min()
         notes += window_cautions(design, self.cutoff, h, self.sides(h))
         notes += spanned(design, self.inflation) if self.is_spanned else []
-        notes += cautions.few_clusters(design.groups)
         notes += cautions.plain_effects(design, self.fit.uncorrected)
         if any(surface.controls.any() for surface in self.fit.surfaces):
             limit = cautions.LINEAR_LIMIT.format("Controls that enter linearly")
@@ -280,14 +279,13 @@ def window_cautions(
 ) -> list[NpqrWarning]:
     """`sides` has each side's rows in the window, and their weights."""
     notes, x = list[NpqrWarning](), design.x[:, 0]
-    for words, (rows, w) in zip(SIDES, sides, strict=True):
+    for words, (rows, _) in zip(SIDES, sides, strict=True):
         if (gap := np.abs(x[rows] - cutoff).min()) > _WIDEST_GAP * h:
             message = (
                 f"The nearest row {words} lies {gap:.3g} from it, with a bandwidth of {h:.3g}, so "
                 "the jump rests on extrapolating across that gap."
             )
             notes.append(SupportWarning(message))
-        notes += cautions.clusters_behind(f"The bandwidth {words}", design.groups, rows, w)
     fewest = min(len(np.unique(x[rows])) for rows, _ in sides)
     if fewest < _FEWEST_VALUES and len(np.unique(x)) < design.n / 2:
         message = (

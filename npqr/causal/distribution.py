@@ -15,6 +15,7 @@ from .. import _constants
 from .._lazy import cached_property
 from .._types import Array
 from ..core.kernels import GAUSSIAN
+from ..core.losses import rank_of_expectile
 from ..core.sample import effective_size, spread
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
@@ -52,6 +53,11 @@ class Distribution(ABC):
     @abstractmethod
     def means(self) -> list[RowMean]:
         """The groups of rows whose means it is made of."""
+
+    @cached_property
+    def size(self) -> float:
+        """The effective rows of the smallest of those groups."""
+        return min(effective_size(mean.shares) for mean in self.means)
 
     @property
     def unplaced(self) -> Array:
@@ -162,11 +168,10 @@ class Distribution(ABC):
 
     def _reach(self, levels: Array, se: Array) -> Array:
         """A limit is infinite where the rows run out, or where it reaches an unplaced share."""
-        count = min(effective_size(mean.shares) for mean in self.means)
         unplaced = self.unplaced[:, None]
         room = np.maximum([levels, 1 - levels] - unplaced, 0) / se
         placed = np.where(unplaced > 0, room, np.inf)
-        return np.minimum(reach_of(levels, count, self._open_ends), placed)
+        return np.minimum(reach_of(levels, self.size, self._open_ends), placed)
 
     def expectiles(self, levels: Array) -> Influence:
         """The expectile solves ``e = E[Y] + (2 q - 1) E|Y - e|`` (Newey and Powell, 1987).
@@ -180,6 +185,7 @@ class Distribution(ABC):
             return Influence.of(
                 mean, InfluenceTerm(explicit(influence, self.means, reach), np.eye(1))
             )
+        reach = np.minimum(reach, reach_of(rank_of_expectile(levels), self.size, self._open_ends))
         values, masses = self.cdf[0], self.masses
         expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
         influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
@@ -216,10 +222,6 @@ class Observed(Distribution):
     @classmethod
     def among(cls, marked: Array, y: Array, w: Array) -> Observed:
         return cls(np.flatnonzero(marked), y[marked], w[marked] / w[marked].sum(), len(y))
-
-    @property
-    def size(self) -> float:
-        return effective_size(self.shares)
 
     @property
     def means(self) -> list[RowMean]:

@@ -14,7 +14,6 @@ from ..core.losses import Loss
 from ..core.sample import effective_size
 from ..core.smoother import Smoother
 from ..data.design import Design
-from ..estimands import cautions
 from ..formulas.scope import saved_before
 from ..inference.influence import Influence
 from ..inference.serial import Serial, dependence_of
@@ -197,4 +196,4 @@ class Fuzzy(PotentialOutcomes):
         notes = window_cautions(self.design, self.cutoff, h, self.sides(h))
         if (inflation := self._inflation) ** 2 > _constants.MOST_INFLATION:
             notes += spanned(self.design, inflation)
-        return notes + cautions.few_clusters(self.clusters)
+        return notes

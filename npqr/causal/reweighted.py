@@ -16,7 +16,6 @@ from ..core.columns import Columns
 from ..core.logit import Logits, fit_logits
 from ..core.sample import effective_size
 from ..data.table import Table
-from ..estimands import cautions
 from ..estimands.combinations import GROUPS, group_rows
 from ..formulas import columns
 from ..formulas.formula import sides
@@ -210,7 +209,4 @@ class Reweighted(FormulaDesign):
                     "may miss their level; see the results' overlap."
                 )
                 notes.append(SupportWarning(message))
-            what = f"The {name} group"
-            notes += cautions.clusters_behind(what, self.clusters, arm.rows, arm.shares)
-            notes += cautions.small_group(what, size)
-        return notes + cautions.few_clusters(self.clusters)
+        return notes

@@ -49,6 +49,13 @@ def _power_mean(values: Array, weights: Array, k: int) -> float:
     return float(np.einsum(summed, *[weights * values] * k) / np.einsum(summed, *[weights] * k))
 
 
+def rank_of_expectile(levels: Array | float) -> Array:
+    """The share of a normal law that lies below each of its expectiles."""
+    z = np.linspace(-6, 6, 241)
+    short = GAUSSIAN(z) + z * ndtr(z)  # the mean distance of the values below z
+    return ndtr(np.interp(levels, short / (2 * short - z), z))
+
+
 @dataclass(frozen=True)
 class Loss(ABC):
     """A loss at level q. An estimate errs by about mean(score) / mean(curvature)."""
@@ -68,6 +75,11 @@ class Loss(ABC):
     @property
     def words(self) -> str:
         return self.name if self.name == "mean" else f"{self.q:g} {self.name}"
+
+    @property
+    def rank(self) -> float | None:
+        """The share of the rows that lie below the minimiser, if they may all lie on one side."""
+        return None
 
     @property
     def is_linear(self) -> bool:
@@ -174,6 +186,10 @@ class Quantile(Loss):
     solver = QUANTILE
     interpolates = bounded_score = moves_in_steps = True
     curvature_units = 1
+
+    @property
+    def rank(self) -> float:
+        return self.q
 
     def minimisers(self, law: Law[Found], levels: Array) -> Found:
         return law.quantiles(levels)
@@ -317,6 +333,10 @@ class Expectile(Loss):
     solver = EXPECTILE
     interpolates = bounded_score = moves_in_steps = False
     curvature_units = 0
+
+    @property
+    def rank(self) -> float | None:
+        return None if self.is_linear else float(rank_of_expectile(self.q))
 
     @property
     def is_linear(self) -> bool:

@@ -7,8 +7,7 @@ import numpy as np
 from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..core.losses import Loss
-from ..core.sample import effective_size, has_ties, heavy_values, spread
-from ..core.smoother import Smoother
+from ..core.sample import has_ties, heavy_values, spread
 from ..data.design import Design, Points
 from ..data.table import ways_of
 from ..inference.request import LEVEL, EvaluationRequest
@@ -18,11 +17,9 @@ from .curves import CurveEstimand
 from .fit import Fit
 
 FEWEST_CLUSTERS = 30
-FEWEST_INFORMING = 5  # effective clusters in a window
+_FEWEST_FREEDOM = 4
 FEWEST_PER_EFFECT = 4  # rows beyond the level
-FEWEST_BEYOND = 10  # per smoothing variable, for a corridor
-FEWEST_IN_TAIL = 50  # likewise, for a shortfall
-FEWEST_IN_GROUP = 20
+FEWEST_BEYOND = 3  # rows beyond the level
 WEAK = 10  # a first stage's F statistic (Staiger and Stock, 1997)
 FEWEST_ROWS = {1: 50, 2: 100, 3: 400, 4: 1000}
 LINEAR_LIMIT = (
@@ -36,50 +33,13 @@ _LONGEST_TAIL = 1.6  # a power of 2 or less means an infinite variance
 
 
 def few_clusters(groups: Array | None) -> list[NpqrWarning]:
+    """For draws by cluster, which no degrees of freedom correct."""
     count = min((len(np.unique(way)) for way in ways_of(groups)), default=FEWEST_CLUSTERS)
     message = (
-        f"There are only {count} clusters; with fewer than {FEWEST_CLUSTERS}, cluster-robust "
-        "corridors and tests are wide, and their coverage and size can be off."
+        f"There are only {count} clusters; with fewer than {FEWEST_CLUSTERS}, this test's "
+        "size can be off."
     )
     return [SmallSampleWarning(message)] * (count < FEWEST_CLUSTERS)
-
-
-def informing_clusters(estimand: CurveEstimand) -> list[NpqrWarning]:
-    """Count the clusters behind each group's and each cell's windows, by their weight there."""
-    fewest, rows = np.inf, 0
-    for surface in estimand.surfaces if estimand.design.clustering is not None else []:
-        for cell, curve in enumerate(surface.curves):
-            level = Smoother(curve.smoother.kernel, 0)
-            weights = level.weights(curve.coarse_bins.sample, curve.sample.probes, curve.h)
-            for by_bin in surface.bin_shares(cell):
-                shares = by_bin @ weights.T
-                count = np.quantile(1 / np.maximum((shares**2).sum(axis=0), 1e-12), 0.1)
-                fewest, rows = min((fewest, rows), (count, curve.sample.nobs))
-    whose = "" if rows == estimand.design.nobs else f" of a group or cell of {rows:,} rows"
-    return uninformed(fewest, f"In places the fit{whose}")
-
-
-def uninformed(clusters: float, what: str) -> list[NpqrWarning]:
-    message = (
-        f"{what} rests on about {clusters:.2g} effective cluster{'s' * bool(clusters > 1.05)}. "
-        f"With fewer than {FEWEST_INFORMING}, their shocks cannot be told from what is estimated, "
-        "and corridors and tests can be far from their nominal coverage and size."
-    )
-    return [SmallSampleWarning(message)] * bool(clusters < FEWEST_INFORMING)
-
-
-def clusters_behind(what: str, groups: Array | None, rows: Array, w: Array) -> list[NpqrWarning]:
-    """Count the clusters of some rows, by their weight."""
-    counts = [effective_size(np.bincount(way[rows], w)) for way in ways_of(groups)]
-    return [note for count in counts for note in uninformed(count, what)]
-
-
-def small_group(what: str, size: float) -> list[NpqrWarning]:
-    message = (
-        f"{what} has {size:.0f} effective rows; with fewer than {FEWEST_IN_GROUP}, intervals and "
-        "tests may not have their nominal coverage and size."
-    )
-    return [SmallSampleWarning(message)] * (size < FEWEST_IN_GROUP - 1e-9)
 
 
 def weak_first_stage(f: float) -> list[NpqrWarning]:
@@ -92,14 +52,10 @@ def weak_first_stage(f: float) -> list[NpqrWarning]:
     return [SmallSampleWarning(message)] * (f < WEAK)
 
 
-def of_clusters(estimand: CurveEstimand) -> list[NpqrWarning]:
-    return informing_clusters(estimand) or few_clusters(estimand.design.groups)
-
-
 def lopsided_clusters(estimand: CurveEstimand, degrees_of_freedom: Array) -> list[NpqrWarning]:
     """Among many clusters, the shocks of one or two large ones can still make up the variance."""
     groups, freedom = estimand.design.groups, np.median(degrees_of_freedom)
-    if groups is None or freedom >= FEWEST_INFORMING - 1 or of_clusters(estimand):
+    if groups is None or freedom >= _FEWEST_FREEDOM or few_clusters(groups):
         return []
     largest = max(np.bincount(way).max() for way in ways_of(groups)) / estimand.design.n
     message = (
@@ -129,13 +85,14 @@ def plain_effects(design: Design, losses: list[Loss]) -> list[NpqrWarning]:
     return [SmallSampleWarning(message)]
 
 
-def far_level(size: float, losses: list[Loss], fewest: float = FEWEST_BEYOND) -> list[NpqrWarning]:
+def far_level(size: float, losses: list[Loss]) -> list[NpqrWarning]:
     loss = min(losses, key=lambda loss: loss.tail)
-    if loss.tail == 0.5 or size * loss.tail >= fewest - 1e-9:
+    if loss.tail == 0.5 or size * loss.tail >= FEWEST_BEYOND - 1e-9:
         return []
     message = (
-        f"Only about {size * loss.tail:.3g} of {size:.0f} rows are expected beyond q={loss.q:g}; "
-        f"with fewer than {fewest:g}, the estimate and its corridor cannot be trusted."
+        f"Only about {size * loss.tail:.3g} of {size:.0f} rows are expected beyond q={loss.q:g}, "
+        "so the estimate is little more than the most extreme of them. The sample cannot say how "
+        "far the tail goes."
     )
     return [SmallSampleWarning(message)]
 
@@ -217,21 +174,9 @@ def long_tailed(y: Array, errors: Array, loss: Loss) -> list[NpqrWarning]:
     return [SmallSampleWarning(message)] * bool(long)
 
 
-def thin_tail(estimand: CurveEstimand) -> list[NpqrWarning]:
-    """For a shortfall that too few rows carry."""
-    sample = min((curve.sample for curve in estimand.curves), key=lambda sample: sample.size)
-    carrying, fewest = sample.size * min(estimand.tail_shares), FEWEST_IN_TAIL * sample.d
-    message = (
-        f"Only about {carrying:.3g} of {sample.size:.0f} rows lie in the tail and carry the "
-        f"shortfall; with fewer than {fewest}, its corridor can cover less often than it claims. "
-        "Use more rows, or a quantile nearer the median."
-    )
-    return [SmallSampleWarning(message)] * bool(carrying < fewest - 1e-6)
-
-
 def long_tail(estimand: CurveEstimand) -> list[NpqrWarning]:
-    if estimand.tail_shares:  # its made response is skewed by design, and has its own warning
-        return thin_tail(estimand)
+    if estimand.tail_shares:  # its made response is skewed by design
+        return []
     cells = estimand.pointwise_cells
     smooth = (cell for cell in cells if not cell.curve.loss.bounded_score)
     found = (long_tailed(c.curve.sample.y, c.noise.scores, c.curve.loss) for c in smooth)
@@ -258,7 +203,7 @@ def held_level(beyond: Array) -> list[NpqrWarning]:
 def of_panel(estimand: CurveEstimand) -> list[NpqrWarning]:
     designs = [surface.setting.design for surface in estimand.surfaces]
     shortest = max([estimand.design, *designs], key=fitted_share)
-    return of_clusters(estimand) + plain_effects(shortest, estimand.uncorrected)
+    return plain_effects(shortest, estimand.uncorrected)
 
 
 def of_fit(estimand: CurveEstimand) -> list[NpqrWarning]:
@@ -271,8 +216,7 @@ def of_inference(
     estimand: CurveEstimand, derivative: EvaluationRequest = LEVEL
 ) -> list[NpqrWarning]:
     smallest, d = min(curve.sample.size for curve in estimand.curves), estimand.curves[0].sample.d
-    notes = far_level(smallest, estimand.losses, FEWEST_BEYOND * d)
-    notes += of_panel(estimand) + long_tail(estimand)
+    notes = long_tail(estimand)
     if smallest < FEWEST_ROWS[d] - 1e-6:
         message = (
             f"A curve in {d} variable{'s' * (d > 1)} rests on {smallest:.0f} effective rows; "

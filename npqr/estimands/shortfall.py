@@ -21,6 +21,7 @@ from .fit import Fit
 from .functions import CurveFunction, Part
 
 TAILS = ("lower", "upper")
+_OUTER_PART = 0.2
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class TailMean(Mean):
     """The squared loss, for a response that only this share of the rows carries."""
 
     share: float
+
+    @property
+    def rank(self) -> float:
+        """A tail's mean is set by its own outer part. Which tail it is makes no difference."""
+        return self.share * _OUTER_PART
 
     def rows_needed(self, coefficients: int) -> float:
         return _constants.SHORTFALL_ROWS * (coefficients + 2) / self.share

@@ -147,25 +147,30 @@ class Histogram:
             bins, self.cutoff, [Mean(0.5)], _LINE, None, False, np.array([fit.h])
         )
 
-    @cached_property
-    def _weights(self) -> Array:
+    def _weights_within(self, share: float) -> Array:
         """Each bin's in the jump of a local fit: one parabola, with a jump and a kink added.
 
         Under the null the sides share their curvature, as in the restricted test of Cattaneo,
         Jansson and Ma (2020). The precision that this saves pays for a window with less bias.
         """
         fit, width = self._jump.narrow, self._layout[2]
-        u = fit.data.x / max(_constants.DENSITY_SHARE * fit.h, _FEWEST_IN_WINDOW * width)
+        u = fit.data.x / max(share * fit.h, _FEWEST_IN_WINDOW * width)
         root = np.sqrt(fit.kernel(u))
         columns = np.column_stack([u >= 0, np.abs(u), np.vander(u, 3)])
         return np.linalg.pinv(columns * root[:, None])[0] * root
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self._weights_within(_constants.DENSITY_SHARE)
 
     def jump(self) -> Influence:
         """It is ``sum_j l_j height_j``, and so the mean over the rows of their own bins' l."""
         by_row = np.append(self._weights, 0.0)[self._places]
         by_row[self._halved] = self._weights[self._beside_cutoff].mean()
         source = sampled_mean(by_row / self._layout[2], self.design.w)
-        term = InfluenceTerm(source, np.eye(1), unseen=self._heaping(self._jump))
+        narrower = self._weights_within(_constants.DENSITY_SHARE / 2) - self._weights
+        bias = narrower @ self._heights[:, None]
+        term = InfluenceTerm(source, np.eye(1), bias=bias, unseen=self._heaping(self._jump))
         return Influence.of(self._weights @ self._heights[:, None], term)
 
     def _heaping(self, jump: Jump) -> Array | None:

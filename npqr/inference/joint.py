@@ -67,6 +67,11 @@ class Joint:
     def clustered(self) -> bool:
         return bool(np.isfinite(self.units))
 
+    @property
+    def unbounded(self) -> bool:
+        """Whether some 95% limit is infinite."""
+        return bool(np.isinf(self.limits(-ndtri(0.025))).any())
+
     def take(self, places: Array) -> Self:
         return replace(
             self,

@@ -19,6 +19,7 @@ from .leverage import CR2Adjustment, EffectsCR2, MeansCR2, in_one_cluster, row_l
 from .terms import InfluenceTerm, ScoreSums
 
 _UNITS_AT_ONCE = 1024
+_FEW_FREEDOM = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +240,12 @@ class Clusters(Units):
         if source.means:
             means = self._of_means(source)
             hidden = np.where(means.alone & term.loading.any(axis=1), np.inf, 0.0)
-            return Variance(observed, observed, zeros + 0.5 / means.freedom, zeros, hidden)
+            # Two or three clusters can agree by chance, and then look surer than single rows would.
+            value = observed
+            if (borrowed := 1 - means.freedom / _FEW_FREEDOM) > 0:
+                apart = self._single_rows.sandwich(term, term)
+                value = observed + borrowed * np.maximum(apart - observed, 0)
+            return Variance(value, observed, zeros + 0.5 / means.freedom, zeros, hidden)
         levered, carriers = self._levered(source), Carriers.of(term)
         freedom = np.minimum(levered.freedom(term.loading), self.count - 1)
         value = with_unseen_errors(observed, carriers, source)

@@ -81,12 +81,15 @@ class LocalInfluence:
 
     @property
     def _reach(self) -> Array | None:
-        """A window borrows the noise's shape from all rows, but no tail that they all lack."""
+        """A window borrows the noise's shape from all rows, but no tail that they all lack.
+
+        Where they lack it, the window is widened past the curve's bends, so neither limit holds.
+        """
         curve = self.curve
-        if not curve.loss.interpolates:
+        if (rank := curve.loss.rank) is None:
             return None
         open_ends = curve.untied.open_ends if curve.untied else (True, True)
-        return reach_of(curve.loss.q, curve.sample.size, open_ends)
+        return reach_of(rank, curve.sample.size, open_ends).min(axis=0, keepdims=True)
 
     @property
     def _fitted_and_sd(self) -> tuple[Array, Array]:

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._lazy import cached_property
 from .._types import Array
@@ -16,7 +15,6 @@ from ..core.losses import Loss
 from ..core.sample import Sample
 from ..core.smoother import Smoother
 from ..data.design import Design, Points
-from ..data.table import ways_of
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, EvaluationRequest
@@ -217,12 +215,6 @@ class LevelFit:
         return [
             OneStepInfluence.of(exact, smooth, self.setting.dependent) for exact, smooth in cells
         ]
-
-    def bin_shares(self, cell: int) -> list[Any]:
-        """For each way of clustering, the clusters' shares of a cell's coarse bins."""
-        rows, bins = self.curves[cell].sample.rows, self.curves[cell].coarse_bins
-        ways = ways_of(self.setting.design.groups)
-        return [sparse.csr_array((bins.share, (way[rows], bins.index))) for way in ways]
 
     @cached_property
     def absorbed(self) -> Absorbed:

@@ -23,7 +23,7 @@ Fitted = TypeVar("Fitted", bound=LinearResults)
 
 def _cautions(fit: LinearEstimand) -> list[NpqrWarning]:
     table = fit.table
-    notes = cautions.far_level(len(table.y), fit.losses) + cautions.few_clusters(table.groups())
+    notes = cautions.far_level(len(table.y), fit.losses)
     plain = [loss for loss in fit.losses if loss.q not in fit.corrected]
     return notes + (cautions.plain_effects(fit.panel, plain) if fit.panel else [])
 

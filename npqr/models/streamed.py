@@ -42,7 +42,7 @@ def _cautions(passes: Passes) -> list[NpqrWarning]:
                 f"The response has mass points, where a quantile is flat and then jumps. {limit}"
             )
         )
-    return notes + cautions.few_clusters(sample.groups)
+    return notes
 
 
 def fit_stream(

@@ -15,6 +15,10 @@ from ..report.options import PlotOptions
 from ..report.picture import Layout, Picture
 from .display import Displayed, report
 
+UNBOUNDED = (
+    "A limit is infinite where the data cannot set one, as when an estimate rests on one cluster "
+    "or on too few rows beyond its quantile."
+)
 _PAPER_NOTE = (
     "This is the published construction, which can cover far less often than it claims. "
     "The default, method='robust', is calibrated."
@@ -134,11 +138,13 @@ class Corridor(Displayed):
         scope = "; ".join(
             f"{name} from {show(a)} to {show(b)}" for name, (a, b) in self.region.items()
         )
+        is_open = self.side == "two-sided" and bool(np.isinf(self.mean_width))
         notes = [
             f"lower and upper are {layout.scope}{f' ({scope})' if scope else ''}. The pointwise "
             "limits hold at one point, chosen in advance.",
             *[_PAPER_NOTE] * (self.method != "robust"),
             *self._notes,
+            *[UNBOUNDED] * (is_open and UNBOUNDED not in self._notes),
         ]
         return report(
             "Confidence Corridor", facts, [("Selected grid points", frame.iloc[rows])], notes

@@ -24,7 +24,7 @@ from ..inference.supremum import upper_quantile
 from ..report.options import PlotOptions
 from ..report.picture import Layout, level_word
 from ..report.process import draw_estimates
-from .corridor import Corridor
+from .corridor import UNBOUNDED, Corridor
 from .display import Displayed, Facts, report, with_statistic
 from .tabled import Tabled, term_index
 from .tests.outcome import TestResult
@@ -146,6 +146,8 @@ class Estimates(Displayed, Tabled):
         self._labels = labels
         if np.isnan(joint.se).any() and _NO_ERROR not in labels.notes:
             self._labels = replace(labels, notes=[*labels.notes, _NO_ERROR])
+        if joint.unbounded and UNBOUNDED not in self._labels.notes:
+            self._labels = replace(self._labels, notes=[*self._labels.notes, UNBOUNDED])
         self.model: Any = self._names  # what statsmodels' tables read
 
     def _running(

@@ -92,7 +92,7 @@ class LocalResults(Residuals, LevelResults, Coefficients):
         with self._running():
             fit = Shortfall.of(self._fit, tail)
         biased = cautions.plain_effects(self._design, self._fit.corrected)
-        notes = self._notes + announce(cautions.thin_tail(fit) + biased)
+        notes = self._notes + announce(biased)
         return ShortfallResults(self.model, fit, notes, self._workers)
 
     def test_fit(

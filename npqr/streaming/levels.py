@@ -89,9 +89,6 @@ class SummedSurface(LevelFit):
             for cell, (curve, smooth) in enumerate(zip(self.curves, self.smooths, strict=True))
         ]
 
-    def bin_shares(self, cell: int) -> list[Any]:
-        return [] if self.setting.whole.rows else [self._shares(cell).T]
-
     @cached_property
     def coefficients(self) -> InfluenceTerm:
         return InfluenceTerm(Totals.of(self.control_totals), np.eye(len(self.beta)))
