@@ -8,6 +8,7 @@ nav:
       - Averages and tables: tables.md
       - Linear quantile regression: linear.md
       - Panels: panels.md
+      - Few rows or clusters: few-units.md
       - Treatment effects: treatment.md
       - Instruments: instruments.md
       - Cutoffs: cutoffs.md
@@ -40,6 +41,7 @@ nav:
       - Adaptive and additive fits: methods/adaptive-additive.md
       - Controls, weights and dependence: methods/survey.md
       - Fixed effects and clusters: methods/panels.md
+      - Few units: methods/few-units.md
       - Sums over partitions: methods/partitions.md
       - Architecture: architecture.md
 plugins:

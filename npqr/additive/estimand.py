@@ -137,7 +137,7 @@ class Component(ResponseCurve):
             found = local.influence(x, derivative)
             if pilot.design.effects:
                 return found + self._absorbed.added(local, x, derivative)
-            leak = pilot.errors.mapped(
+            leak = pilot.smoothed_errors.mapped(
                 (local.smooth(pilot.columns, x, derivative) * others).__matmul__
             )
             return found - noise(leak)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,11 @@ class SplinePilot:
     def errors(self) -> InfluenceTerm:
         """Those of `params`."""
         return self.solution.errors()
+
+    @cached_property
+    def smoothed_errors(self) -> InfluenceTerm:
+        """The same, for sums along the splines, which are no rows' order statistics."""
+        return replace(self.errors, source=replace(self.errors.source, signs=None))
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""

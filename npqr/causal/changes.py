@@ -56,15 +56,13 @@ class Counterfactual(Distribution):
 
     @cached_property
     def unplaced(self) -> Array:
-        """The treated who began outside the controls' support, whose change nobody shows."""
-        controls, treated = self.control_before.y, self.treated_before
-        return np.array([treated.y < controls.min(), treated.y > controls.max()]) @ treated.shares
+        """The treated who began outside the controls' support, whose change nobody shows.
 
-    @property
-    def has_mean(self) -> Array:
-        """A few lie outside by chance, however alike the groups are."""
-        chance = self.unplaced.sum() <= _MOST_BEYOND + _BY_CHANCE / self.control_before.size
-        return chance | (self.unplaced == 0)
+        A few lie outside by chance, however alike the groups are.
+        """
+        controls, treated = self.control_before.y, self.treated_before
+        shares = np.array([treated.y < controls.min(), treated.y > controls.max()]) @ treated.shares
+        return shares * (shares.sum() > _MOST_BEYOND + _BY_CHANCE / self.control_before.size)
 
     @cached_property
     def _earlier(self) -> Array:
@@ -163,7 +161,7 @@ class Changes(FormulaDesign):
 
     def cautions(self) -> list[NpqrWarning]:
         counterfactual = self.arms[1]
-        if counterfactual.has_mean.all():
+        if not counterfactual.unplaced.any():
             return []
         under, over = counterfactual.unplaced
         message = (

@@ -27,6 +27,8 @@ Functions = Callable[[Array], Array]
 
 _BY_CHANCE = 2.5  # standard errors between a short secant and a long one
 _WIDEST_GAP = 0.25  # of the long one's rise, between neighbouring outcomes
+_TAIL = 0.25  # the share of the rows that shows how a tail goes on
+_EXTRAPOLATED = 2  # a tail is followed as far as so many times the rows would reach
 _COMPARED = 100  # quantiles of each distribution at which two are compared
 _AT_ONCE = 10  # and how many of those have their rows' influence in memory together
 
@@ -64,11 +66,6 @@ class Distribution(ABC):
         """The shares that are known only to lie below all its outcomes, and above them."""
         return np.zeros(2)
 
-    @property
-    def has_mean(self) -> Array:
-        """Whether the mean is bounded from below, and from above."""
-        return np.ones(2, bool)
-
     @cached_property
     def masses(self) -> Array:
         """The chance of each distinct outcome."""
@@ -95,8 +92,14 @@ class Distribution(ABC):
 
     @cached_property
     def _beyond_ends(self) -> Array:
-        """How fast the quantile function goes on below 0 and above 1. A mass point is a bound."""
-        return np.ptp(self.cdf[0]) * np.array(self._open_ends)
+        """How fast the quantile function goes on below 0 and above 1. A mass point is a bound.
+
+        In an exponential tail, the outermost row lies one mean excess beyond the next.
+        """
+        values, masses = self.cdf[0], np.maximum(self.masses, 0)
+        low, high = values[np.searchsorted(self.cdf[1][:-1], [_TAIL, 1 - _TAIL])]
+        excess = np.maximum([low - values, values - high], 0) @ masses / _TAIL
+        return np.maximum(self.size * excess, np.ptp(values)) * np.array(self._open_ends)
 
     def quantile_function(self, levels: Array) -> Array:
         """``Q(q) = inf {y: F(y) >= q}``."""
@@ -152,7 +155,7 @@ class Distribution(ABC):
         step = np.cbrt(1.5 * ndtri(0.975) ** 2 / (2 * z**2 + 1) / height / rows)
         low, high = (self.quantile_function(ndtr(z + side * step)) for side in (-1, 1))
         secant = (high - low) / (2 * step * height)
-        smooth = rows * variance >= _constants.FEW_BEYOND
+        smooth = self.size * variance >= _constants.FEW_BEYOND
         values = self.cdf[0]
         spans = (values[(values >= a) & (values <= b)] for a, b in zip(low, high, strict=True))
         widest_gap = np.array([np.diff(span).max(initial=0.0) for span in spans])
@@ -171,7 +174,7 @@ class Distribution(ABC):
         unplaced = self.unplaced[:, None]
         room = np.maximum([levels, 1 - levels] - unplaced, 0) / se
         placed = np.where(unplaced > 0, room, np.inf)
-        return np.minimum(reach_of(levels, self.size, self._open_ends), placed)
+        return np.minimum(reach_of(levels, _EXTRAPOLATED * self.size, self._open_ends), placed)
 
     def expectiles(self, levels: Array) -> Influence:
         """The expectile solves ``e = E[Y] + (2 q - 1) E|Y - e|`` (Newey and Powell, 1987).
@@ -180,7 +183,7 @@ class Distribution(ABC):
         """
         mean, influence = self.mean
         tilts = 2 * levels - 1
-        reach = np.where(self.has_mean, np.inf, 0.0)[:, None]
+        reach = np.where(self.unplaced > 0, 0.0, np.inf)[:, None]
         if not tilts.any():
             return Influence.of(
                 mean, InfluenceTerm(explicit(influence, self.means, reach), np.eye(1))

@@ -94,10 +94,14 @@ class Block:
         """The critical values from which the lower limit is infinite, and the upper one."""
         unbounded = self.hidden > _constants.MOST_HIDDEN * self._se**2
         reach = np.tile(np.where(unbounded, 0.0, np.inf), (2, 1))
+        with_sum = np.abs(self._sum_of(self.sizes)[1])
         for k, term in enumerate(self.terms):
-            if (own := term_reach(term)) is not None:
-                whole = bool(term.source.means)  # an arm of a design is no small part of it
-                reach = np.where(whole | self._matters(k), np.minimum(reach, own), reach)
+            if (own := term_reach(term)) is None:
+                continue
+            if term.source.means:  # at the limit, an arm errs by its correlation with the sum
+                reach = np.minimum(reach, own / np.maximum(with_sum[k], _LEAST_SHARE**0.5))
+            else:
+                reach = np.where(self._matters(k), np.minimum(reach, own), reach)
         return reach
 
     @cached_property

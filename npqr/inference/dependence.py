@@ -12,11 +12,13 @@ from scipy import sparse
 
 from .. import _constants
 from .._types import Array
+from ..core.sample import effective_size
 from .carriers import Carriers, score_moments, with_unseen_errors
 from .leverage import row_scores
 from .terms import InfluenceTerm, ScoreMoments, ScoreSums
 
 _SKETCH = 512  # combined units that stand in for more; they misjudge a correlation by 0.04
+_FEW_ROWS = 20
 _CELLS_AT_ONCE = 10**7
 _ROWS_AT_ONCE = 2**21
 
@@ -37,6 +39,12 @@ def trust_in(count: Array, variance_of_square: float, pooled: ScoreMoments) -> A
     return count / (
         count + variance_of_square * pooled.outside / (2 * _constants.SHAPE_VARIATION) ** 2
     )
+
+
+def _freedom_of_means(source: ScoreSums) -> float:
+    """One less than the effective rows of the smallest group, if those are few."""
+    fewest = min((effective_size(mean.shares) for mean in source.means), default=np.inf)
+    return max(fewest - 1, 1.0) if fewest < _FEW_ROWS else np.inf
 
 
 def _moments(bins: Array, sd: Array, scores: Array) -> list[Array]:
@@ -145,7 +153,8 @@ class Dependence:
             return self._linear_variance(term)
         if source.bins is None or source.pooled is None:
             observed = self.sandwich(term, term)
-            return Variance(observed * self.correction, observed, zeros + 0.5 / self.freedom, zeros)
+            freedom = min(self.freedom, _freedom_of_means(source))
+            return Variance(observed * self.correction, observed, zeros + 0.5 / freedom, zeros)
         if "moments" not in source.memo:
             source.memo["moments"] = _moments(source.bins, source.sd, source.scores)
         own, second, third, fourth = source.memo["moments"]

@@ -213,7 +213,9 @@ class LocalInfluence:
             if narrowed == 1:
                 h = self._windows(points[rows], plan)
             else:
-                h = working.widened(points[rows], plan.smoother, h=plan.h * narrowed)
+                least = np.minimum(narrowest(working.sample, plan.smoother), plan.h)
+                h = np.maximum(plan.h * narrowed, least)
+                h = working.widened(points[rows], plan.smoother, h=h)
             fit, _ = plan.smoother.fit(sample, working.loss, points[rows], h)
             total[rows] += plan.share * fit[:, plan.column]
         return total

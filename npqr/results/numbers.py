@@ -174,10 +174,11 @@ class Coefficients(Averages, Tabled):
         if not self._fit.terms:
             return []
         if self._fit.additive or self._design.effects:
-            return ["The coefficients are those of a linear fit with splines in the curve's place."]
-        return [
-            f"The controls' errors rest on exact local fits, at {summed_bandwidths(self._fit)}."
-        ]
+            how = "The coefficients are those of a linear fit with splines in the curve's place."
+        else:
+            widths = summed_bandwidths(self._fit)
+            how = f"The controls' errors rest on exact local fits, at {widths}."
+        return [how, *self._controls._labels.notes]
 
     def _control_tables(self, title: str, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         return [(title, self._controls._table(alpha, "coef"))] if self._fit.terms else []
