@@ -143,27 +143,17 @@ def test_two_ways_may_be_names_or_columns(kind):
         build(kind, "y ~ x", data, groups=TWO).fit(cov_type="HAC")
 
 
-def test_the_way_with_fewer_clusters_sets_the_warning():
-    with pytest.warns(npqr.SmallSampleWarning, match="only 12 clusters"):
-        mean(shocks(40, 12), groups=TWO)
+def test_the_way_with_fewer_clusters_sets_the_degrees_of_freedom():
+    assert mean(shocks(40, 12), groups=TWO).get_margeff().summary_frame()["df"].item() <= 11
 
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x"])
-def test_one_treated_cluster_in_forty_warns(formula):
+def test_one_treated_cluster_in_forty_bounds_no_effect(formula):
     data = shocks(40, 40)
     for treated, expected in [(1, True), (20, False)]:
         model = build(EFFECT, formula, data, treatment=data.firm < treated, groups="firm")
-        with warned() as messages:
-            model.fit(loss="mean", bandwidth=3.0 if "x" in formula else "auto")
-        assert any("about 1 effective cluster" in m for m in messages) == expected, messages
-
-
-def test_a_window_with_few_clusters_warns():
-    data = shocks(40, 20).assign(x=lambda d: d.firm + d.year / 20)
-    for bandwidth, expected in [(1.5, True), (20.0, False)]:
-        with warned() as messages:
-            fit_local("mean", "y ~ x", data, model={"groups": "firm"}, bandwidth=bandwidth)
-        assert any("effective cluster" in m for m in messages) == expected
+        results = model.fit(loss="mean", bandwidth=3.0 if "x" in formula else "auto")
+        assert np.isinf(results.corridor(rng=0).mean_width) == expected
 
 
 @pytest.mark.parametrize("merged", [1, 20])

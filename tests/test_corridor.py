@@ -197,7 +197,10 @@ def test_refining_the_default_grid_hardly_moves_the_critical_value(formula, h):
 
 @pytest.mark.parametrize(
     ("n", "formula", "q", "message"),
-    [(200, "y ~ x", 0.98, "beyond q=0.98"), (70, "y ~ x + z", 0.5, "2 variables rests on 70")],
+    [
+        (40, "y ~ x", 0.5, "1 variable rests on 40"),
+        (70, "y ~ x + z", 0.5, "2 variables rests on 70"),
+    ],
 )
 def test_thin_data_warn(n, formula, q, message):
     results = fit_local("quantile", formula, wave_data(n), q)

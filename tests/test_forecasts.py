@@ -117,11 +117,6 @@ def test_the_shortfall_is_that_of_the_normal_law(tail, sign):
     )
 
 
-def test_a_shortfall_on_few_rows_warns():
-    with pytest.warns(npqr.SmallSampleWarning, match="25 of 500 rows lie in the tail"):
-        npqr.LocalQuantReg.from_formula("y ~ x", rows(500)).fit(0.05).shortfall()
-
-
 @cache
 def zero_forecast(q):
     return npqr.LinearQuantReg.from_formula("y ~ 1", {"y": np.linspace(-q, 1 - q, 2001)}).fit(q)

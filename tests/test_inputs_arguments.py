@@ -1,5 +1,6 @@
 """Wrong arguments, combinations that a class cannot support, and jobs past a limit."""
 
+import re
 import tracemalloc
 from contextlib import contextmanager
 
@@ -156,9 +157,7 @@ def test_zero_weights_drop_rows_and_their_scale_is_immaterial(kind):
 def test_few_clusters(kind):
     with warned() as messages:
         results = fit(kind, "y ~ x", sample(), groups=np.arange(120) // 15)
-    assert len(messages) == 1
-    assert ("effective clusters" if kind == EFFECT else "only 8 clusters") in messages[0]
-    assert messages[0] in text(results)
+    assert not messages and re.search(r"Clusters: 8 ", text(results))
 
 
 def test_treatments():

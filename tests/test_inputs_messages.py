@@ -95,7 +95,7 @@ def test_no_private_name_is_shown(term):
 
 
 def test_a_summary_takes_extra_text():
-    summary = fit(LINEAR, "y ~ x", sample().assign(c=lambda d: d.c % 5), groups="c").summary()
+    summary = fit(LINEAR, "y ~ x", sample(), absorb="g").summary()
     summary.add_extra_txt(["my <note>"])
     assert "my <note>" in summary.as_text() and "my <note>" in summary.as_csv()
     assert "my &lt;note&gt;" in summary.as_html() and "textless{}note" in summary.as_latex()

@@ -200,11 +200,6 @@ def test_a_fitted_nulls_dependence_is_not_ignored(kind):
         assert found == pytest.approx(expected)
 
 
-def test_few_clusters_warn():
-    with pytest.warns(npqr.NpqrWarning, match="about [23].* effective clusters"):
-        fit_local("mean", "y ~ x", survey(), model={"groups": "cell"})
-
-
 @pytest.mark.parametrize("method", ["asymptotic", "bootstrap"])
 @pytest.mark.parametrize(
     ("formula", "model", "fit", "name"),

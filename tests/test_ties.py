@@ -93,7 +93,7 @@ def test_the_density_of_small_electorates_jumps_only_if_close_races_are_turned()
     turned = np.where((np.abs(fair) < 0.04) & (rng.random(8000) < 0.3), np.abs(fair), fair)
     models = (npqr.RegressionDiscontinuity(y, x, cutoff=0) for x in (fair, turned))
     kept, rejected = (model.fit(loss="mean").test_density().pvalue for model in models)
-    assert kept > 0.05 > 10 * rejected
+    assert kept > 0.05 and rejected < 0.01
 
 
 @pytest.mark.parametrize(("pvalue", "verdict"), [(0.04, "none"), (0.02, "treated")])

@@ -17,7 +17,7 @@ from .supremum import Sampler, largest, loaded_sampler, single_normal, upper_qua
 _STARS = [0.01, 0.05, 0.1]
 _AGREEMENT = 0.01  # between a p-value and the one that its statistic gives
 _NORMAL = 1e9  # degrees of freedom
-_DIFFERENCES_AT_ONCE = 128
+_DIFFERENCES_AT_ONCE = 96
 _MOST_AT_ONCE = 500  # a larger correlation matrix waits until it is asked for
 
 
