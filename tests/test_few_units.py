@@ -110,3 +110,32 @@ def test_the_richest_row_does_not_set_a_corridor():
     richer = data.assign(y=data.y.where(data.y < data.y.max(), 100.0))
     band = npqr.LocalQuantReg.from_formula("y ~ x", richer).fit(0.9).corridor(rng=0)
     assert band.summary_frame().upper.max() < 20
+
+
+def short_panel(seed=4):
+    rng, (state, year) = np.random.default_rng(seed), np.divmod(np.arange(400), 10)
+    data = pd.DataFrame({"state": state, "year": year})
+    return data.assign(y=rng.normal(size=40)[state] + rng.normal(size=400))
+
+
+@pytest.mark.parametrize(("first", "groups"), [(5, "state"), (9, None)])
+def test_the_correction_of_a_short_panel_knows_one_treated_state_or_row(first, groups):
+    data = short_panel().eval(f"d = 1 * ((state == 0) & (year >= {first}))").eval("y = y + 9 * d")
+    model = npqr.LinearQuantReg.from_formula("y ~ d", data, absorb="state + year", groups=groups)
+    assert model.fit().conf_int().loc["d"].tolist() == [-np.inf, np.inf]
+
+
+def test_a_slope_of_one_treated_state_is_no_evidence_that_the_effect_varies():
+    data = states(1).eval("y = y + 20 * d * x")
+    model = npqr.QuantileTreatmentEffect.from_formula("y ~ x", data, treatment="d", groups="state")
+    results = model.fit()
+    assert results.test_constant(rng=0).pvalue == 1
+    texts = results.corridor(rng=0).plot().findobj(lambda artist: hasattr(artist, "get_text"))
+    assert any("unbounded" in text.get_text() for text in texts)
+
+
+def test_one_short_episode_is_like_one_cluster():
+    rng, period = np.random.default_rng(10), np.arange(300)
+    data = {"y": np.convolve(rng.normal(size=311), np.ones(12), "valid"), "d": period // 12 == 9}
+    model = npqr.UnconditionalQTE.from_formula("y ~ 1", data, treatment="d")
+    assert model.fit(loss="mean", cov_type="HAC", cov_kwds={"maxlags": 11}).pvalues.item() == 1

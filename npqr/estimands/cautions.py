@@ -17,7 +17,7 @@ from .curves import CurveEstimand
 from .fit import Fit
 
 FEWEST_CLUSTERS = 30
-_FEWEST_FREEDOM = 4
+_FEWEST_FREEDOM, _LOPSIDED = 4, 0.1  # and one cluster's share of the rows
 FEWEST_PER_EFFECT = 4  # rows beyond the level
 FEWEST_BEYOND = 3  # rows beyond the level
 WEAK = 10  # a first stage's F statistic (Staiger and Stock, 1997)
@@ -63,7 +63,7 @@ def lopsided_clusters(estimand: CurveEstimand, degrees_of_freedom: Array) -> lis
         f"so limits rest on about {freedom:.2g} degrees of freedom and are very wide. Check that "
         "no label stands for 'other' or 'unknown', or fit the large clusters apart."
     )
-    return [SmallSampleWarning(message)]
+    return [SmallSampleWarning(message)] * bool(largest > _LOPSIDED)
 
 
 def plain_effects(design: Design, losses: list[Loss]) -> list[NpqrWarning]:

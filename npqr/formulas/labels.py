@@ -56,6 +56,9 @@ def refuse_misread_text(column: pd.Series, name: str) -> None:
     if not any(isinstance(value, str) for value in values):
         return
     texts = [str(value) for value in values if isinstance(value, str | Real)]
+    is_short_list = isinstance(column.dtype, pd.CategoricalDtype) and len(texts) <= _MOST_NUMBERED
+    if is_short_list and all(map(str.isdecimal, texts)):  # codes that were declared as categories
+        return
     numbered = [text for text in texts if _NUMBER.search(text) and not text.isidentifier()]
     figures = list(filter(_is_figure, numbered))
     others = [text for text in texts if any(map(str.isalnum, text)) and text not in figures]

@@ -25,8 +25,8 @@ def both_ways(
     pieces = []
     for piece in gaps:  # each is dropped in turn, with its rows' influence
         errors = SamplingDistribution(piece, dependence)
-        reach = np.nan_to_num(errors.limit(2.0) - errors.centre)  # with its own uncertainty
-        pieces.append((errors.centre, reach / 2, errors.factor(sketches)))
+        reach = np.nan_to_num(errors.limit(2.0) - errors.centre, posinf=0)  # with its own doubt
+        pieces.append((errors.centre * ~errors.unbounded, reach / 2, errors.factor(sketches)))
     gap, se, factor = map(np.concatenate, zip(*pieces, strict=True))
     sampler, work = normal_sampler(factor)
     weights = np.maximum(se / (se.max() or 1.0), _constants.LEAST_GAP_ERROR) ** -0.5

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -35,6 +35,17 @@ def _over(values: Array, sizes: Array) -> Array:
     return values / np.where(sizes > 0, sizes, np.inf)
 
 
+def _variance(scope: Dependence, term: InfluenceTerm) -> Variance:
+    """A correction spreads a few units' influence over all rows, but they still carry it."""
+    found = scope.variance(term)
+    if term.source.plain is None:
+        return found
+    plain = scope.variance(replace(term, source=term.source.plain))
+    hidden = np.maximum(found.hidden, plain.hidden * _over(found.value, plain.value).clip(1))
+    uncertainty = np.maximum(found.uncertainty, plain.uncertainty)
+    return found._replace(hidden=hidden, uncertainty=uncertainty)
+
+
 def _with_unseen(variance: Variance, term: InfluenceTerm) -> tuple[Variance, Array | float]:
     """The variance with that of rare errors that the sample may lack, and the share without."""
     if term.unseen is None:
@@ -65,7 +76,7 @@ class Block:
     @classmethod
     def of(cls, where: Array, terms: list[InfluenceTerm], dependence: Dependence) -> Block:
         scopes = [dependence.seen_by(term.source) for term in terms]
-        found = [_with_unseen(s.variance(t), t) for s, t in zip(scopes, terms, strict=True)]
+        found = [_with_unseen(_variance(s, t), t) for s, t in zip(scopes, terms, strict=True)]
         variances = [variance for variance, _ in found]
         scales = [
             _over(np.sqrt(seen), np.sqrt(np.abs(variance.observed))) for variance, seen in found
@@ -88,6 +99,11 @@ class Block:
     def _matters(self, k: int) -> Array:
         """The estimates in whose error term k has a good share."""
         return self.sizes[k] ** 2 >= _LEAST_SHARE * (self.sizes**2).sum(axis=0)
+
+    @property
+    def units(self) -> float:
+        """The fewest clusters behind any of the curves that the estimates rest on."""
+        return min((variance.units for variance in self.variances), default=np.inf)
 
     @cached_property
     def reach(self) -> Array:

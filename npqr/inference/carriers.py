@@ -34,8 +34,9 @@ class Carriers(NamedTuple):
             return cls._of_bins(source, term.loading)
         if "sampled" not in source.memo:
             source.memo["sampled"] = _sampled(source), source.sd.T @ source.sd
-        (sd, leverage, copies), gram = source.memo["sampled"]
-        full, found = leverage >= _constants.FULL_LEVERAGE, []
+        (rows, leverage, copies), gram = source.memo["sampled"]
+        sd, in_effects = source.sd[rows], 0.0 if source.absorbed is None else source.absorbed[rows]
+        full, found = leverage + in_effects >= _constants.FULL_LEVERAGE, []
         weights = np.column_stack([copies, copies / _left(leverage)])
         size = max(_CELLS_AT_ONCE // len(sd), 1)
         for start in range(0, len(term.loading), size):
@@ -76,7 +77,7 @@ def _left(leverage: Array) -> Array:
 
 
 def _sampled(source: ScoreSums) -> tuple[Array, Array, Array]:
-    """A few rows that stand for all: their `sd`, their leverage, and how many each stands for.
+    """A few rows that stand for all: their places, their leverage, and how many each stands for.
 
     A row's chance follows its leverage, which bounds its share in any estimate. The draw is
     systematic, in an order that does not depend on the data's.
@@ -84,11 +85,11 @@ def _sampled(source: ScoreSums) -> tuple[Array, Array, Array]:
     sd, leverage = source.sd, row_leverage(source)
     wanted = _SAMPLED + _SAMPLED_PER_COLUMN * sd.shape[1]
     if len(sd) <= 2 * wanted:
-        return sd, leverage, np.ones(len(sd))
+        return np.arange(len(sd)), leverage, np.ones(len(sd))
     chance = np.minimum(wanted * leverage / leverage.sum(), 1.0)
     order = np.argsort(sd @ np.sqrt(np.arange(2, 2 + sd.shape[1])))
     rows = order[np.diff(np.floor(0.5 + np.cumsum(chance[order])), prepend=0) > 0]
-    return sd[rows], leverage[rows], 1 / chance[rows]
+    return rows, leverage[rows], 1 / chance[rows]
 
 
 def score_moments(source: ScoreSums) -> tuple[float, float]:

@@ -32,6 +32,7 @@ class Variance(NamedTuple):
     skewness: Array
     hidden: Array | float = 0.0  # the most that one unit's shock could add, unseen by any residual
     from_runs: Array | float = 0.0  # what runs in time add, for which no order statistic stands
+    units: float = np.inf  # the effective clusters behind the whole of a curve
 
 
 def trust_in(count: Array, variance_of_square: float, pooled: ScoreMoments) -> Array:

@@ -80,7 +80,7 @@ class SamplingDistribution:
             self._reach[:, block.where] = block.reach
             self.ordered[block.where] = block.ordered > 0
         se, uncertainty, self._skewness, self._bias = moments
-        self.unbounded = (self._reach == 0).all(axis=0)  # whose error no residual shows
+        self.unbounded = (self._reach < -ndtri(0.025)).all(axis=0)  # whose error nothing shows
         self.identified = (se + resolution > 0) | self.unbounded
         self.se = np.where(self.identified, se, np.nan)
         self.degrees_of_freedom = degrees_of_freedom(uncertainty)
@@ -88,6 +88,11 @@ class SamplingDistribution:
         self.strength = np.inf  # the critical value from which the limits are infinite
         if denominator is not None:
             self._divided_by(denominator, influence)
+
+    @property
+    def most_freedom(self) -> float:
+        """That of any sum of the estimates."""
+        return min(self.dependence.freedom, *(max(block.units - 1, 1.0) for block in self._blocks))
 
     @property
     def rests_on_few(self) -> bool:

@@ -91,7 +91,7 @@ class CR2Adjustment:
         values, own = np.clip(values, 0, 1), np.einsum("gij,gi->gj", vectors, sums[exact])
         counts = np.array([len(rows) for rows in inside])
         # Effects that cut across the clusters hold the rest of a cluster's leverage.
-        across = source.absorbed * np.minimum(counts / len(sd), _MOST_ACROSS)
+        across = (source.absorbed is not None) * np.minimum(counts / len(sd), _MOST_ACROSS)
         full = values >= _constants.FULL_LEVERAGE - across[:, None]
         restored = own / np.sqrt(1 - np.minimum(values, _constants.FULL_LEVERAGE))
         sums[exact] = np.einsum("gij,gj->gi", vectors, restored * ~full)

@@ -19,6 +19,7 @@ from .units import Clusters, TwoWay, Units
 
 _QUIET_LAGS = 8  # so many insignificant autocorrelations in a row end a series' memory
 _LONGEST_MEMORY = 1 / 8  # of the series
+_MOST_LOST = 0.9  # of a variance, to the mean or the effect that was fitted
 _MOST_EXACT = 64  # blocks; the others have too little leverage to matter
 
 
@@ -149,7 +150,7 @@ class TimeBlocks(Units):
             lost = hat.power(2).sum(axis=0) - np.bincount(source.bins, leverage**2)
             concentration = np.minimum(self.overlap * shares.power(2).sum(axis=0), 0.5)
             sizes = np.bincount(source.bins, source.sd**2)
-            source.memo[self, "effects"] = lost.clip(0, 0.9), concentration, sizes
+            source.memo[self, "effects"] = lost.clip(0, _MOST_LOST), concentration, sizes
         lost, concentration, sizes = source.memo[self, "effects"]
         shares = term.loading**2 * sizes
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
@@ -158,6 +159,11 @@ class TimeBlocks(Units):
             value=np.maximum(found.value, found.observed / (1 - shares @ lost)),
             uncertainty=np.maximum(found.uncertainty, uncertainty),
         )
+
+    def _taken_by_means(self, source: ScoreSums) -> float:
+        """The like for groups' means: the most that one lacks. It is near one for an episode."""
+        hats = (shares / shares.sum() @ self.units[rows] for rows, shares in source.means)
+        return max((float(hat @ hat) for hat in hats), default=0.0)
 
     def _sum_variance(self, term: InfluenceTerm) -> Variance:
         """A persistent regressor rests on few blocks, and the fit bends towards each of them."""
@@ -169,7 +175,11 @@ class TimeBlocks(Units):
         freedom = 1 / concentration - 1
         observed = self.sandwich(term, term)
         if source.tilt is None:
-            return Variance(observed / (1 - concentration), observed, 0.5 / freedom, 0 * observed)
+            lost = self._taken_by_means(source)
+            value = observed / (1 - np.maximum(concentration, min(lost, _MOST_LOST)))
+            freedom = np.minimum(freedom, max(1 / max(lost, 1e-9) - 1, 1.0))
+            hidden = np.where((lost > _MOST_LOST) & term.loading.any(axis=1), np.inf, 0.0)
+            return Variance(value, observed, 0.5 / freedom, 0 * observed, hidden)
         found = self._linear_variance(term)
         value = np.maximum(found.value, observed / (1 - shares.lost(term.loading)))
         apart = score_moments(source)[0] * Carriers.of(term).second

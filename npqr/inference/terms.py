@@ -71,7 +71,9 @@ class ScoreSums:
         Whether each quantity is fitted to the rows of one cluster. That cluster's scores then sum
         to zero and say nothing, so the variance comes from its rows, one by one.
     absorbed
-        Whether effects were taken out of the linear fit's columns first.
+        Each row's leverage in any effects that were taken out of the linear fit's columns first.
+    plain
+        For a fit that was corrected, the source before that. It shows which units carry the fit.
     signs
         Given if the linear fit is a quantile's.
     means
@@ -90,7 +92,8 @@ class ScoreSums:
     mean_square: float | None = None
     mixing: Any = None
     inside_clusters: bool = False
-    absorbed: bool = False
+    absorbed: Array | None = None
+    plain: ScoreSums | None = None
     signs: Signs | None = None
     means: Sequence[RowMean] = ()
     reach: Array | None = None

@@ -124,7 +124,8 @@ class Units(Dependence):
         # Each costs a pass over the units, and rows that share a window share their variance.
         first, which = _distinct_rows(term.loading)
         found = self._window_variance(term.take(first), term.typical())
-        return Variance(*(np.broadcast_to(values, len(first))[which] for values in found))
+        each: Any = (np.broadcast_to(values, len(first))[which] for values in found[:-1])
+        return Variance(*each)._replace(units=found.units)
 
     def _window_variance(self, term: InfluenceTerm, typical: Array) -> Variance:
         source, pooled = term.source, term.source.pooled
@@ -145,6 +146,7 @@ class Units(Dependence):
             0.5 * uncertainty + pooled.uncertainty,
             super().variance(term).skewness,
             value * len(source.rows) * (overall * _constants.FULL_LEVERAGE**2 < 1),
+            units=overall,
         )
 
 
@@ -322,5 +324,10 @@ class TwoWay(Units):
             self.sandwich(term, term) if term.source.inside_clusters else a.observed + b.observed
         )
         return Variance(
-            value, observed, np.asarray(own) + shared, both.skewness, np.maximum(a.hidden, b.hidden)
+            value,
+            observed,
+            np.asarray(own) + shared,
+            both.skewness,
+            np.maximum(a.hidden, b.hidden),
+            units=min(a.units, b.units),
         )

@@ -170,7 +170,7 @@ class Within:
             columns,
             rows.scores * rows.restored,
             tilt=rows.curvature / rows.w,
-            absorbed=True,
+            absorbed=dummies.leverage(weights),
         )
         return cls(InfluenceTerm(source, loading), dummies.centred(means), effects)
 
@@ -182,7 +182,7 @@ class Within:
         ratios = np.linalg.norm(parts, axis=1) / np.linalg.norm(source.sd, axis=1).clip(1e-300)
         scores = np.copysign(ratios, np.einsum("ij,ij->i", parts, source.sd))
         sd = np.divide(parts, scores[:, None], out=source.sd.copy(), where=ratios[:, None] > 0)
-        given = replace(source, sd=sd, scores=scores, memo={})
+        given = replace(source, sd=sd, scores=scores, plain=source, memo={})
         return replace(self, coefficients=InfluenceTerm(given, loading, unseen=unseen))
 
     def of_last(self, columns: Array) -> InfluenceTerm:

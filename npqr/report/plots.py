@@ -143,6 +143,10 @@ def draw_panel(
                 reference = values.get("null", 0.0 if picture.data is None else np.nan)
                 limits = drawn_limits(x, values, reference, options.logx, options.logy)
                 _band(panel, x, limits, look, not several and len(levels) == 1, several)
+                if (whole := _unbounded(values)).any():
+                    shade = {"color": look["color"], "alpha": OUTER, "linewidth": 0}
+                    height = panel.get_xaxis_transform()
+                    panel.fill_between(x, 0, 1, where=whole, transform=height, **shade)
             if "null" in values:
                 null = _null_style(pen, look, len(levels) > 1)
                 pen.guides["null model"] = panel.plot(x, values["null"], **null)[0]
@@ -201,10 +205,15 @@ def keys(pen: Pen, picture: Picture, scope: str, alone: bool, options: Options) 
         )
     if picture.coverage is not None:
         share = canvas.percent(picture.coverage)
+        scope += " (unbounded)" * bool(_unbounded(picture.values).any())
         found[f"{share} corridor, {scope}"] = canvas.shade(colour)
         if alone:
             found[f"{share} pointwise interval"] = canvas.shade(colour, inner=True)
     return found
+
+
+def _unbounded(values: Mapping[str, Array]) -> Array:
+    return np.isinf(values["lower"]) & np.isinf(values["upper"])
 
 
 def _band(

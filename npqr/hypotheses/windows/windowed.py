@@ -188,7 +188,7 @@ class Windowed:
         reach = self._sums.reach
         of_a_site = reach / np.maximum(self._sums.noisiness, 1e-300)
         independent_sites = (reach / np.where(self.se > 0, self.se, np.inf)) ** 2
-        return np.clip(of_a_site * independent_sites, 1.0, min(self.errors.dependence.freedom, 1e9))
+        return np.clip(of_a_site * independent_sites, 1.0, min(self.errors.most_freedom, 1e9))
 
     def interval(self, k: int, critical: float) -> Interval:
         half = self.se[k] * float(student_from_normal(critical, self.freedom[k]))
@@ -196,8 +196,8 @@ class Windowed:
 
     @cached_property
     def kept(self) -> Array:
-        """The windows that have an estimate and an error."""
-        return np.flatnonzero(self.se > 0)
+        """The windows that have an estimate and a finite error."""
+        return np.flatnonzero((self.se > 0) & ~self.errors.unbounded.all())
 
     def _kept_interval(self, k: int, critical: float) -> Interval:
         return self.interval(self.kept[k], critical)
