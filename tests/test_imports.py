@@ -34,7 +34,7 @@ INTERNAL = {module: names & set(FILES) for module, names in IMPORTS.items()}
 
 def depth(module):
     """The package itself stands above the layers, and its private modules below."""
-    if module == "npqr":
+    if module in ("npqr", "npqr.sklearn"):
         return -1
     folder = module.split(".")[1]
     return len(LAYERS) if folder.startswith("_") else LAYERS.index(folder)

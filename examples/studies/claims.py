@@ -103,6 +103,89 @@ def component(world: World) -> Outcome:
     return band(regress(world, "Additive", "y ~ x + z", rows).component("z"))
 
 
+def _with_a_neighbour(world: World) -> pd.DataFrame:
+    """v is uniform on (-1, 1), and may be correlated with x. It has a curve of its own."""
+    world.ties, world.rows = "none", max(world.rows, 700)
+    rows, rho = world.sample(), world.pick(0.0, 0.5, 0.8)
+    score = ndtri(rows.x.rank(method="first") / (world.rows + 1))
+    v = 2 * ndtr(rho * score + np.sqrt(1 - rho**2) * world.rng.normal(size=world.rows)) - 1
+    return rows.assign(v=v, y=rows.y + np.sin(2 * v))
+
+
+def _centred(world: World) -> Callable[[Array], Array]:
+    mean = world.truth(np.quantile(world.xs, RANKS, method="nearest")).mean()
+    return lambda x: world.truth(x) - mean
+
+
+def _of_term(results: Any, term: str, truth: Callable[[pd.DataFrame], Any]) -> Outcome:
+    table = results.component(term).corridor(rng=0).summary_frame()
+    return held(table.lower, table.upper, truth(table), gross=0.2)
+
+
+@claim
+def curve_beside_another(world: World) -> Outcome:
+    results = regress(world, "Additive", "y ~ x + v", _with_a_neighbour(world))
+    return band(results.component("x"), _centred(world))
+
+
+@claim
+def curve_with_a_shape(world: World) -> Outcome:
+    world.curve, world.spread = world.pick(*MONOTONE), "constant"
+    rows = _with_a_neighbour(world)
+    results = regress(world, "Additive", "y ~ s(x, shape='increasing') + v", rows)
+    return band(results.component("x"), _centred(world))
+
+
+@claim
+def periodic_curve(world: World) -> Outcome:
+    rows, height = _with_a_neighbour(world), world.pick(0.3, 1.5)
+
+    def season(hour: Any) -> Any:
+        return height * (np.sin(hour * np.pi / 12) + 0.5 * np.cos(hour * np.pi / 4))
+
+    rows["hour"] = 24 * rows.v + 24
+    rows["y"] += season(rows.hour) - np.sin(2 * rows.v)
+    results = regress(world, "Additive", "y ~ x + s(hour, period=24)", rows)
+    return _of_term(results, "hour", lambda table: season(table.hour))
+
+
+@claim
+def varying_coefficient(world: World) -> Outcome:
+    rows, height = _with_a_neighbour(world), world.pick(0.0, 0.4, 1.5)
+    rows["z"] = world.pick(0.0, 1.0) + rows.t + world.rng.normal(size=world.rows)
+    rows["y"] += rows.z * (1 + height * np.cos(3 * rows.v))
+    results = regress(world, "Additive", "y ~ x + v + s(v, by=z)", rows)
+    return _of_term(results, "v:z", lambda table: 1 + height * np.cos(3 * table.v))
+
+
+@claim
+def surface(world: World) -> Outcome:
+    rows, height = _with_a_neighbour(world), world.pick(0.0, 0.5, 2.0)
+    rows["u"] = world.rng.uniform(-1, 1, world.rows)
+    rows["y"] += height * np.sin(2 * rows.u * rows.v + rows.u)
+    results = regress(world, "Additive", "y ~ x + te(u, v)", rows)
+    return _of_term(
+        results, "u:v", lambda g: np.sin(2 * g.v) + height * np.sin(2 * g.u * g.v + g.u)
+    )
+
+
+@claim
+def curve_by_category(world: World) -> Outcome:
+    rows = _with_a_neighbour(world)
+    rows["kind"] = world.rng.choice(["a", "b", "c"], world.rows)
+    slopes = dict(zip("abc", world.pick(0.0, 1.0) * np.array([-1, 0, 2]), strict=True))
+    rows["y"] += rows.kind.map(slopes) * rows.v**3
+    results = regress(world, "Additive", "y ~ x + v:kind", rows)
+    return _of_term(results, "v:kind", lambda g: np.sin(2 * g.v) + g.kind.map(slopes) * g.v**3)
+
+
+@claim
+def test_of_a_term(world: World) -> Outcome:
+    rows = _with_a_neighbour(world).eval("y = y - sin(2 * v)")
+    pvalue = regress(world, "Additive", "y ~ x + v", rows).terms.loc["v", "p-value"]
+    return {"missed": pvalue < 0.05, "gross": pvalue <= 0.002}
+
+
 @claim
 def linear_slope(world: World) -> Outcome:
     rows, slope = linear_rows(world)

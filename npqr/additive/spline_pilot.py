@@ -1,4 +1,4 @@
-"""The spline fit from which an additive model starts, and its errors."""
+"""The spline fit from which the kernel methods start, and its errors."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..core.losses import Loss
 from ..core.splines import Splines
 from ..data.design import Design
 from ..inference.terms import InfluenceTerm
-from ..linear.controls import Controls, problem_of
+from ..linear.controls import Controls, LinearErrors, problem_of
 from ..linear.engine import LinearSolution
 
 
@@ -90,6 +90,10 @@ class SplinePilot:
     def smoothed_errors(self) -> InfluenceTerm:
         """The same, for sums along the splines, which are no rows' order statistics."""
         return replace(self.errors, source=replace(self.errors.source, signs=None))
+
+    @property
+    def linear_errors(self) -> LinearErrors:
+        return LinearErrors(self.errors.mapped(lambda own: own[self.linear]), self.solution.within)
 
     def part(self, a: int) -> Array:
         """A component at the rows, centred."""

@@ -7,6 +7,8 @@ from .._types import Array
 from .sample import has_ties, heavy_values, spread
 from .ties import rounding_cells
 
+_FARTHEST = 8.0  # the normal score beyond which a chance would round to one
+_SMOOTHING, _NODES = 0.2, np.arange(1, 9) / 2.5  # of a density, in units of its scale
 _A_HAIR = 1e-3  # of the response's spread; a control can lift a quantile so far off a mass point
 
 
@@ -30,9 +32,10 @@ def _share_on_mass_point(quantiles: Array, k: Array) -> Array:
 def ranks_among(quantiles: Array, levels: Array, y: Array, observed: Array) -> Array:
     """F(y) at each row, from that row's quantiles: levels by rows.
 
-    ``Phi^-1(F)`` is linear between neighbouring quantiles, and continues its outermost pieces
-    beyond them, which is exact for a normal law. A mass point of the `observed` response ends
-    between the last level that it holds and the next; if it holds the outermost, so does the law.
+    ``Phi^-1(F)`` is linear between neighbouring quantiles. Beyond them it continues its outermost
+    piece, but rises no faster than it does over all the levels, since two quantiles can nearly meet
+    by chance. That is exact for a normal law. A mass point of the `observed` response ends between
+    the last level that it holds and the next; if it holds the outermost, so does the law.
     """
     quantiles, z, rows = np.sort(quantiles, axis=0), ndtri(levels), np.arange(len(y))
     lone = np.zeros(0)  # the mass points among continuous values
@@ -50,4 +53,27 @@ def ranks_among(quantiles: Array, levels: Array, y: Array, observed: Array) -> A
     on_mass = np.isin(low, lone) & (low <= y) & (y < high)
     share[on_mass] += (1 - share[on_mass]) * _share_on_mass_point(quantiles, k)[on_mass]
     known = ~(np.isnan(quantiles).any(axis=0) | np.isnan(y))
-    return np.where(known, ndtr(z[k] + share * (z[k + 1] - z[k])), np.nan)
+    scores, edge = z[k] + share * (z[k + 1] - z[k]), y.clip(quantiles[0], quantiles[-1])
+    is_open = (y != edge) & ~((high == low) & np.isin(low, heavy_values(observed)))
+    steady = np.where(y < edge, z[0], z[-1]) + (y - edge) / scales_of(quantiles, levels)
+    tails = np.where(y < edge, np.fmax(scores, steady), np.fmin(scores, steady))
+    scores = np.where(is_open, tails.clip(-_FARTHEST, _FARTHEST), scores)
+    return np.where(known, ndtr(scores), np.nan)
+
+
+def scales_of(quantiles: Array, levels: Array) -> Array:
+    """The standard deviation of the normal law that has each row's outermost quantiles."""
+    return np.maximum(np.ptp(quantiles, axis=0) / np.ptp(ndtri(levels)), 1e-150)
+
+
+def densities_among(quantiles: Array, levels: Array, y: Array) -> Array:
+    """The slope of `ranks_among`, smoothed by a kernel that is about normal.
+
+    That kernel is a mixture of uniform ones, each of which gives a difference quotient of F.
+    """
+    widths, none = _SMOOTHING * np.outer(_NODES, scales_of(quantiles, levels)), np.arange(2.0)
+    rises = [
+        ranks_among(quantiles, levels, y + h, none) - ranks_among(quantiles, levels, y - h, none)
+        for h in widths
+    ]
+    return np.average(rises / (2 * widths), axis=0, weights=_NODES**2 * np.exp(-(_NODES**2) / 2))

@@ -1,5 +1,6 @@
 """From a formula and a frame to a design."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ class Formulas(NamedTuple):
     formula: str
     controls: str | None = None
     absorb: str | None = None
+    dense: Collection[str] = ()  # categories that need their columns, however many those are
 
 
 def read_design(
@@ -31,18 +33,13 @@ def read_design(
 
     If `dense`, a control of many categories gets its columns, and is not made a set of effects.
     """
-    formula, controls, absorb = formulas
+    formula, controls, absorb, _ = formulas
     response, terms = sides(formula)
     for term in terms:
         if len(term) > 1:
-            remedy = (
-                "An additive model has none; use LocalQuantReg, or controls=."
-                if additive
-                else "The smoother already covers it: write the terms with + between them."
-            )
             raise ValueError(
-                f"The term {':'.join(term)!r} is an interaction. {remedy} (It is fine in a "
-                "parametric null.)"
+                f"The term {':'.join(term)!r} is an interaction. The smoother already covers it: "
+                "write the terms with + between them. (It is fine in a parametric null.)"
             )
     if [] not in terms:
         raise ValueError(
@@ -57,6 +54,7 @@ def read_design(
         if labelled:
             linear = [[], *([code] for code in labelled if [code] not in linear), *linear[1:]]
     many = [] if dense else many_levelled(reading, linear, codes)
+    many = [code for code in many if code not in formulas.dense]
     plain = [term for term in linear if len(term) != 1 or term[0] not in many]
     plain, sets = plain * (len(plain) > 1), [*([code] for code in many), *absorbed]
     factors = [code for term in absorbed for code in term]

@@ -269,8 +269,9 @@ class Expression(Evaluated):
         if value.ndim == 2:
             raise ValueError(
                 f"The term {self.code!r} makes {value.shape[1]} columns. The smoother already "
-                "covers splines and polynomials: name the variable alone. (They are fine in a "
-                "parametric null.)"
+                "covers splines and polynomials, so write the variable itself; for a periodic "
+                "curve, write s(x, period=) in an additive model. (They are fine in a parametric "
+                "null.)"
             )
         return value
 

@@ -31,6 +31,7 @@ from .partial import fit_controls
 from .partial_errors import Absorbed, Window, control_errors, panel_scores
 from .scoring import fit_smooth, smooth_bandwidths
 
+SPLINES = "splines"
 RULES = ("auto", "cv", "rule_of_thumb")
 
 
@@ -70,6 +71,11 @@ class SmoothingProblem:
     def chosen(self) -> bool:
         """Whether the bandwidths follow the response."""
         return self.rule in ("auto", "cv") and bool(self.design.variables)
+
+    @property
+    def by_splines(self) -> bool:
+        """Whether the estimates are splines, and local fits only set grids and tests' windows."""
+        return self.rule == SPLINES
 
     @property
     def dependent(self) -> bool:

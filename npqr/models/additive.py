@@ -2,94 +2,170 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 from .._threads import execution, run, workers_in_force
 from .._types import Bandwidth, Keywords, Levels
 from .._warnings import announce
-from ..additive.estimand import MOST_AVERAGED, Additive
+from ..additive.kernel_fit import MOST_AVERAGED, KernelFit
+from ..additive.levels import Additive
+from ..additive.spline_fit import SplineFit
+from ..additive.terms import Terms
+from ..core.losses import Loss
 from ..core.splines import Splines
 from ..data.controls import check_controls
 from ..data.design import Design
 from ..data.options import losses_at
+from ..data.reading import Formulas
+from ..data.table import Reading
 from ..estimands import cautions, levels
 from ..formulas import arguments
-from ..local.level import RULES, SmoothingProblem
+from ..formulas.smooths import Smooth, smooths_in
+from ..local.level import RULES, SPLINES, SmoothingProblem
 from ..results.additive import AdditiveResults
 from .base import Model, bandwidth_by_level, is_smooth, setting_of, smoother_of
 
-METHODS = ("oracle", "average", "backfit")
+METHODS = ("auto", SPLINES, "oracle", "average", "backfit")
 MOST_COMPONENTS = 50
-MOST_PILOT_CELLS = 150_000_000  # rows times spline columns
+MOST_PILOT_CELLS = 150_000_000  # rows times spline columns, for the kernel methods
+_KERNEL_DEFAULTS = {"estimator": "auto", "bandwidth": "auto", "kernel": "quartic"}
 
 
-def _results(
-    model: Model, loss: str, q: Levels, setting: SmoothingProblem, bandwidth: Bandwidth, method: str
-) -> AdditiveResults:
-    (losses, many), design = losses_at(loss, q), setting.design
+def _method(method: str, of_kernels: Mapping[str, object]) -> str:
+    """An option that only the kernel methods have asks for them."""
+    given = [
+        name
+        for name, value in of_kernels.items()
+        if not (isinstance(value, str) and value == _KERNEL_DEFAULTS[name])
+    ]
+    if arguments.choice("method", method, METHODS) == SPLINES and given:
+        raise ValueError(f"method='splines' has no {given[0]}; that is for method='oracle'.")
+    return method if method != "auto" else "oracle" if given else SPLINES
+
+
+def _by_kernels(
+    setting: SmoothingProblem, losses: list[Loss], bandwidth: Bandwidth, method: str
+) -> list[Additive]:
+    design = setting.design
     given = bandwidth_by_level(bandwidth, design.names, len(losses), RULES)
-    _require_size(design, arguments.choice("method", method, METHODS))
+    _require_size(design, method)
     tasks = [(setting, own, h, method) for own, h in zip(losses, given, strict=True)]
     if len(tasks) == 1:  # its own fits then use the workers
-        parts = [Additive.fit(*tasks[0])]
-    else:
-        parts = run(Additive.fit, tasks, 100.0 * design.x.size * len(tasks), "levels")
-    fit = levels.Levels(parts, many)
-    notes = check_controls(design, additive=True)
-    notes += cautions.far_level(design.n, losses) + cautions.of_panel(fit)
-    notes += cautions.mass_points(fit, cautions.LINEAR_LIMIT.format("A sum of components"))
-    return AdditiveResults(model, fit, announce(notes), workers_in_force())
+        return [KernelFit.fit(*tasks[0])]
+    return run(KernelFit.fit, tasks, 100.0 * design.x.size * len(tasks), "levels")
 
 
-class AdditiveModel(Model):
-    """An additive model that is fitted at levels."""
+class SumOfTerms(Model):
+    """A model whose formula may have surfaces, products, and curves with options."""
 
     _additive = True
     _loss: ClassVar[str]
+    _smooths: list[Smooth]
+
+    def _read(self, reading: Reading, formulas: Formulas) -> Self:
+        plain, self._smooths = smooths_in(formulas.formula, reading.caller)
+        in_products = [c for term in self._smooths if len(term.codes) > 1 for c in term.codes]
+        super()._read(reading, formulas._replace(formula=plain, dense=in_products))
+        if len(self._design.names) > MOST_COMPONENTS:
+            raise ValueError(
+                f"{len(self._design.names)} variables are past the limit of {MOST_COMPONENTS} "
+                "components. Move covariates to controls=."
+            )
+        return self
+
+    def _results(
+        self,
+        q: Levels,
+        method: str,
+        interactions: str | None,
+        of_kernels: Mapping[str, Bandwidth],
+        cov_type: str | None,
+        cov_kwds: Keywords | None,
+    ) -> AdditiveResults:
+        (losses, many), design = losses_at(self._loss, q), self._design
+        method, terms = _method(method, of_kernels), Terms(design, self._smooths)
+        search = arguments.choice("interactions", interactions, (None, "auto")) == "auto"
+        estimator, bandwidth, kernel = (of_kernels[name] for name in _KERNEL_DEFAULTS)
+        smoother = smoother_of(1, str(kernel))
+        if method == SPLINES:
+            setting = setting_of(design, SPLINES, smoother, cov_type, cov_kwds)
+            design.require_estimable(1, 1 + design.z.shape[1] + 2 * len(terms.basis.pieces))
+            parts: list[Additive] = [*SplineFit.fit(setting, terms, losses, search)]
+        elif search or not terms.are_plain:
+            raise ValueError(
+                "Interactions, periods and shapes need method='splines'. The kernel methods, which "
+                "bandwidth=, kernel= and estimator= ask for, take only a sum of plain curves."
+            )
+        else:
+            smooth = _is_smooth(str(estimator), bandwidth, method)
+            setting = setting_of(design, bandwidth, smoother, cov_type, cov_kwds, smooth)
+            parts = _by_kernels(setting, losses, bandwidth, method)
+        fit = levels.Levels(parts, many)
+        notes = check_controls(design, additive=True)
+        notes += cautions.far_level(design.n, losses) + cautions.of_panel(fit)
+        notes += cautions.mass_points(fit, cautions.LINEAR_LIMIT.format("A sum of components"))
+        if isinstance(last := parts[-1], SplineFit) and not last.loss.bounded_score:
+            notes += cautions.long_tailed(design.y, last.residuals, last.loss)
+        return AdditiveResults(self, fit, announce(notes), workers_in_force())
+
+
+class AdditiveModel(SumOfTerms):
+    """An additive model that is fitted at levels."""
 
     def fit(
         self,
         q: Levels = 0.5,
         *,
+        interactions: str | None = None,
+        method: str = "auto",
         estimator: str = "auto",
         bandwidth: Bandwidth = "auto",
-        method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
         cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> AdditiveResults:
-        """Fit the components, each with its own bandwidth.
+        """Fit the terms, each with its own smoothness.
 
         Parameters
         ----------
         q : float or sequence of float
             The level or levels.
-        method : {"oracle", "average", "backfit"}
-            ``"average"`` averages a full-dimensional fit over the other covariates, and
-            takes three at most; its estimator is the exact one. ``"oracle"`` refits each
-            component to the response less the other components of an additive spline fit.
-            ``"backfit"`` repeats that until it settles.
+        interactions : {"auto"}, optional
+            Add the products of two or three terms, and the fine detail, that the data support.
+            What is chosen in this way gets no intervals.
+        method : {"auto", "splines", "oracle", "average", "backfit"}
+            ``"splines"`` fits penalised splines. The others fit local lines, to plain curves
+            only. ``"oracle"`` refits each component to the response less the other components of
+            a spline fit, and ``"backfit"`` repeats that until it settles. ``"average"`` averages
+            a full-dimensional fit over the other covariates, and takes three at most. ``"auto"``
+            is ``"splines"``, or ``"oracle"`` if an estimator, a bandwidth or a kernel is given.
 
         The other arguments are those of `LocalQuantReg.fit`.
         """
-        smooth = _is_smooth(estimator, bandwidth, method)
-        setting = setting_of(
-            self._design, bandwidth, smoother_of(1, kernel), cov_type, cov_kwds, smooth
-        )
+        of_kernels = {"estimator": estimator, "bandwidth": bandwidth, "kernel": kernel}
         with execution(*arguments.workers(n_jobs, progress)):
-            return _results(self, self._loss, q, setting, bandwidth, method)
+            return self._results(q, method, interactions, of_kernels, cov_type, cov_kwds)
 
 
 class AdditiveQuantReg(AdditiveModel):
     """A conditional quantile that is a constant plus one smooth function per covariate.
 
     The parameters are those of `LocalQuantReg`, with up to 50 numeric covariates.
-    Categorical terms and controls enter linearly.
+    Categorical terms and controls enter linearly. A formula may also have these terms:
+
+    - ``te(a, b)``: a surface, with its main effects;
+    - ``a:b`` and ``a*b``: a smooth interaction, or a curve for each category of ``b``;
+    - ``s(x, by=z)``: the coefficient of ``z``, as a curve in ``x``;
+    - ``s(x, period=24)``: a curve that repeats;
+    - ``s(x, shape="increasing")``, or ``"decreasing"``, ``"convex"`` or ``"concave"``;
+    - ``s(x, k=100)``: a curve of so many splines, for fine detail.
 
     References
     ----------
+    Eilers and Marx (1996) for penalised splines, and Wood and Fasiolo (2017) for their penalties.
     Cheng, De Gooijer and Zerom (2009), *Efficient Estimation of an Additive Quantile Regression
     Model*.
 
@@ -128,7 +204,7 @@ class AdditiveExpectileReg(AdditiveModel):
     _loss = "expectile"
 
 
-class AdditiveMeanReg(Model):
+class AdditiveMeanReg(SumOfTerms):
     """A conditional mean that is a constant plus one smooth function per covariate.
 
     The parameters are those of `AdditiveQuantReg`.
@@ -147,37 +223,34 @@ class AdditiveMeanReg(Model):
     True
     """
 
-    _additive = True
+    _loss = "mean"
 
     def fit(
         self,
         *,
+        interactions: str | None = None,
+        method: str = "auto",
         estimator: str = "auto",
         bandwidth: Bandwidth = "auto",
-        method: str = "oracle",
         kernel: str = "quartic",
         cov_type: str | None = None,
         cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> AdditiveResults:
-        """Fit the components; see `AdditiveQuantReg.fit`."""
-        smooth = _is_smooth(estimator, bandwidth, method)
-        setting = setting_of(
-            self._design, bandwidth, smoother_of(1, kernel), cov_type, cov_kwds, smooth
-        )
+        """Fit the terms; see `AdditiveQuantReg.fit`."""
+        of_kernels = {"estimator": estimator, "bandwidth": bandwidth, "kernel": kernel}
         with execution(*arguments.workers(n_jobs, progress)):
-            return _results(self, "mean", 0.5, setting, bandwidth, method)
+            return self._results(0.5, method, interactions, of_kernels, cov_type, cov_kwds)
 
 
 def _require_size(design: Design, method: str) -> None:
     d = len(design.names)
     columns = 1 + design.z.shape[1] + d * Splines.size(design.n)
-    if d > MOST_COMPONENTS or design.n * columns > MOST_PILOT_CELLS:
+    if design.n * columns > MOST_PILOT_CELLS:
         raise ValueError(
-            f"{d} components and {design.n:,} rows are past the limit of {MOST_COMPONENTS} "
-            f"components and {MOST_PILOT_CELLS:,} rows times spline columns. Move covariates to "
-            "controls=."
+            f"{d} components and {design.n:,} rows are past the kernel methods' limit of "
+            f"{MOST_PILOT_CELLS:,} rows times spline columns. Use method='splines'."
         )
     if method == "average" and d > MOST_AVERAGED:
         raise ValueError(

@@ -37,7 +37,7 @@ class LinearModel(Model, Generic[Fitted]):
     _headings: tuple[str, list[str]] | None = None  # those of some results, for their tables
 
     def _read(self, reading: Reading, formulas: Formulas) -> Self:
-        formula, controls, absorb = formulas
+        formula, controls, absorb, _ = formulas
         self._formula = formula if controls is None else f"{formula} + {controls}"
         self._table, self._effects = read_linear(reading, self._formula, absorb)
         if self._effects:

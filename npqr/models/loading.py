@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._types import Array, FileName, Names
+from ..additive.levels import smooths_of
 from ..causal.changes import Changes
 from ..causal.decomposition import Decomposed, Gap
 from ..causal.discontinuity import Discontinuity
@@ -155,5 +156,6 @@ def load(
     if not isinstance(fit, Levels):
         return LocalResults(_model(_LOCAL[name], _design=fit.design), fit, notes)
     if fit.additive:
-        return AdditiveResults(_model(_ADDITIVE[name], _design=fit.design), fit, notes)
+        read = {"_design": fit.design, "_smooths": smooths_of(fit.middle)}
+        return AdditiveResults(_model(_ADDITIVE[name], **read), fit, notes)
     return AdaptiveResults(_model(AdaptiveQuantReg, _design=fit.design), fit, notes)

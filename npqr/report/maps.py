@@ -91,6 +91,14 @@ def draw_map(picture: Picture, ax: Any, options: Options) -> Figure:
     return finish(figure, axes, Pen(axes, options), legend, ax is None, options)
 
 
+def draw_sheet(panel: Any, picture: Picture) -> None:
+    """The estimate's first sheet, as one panel among others."""
+    title, x, y, values = next(_sheets(picture))
+    mesh = panel.pcolormesh(x, y, values["estimate"], shading="nearest", rasterized=True)
+    panel.figure.colorbar(mesh, ax=panel, label=text(picture.quantity))
+    label_axes(panel, picture.axes[0], picture.axes[1], title, False)
+
+
 def draw_surface(picture: Picture, ax: Any, options: Options) -> Figure:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch

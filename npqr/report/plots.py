@@ -11,7 +11,7 @@ from .._types import Array, Figure
 from . import canvas, points
 from .canvas import INNER, OUTER, finish, in_days, label_axes, panels
 from .edges import drawn_limits
-from .maps import draw_map, draw_surface
+from .maps import draw_map, draw_sheet, draw_surface
 from .options import Options
 from .pen import COLOURS, DASHES, Pen
 from .picture import Picture
@@ -77,7 +77,7 @@ def draw_curves(
 def draw_components(
     pictures: list[Picture], ax: Any = None, options: Mapping[str, Any] | None = None
 ) -> Figure:
-    """Curves of different variables, side by side."""
+    """Curves and surfaces of different variables, side by side."""
     chosen, pictures = Options.of(options, ax), list(map(in_days, pictures))
     require_drawable(pictures, chosen)
     if len(pictures) > 1:
@@ -85,13 +85,22 @@ def draw_components(
     fewer = "Plot each component(term) by itself."
     figure, axes = panels(ax, len(pictures), fewer=fewer, sharey=bool(chosen.sharey))
     pen = Pen(axes, chosen)
-    levels = list(range(len(pictures[0].levels)))
     for panel, picture in zip(axes, pictures, strict=True):
-        draw_panel(panel, pen, [picture], next(slices(picture)), levels, chosen)
+        if len(picture.axes) > 1:
+            draw_sheet(panel, picture)
+            continue
+        cuts, levels = list(slices(picture)), list(range(len(picture.levels)))
+        own = pen if len(cuts) == 1 else Pen([panel], chosen)
+        for number, cut in enumerate(cuts):
+            among = (number, cut.title) if len(cuts) > 1 else None
+            draw_panel(panel, own, [picture], cut, levels, chosen, among)
+        if len(cuts) > 1 and chosen.legend:
+            panel.legend(own.curves.values(), map(canvas.text, own.curves), fontsize="x-small")
         label_axes(panel, picture.axes[0], picture.quantity, "", False)
-    scope = "simultaneous over each panel's variable" if len(axes) > 1 else pictures[0].scope
-    scope += " and q" * (len(axes) > 1 and len(levels) > 1)
-    common = keys(pen, pictures[0], scope, len(levels) == 1, chosen)
+    shown = max(pictures, key=lambda picture: (picture.coverage is not None, len(picture.levels)))
+    scope = "simultaneous over each panel's variable" if len(axes) > 1 else shown.scope
+    scope += " and q" * (len(axes) > 1 and len(shown.levels) > 1)
+    common = keys(pen, shown, scope, len(shown.levels) == 1, chosen)
     return finish(figure, axes, pen, common, ax is None, chosen)
 
 

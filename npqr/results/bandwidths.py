@@ -7,9 +7,17 @@ import pandas as pd
 
 from ..estimands.curves import CurveEstimand
 
+_OF_SPLINES = (
+    "Report the estimate, which is the penalised fit, with the interval. The std err and the "
+    "interval are those of the corrected value, from a refit of that term without its penalty. "
+    "Intervals are pointwise; corridor() is simultaneous."
+)
+
 
 def estimator_note(fit: CurveEstimand) -> str:
     """Which number of a table of points is which, and what to publish."""
+    if fit.setting.by_splines:
+        return _OF_SPLINES
     degrees = {cell.interval_smoother.degree for cell in fit.pointwise_cells}
     stepped = {type(cell).one_step for cell in fit.pointwise_cells}
     kinds = [

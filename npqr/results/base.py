@@ -17,6 +17,7 @@ from ..core.exact_fit import LinearFit
 from ..data.contrasts import identified, unidentified
 from ..data.design import ON_WORKERS, Design, Points
 from ..data.grid import quartiles
+from ..data.unseen import without_unseen
 from ..estimands import cautions
 from ..estimands.beyond import RULES, extrapolated
 from ..estimands.curves import CurveEstimand
@@ -50,7 +51,7 @@ _ELSEWHERE = {
     "first_stage test_instrument": "fit an UnconditionalQTE with instrument=",
     "summary_frame": "use get_prediction().summary_frame(), or that of a corridor",
     "shortfall": "fit a LocalQuantReg",
-    "score cdf backtest": "use the results of a fit to the response itself",
+    "score cdf pdf backtest": "use the results of a fit to the response itself",
     "test_equal t_test wald_test table_column": "use that of get_margeff() or contrast()",
 }
 
@@ -199,7 +200,12 @@ class Results(Saved):
 
     @by_partition
     def predict(
-        self, exog: Rows | None = None, *, exact: bool = False, extrapolate: str | None = None
+        self,
+        exog: Rows | None = None,
+        *,
+        exact: bool = False,
+        extrapolate: str | None = None,
+        unseen: str = "nan",
     ) -> Labelled:
         """The estimate at new rows.
 
@@ -215,6 +221,9 @@ class Results(Saved):
             there with the curve's mean slope over the outermost tenth of the rows. By default the
             smooth estimator is constant there and warns, and the exact one is NaN where a window
             is empty.
+        unseen : {"nan", "average"}
+            What a category of a control or an effect gets, if the fit did not see it: NaN and a
+            warning, or the average effect of the fitted rows.
 
         Returns
         -------
@@ -222,6 +231,12 @@ class Results(Saved):
             On the index of `exog`. NaN where a covariate is missing. A Dask DataFrame or Series
             gets a lazy one in return.
         """
+        if arguments.choice("unseen", unseen, ("nan", "average")) == "average" and exog is not None:
+            frame = self._design.new_frame(exog)
+            values = np.empty((len(self._levels), len(frame)))
+            for rows, known in without_unseen(self._design, frame):
+                values[:, rows] = self.predict(known, exact=exact, extrapolate=extrapolate).T
+            return self._labelled(values, frame.index)
         if extrapolate is None:
             return self._evaluate(exog, exact)
         rule = arguments.choice("extrapolate", extrapolate, RULES)

@@ -21,6 +21,7 @@ from ..inference.bands import SIDES
 from ..inference.request import LEVEL
 from ..report import plots
 from ..report.options import PlotOptions
+from ..report.picture import Picture
 from .bandwidths import estimator_note
 from .corridor import Corridor
 from .display import Facts, covariance_facts, listed, report
@@ -125,6 +126,7 @@ class CurveResults(Averages):
         fit.design.require_rows(what, "use the default, method='robust'")
         cautions.refuse_options(fit.design, fit.setting.serial, what)
         unfit = {
+            "splines, so fit with method='oracle'": fit.setting.by_splines,
             "several quantiles or expectiles": len(fit.levels) > 1,
             f"side={side!r}": side != "two-sided",
             "derivative": term is not None,
@@ -141,10 +143,12 @@ class CurveResults(Averages):
         self, ax: Panels | None = None, *, kind: str | None = None, **options: Unpack[PlotOptions]
     ) -> Figure:
         """Draw the estimate, and return the figure. Arguments as in `Corridor.plot`."""
+        return plots.draw(self._estimate_picture(options.pop("region", None)), ax, kind, options)
+
+    def _estimate_picture(self, region: Region | None) -> Picture:
         with self._running():
-            points = grid_of(self._fit, options.pop("region", None))
-            values = {"estimate": self._fit.at(points)}
-        return plots.draw(layout_of(self._fit, points).showing(values), ax, kind, options)
+            points = grid_of(self._fit, region)
+            return layout_of(self._fit, points).showing({"estimate": self._fit.at(points)})
 
     def test_shape(
         self,
@@ -190,7 +194,7 @@ class CurveResults(Averages):
         facts: Facts = [("Loss", loss)]
         if loss != "mean":
             facts.append((f"{loss.capitalize()} (q)", listed(levels)))
-        if self._design.names:
+        if self._design.names and not setting.by_splines:
             estimator = "smooth" if setting.smooth else f"exact, degree {setting.smoother.degree}"
             facts += [("Estimator", estimator), ("Kernel", setting.smoother.kernel.name)]
             facts.append(("Bandwidth", setting.rule))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._types import Array, Column, Data, Labelled, Seed
 from .._warnings import NpqrWarning, announce
-from ..core.ranks import ranks_among
+from ..core.ranks import densities_among, ranks_among
 from ..data.order import require_time_order
 from ..data.table import positive_weights
 from ..formulas import arguments, columns, frames
@@ -23,6 +23,20 @@ from ..inference.serial import Serial
 from .tests.backtest import BacktestResult, backtest_of
 
 _FEWEST_ROWS = 3
+_MOST_ON_GRID = 5_000_000
+
+
+def _grid_in(y: Any, rows: int) -> Array | None:
+    """The values, unless they are one for each row."""
+    shape = () if isinstance(y, str | pd.Series) else np.shape(y)
+    if not shape or shape[0] == rows != 1 or shape == (rows,) or shape[:-1] not in ((), (1,)):
+        return None
+    if rows * shape[-1] > _MOST_ON_GRID:
+        raise ValueError(
+            f"{rows:,} rows by {shape[-1]:,} values of y are past the limit of {_MOST_ON_GRID:,}. "
+            "Pass one value for each row, or fewer rows at a time."
+        )
+    return columns.numbers(pd.Series(np.ravel(y)), "y")
 
 
 class Forecasts:
@@ -119,9 +133,35 @@ class Forecasts:
             return means[0]
         return pd.Series(means, pd.Index(self._fit.levels, name="q"), name="loss")
 
+    def _of_law(self, method: str, data: Data, y: Any, extrapolate: str | None) -> Labelled:
+        """`cdf` or `pdf`."""
+        self._require_quantiles(method)
+        if len(self._fit.losses) < 2:
+            raise ValueError(
+                f"{method} interpolates between quantiles, and this fit has only one; fit many, as "
+                "in q=np.arange(1, 20) / 20."
+            )
+        frame, levels = columns.as_frame(data), np.array(self._fit.levels)
+        quantiles = self._predicted_at(frame, extrapolate)
+
+        def at(values: Array, own: Array) -> Array:
+            if method == "pdf":
+                return densities_among(own, levels, values)
+            return ranks_among(own, levels, values, self._fitted_response)
+
+        if (grid := _grid_in(y, len(frame))) is not None:
+            found = at(np.tile(grid, len(frame)), quantiles.repeat(len(grid), axis=1))
+            return pd.DataFrame(found.reshape(-1, len(grid)), frame.index, pd.Index(grid, name="y"))
+        if y is None:
+            values = self._response_at(frame)
+        else:
+            each = y if isinstance(y, str) or np.ndim(y) else np.full(len(frame), y)
+            values = columns.numbers(columns.per_row(each, frame, "y"), "y")
+        return pd.Series(at(values, quantiles), frame.index, name=method)
+
     def cdf(
         self, data: Data, y: float | Column | None = None, *, extrapolate: str | None = None
-    ) -> pd.Series:
+    ) -> Labelled:
         """Each row's conditional rank, or its chance of a response at or below `y`.
 
         It interpolates between the fitted quantiles, so fit many: 19 from 0.05 to 0.95, say. A rank
@@ -133,24 +173,24 @@ class Forecasts:
             New rows; without `y`, they need the response's columns.
         y : float, str or array, optional
             One value, a column's name or a value per row, on the scale of the formula's response.
+            An array of any other length, or of the shape ``(1, k)``, is a grid for every row.
         extrapolate : {"nan", "constant", "linear"}, optional
             As in ``predict``.
+
+        Returns
+        -------
+        Series, or a DataFrame with a column for each value of a grid
         """
-        self._require_quantiles("cdf")
-        if len(self._fit.losses) < 2:
-            raise ValueError(
-                "cdf interpolates between quantiles, and this fit has only one; fit many, as in "
-                "q=np.arange(1, 20) / 20."
-            )
-        frame = columns.as_frame(data)
-        if y is None:
-            values = self._response_at(frame)
-        else:
-            each = y if isinstance(y, str) or np.ndim(y) else np.full(len(frame), y)
-            values = columns.numbers(columns.per_row(each, frame, "y"), "y")
-        quantiles = self._predicted_at(frame, extrapolate)
-        ranks = ranks_among(quantiles, np.array(self._fit.levels), values, self._fitted_response)
-        return pd.Series(ranks, frame.index, name="cdf")
+        return self._of_law("cdf", data, y, extrapolate)
+
+    def pdf(
+        self, data: Data, y: float | Column | None = None, *, extrapolate: str | None = None
+    ) -> Labelled:
+        """Each row's conditional density at `y`: the slope of `cdf`, lightly smoothed.
+
+        The arguments are those of `cdf`.
+        """
+        return self._of_law("pdf", data, y, extrapolate)
 
     def backtest(
         self,

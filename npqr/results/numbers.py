@@ -24,6 +24,10 @@ _SUMMED = (
     "Averages along the curve rest on exact local fits that are corrected for smoothing bias, at "
     "{}. So they differ a little from the averages of predict()."
 )
+_OF_REFITS = (
+    "Averages rest on refits of the terms without their penalties, so they differ a little from "
+    "the averages of predict()."
+)
 _OF_POINTS = (
     "The estimate is the difference of two predictions, and is the one to report. Its std err, "
     "p-value and interval follow from the joint law of the two points, less their smoothing bias."
@@ -61,7 +65,9 @@ class Averages(Results):
     ) -> Estimates:
         warned = announce(found.warnings + cautions.of_inference(self._fit, derivative))
         smoothed = []
-        if self._design.variables:
+        if self._fit.setting.by_splines and not found.asymmetric:
+            smoothed = [_OF_REFITS, *notes]
+        elif self._design.variables:
             how = _OF_POINTS if found.asymmetric else _SUMMED.format(summed_bandwidths(self._fit))
             smoothed = [how, *notes]
         every = [*smoothed, *found.notes, *self._notes, *warned]
@@ -173,7 +179,9 @@ class Coefficients(Averages, Tabled):
         """What the coefficients rest on."""
         if not self._fit.terms:
             return []
-        if self._fit.additive or self._design.effects:
+        if self._fit.setting.by_splines:
+            how = "The linear terms are not penalised."
+        elif self._fit.additive or self._design.effects:
             how = "The coefficients are those of a linear fit with splines in the curve's place."
         else:
             widths = summed_bandwidths(self._fit)

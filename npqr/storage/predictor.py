@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import unseen_categories
+from ..additive.basis import Basis, rows_of
 from ..data.design import Design, Points
 from ..data.effects import levels_at
 from ..estimands.curves import rearrange
@@ -37,13 +38,19 @@ class Summand(NamedTuple):
     boxes: Array  # cells by the two ends by variables: where the rows were
     beta: Array
     effects: Array  # set after set
+    splines: tuple[Basis, Array] | None = None  # in place of the pieces, with their coefficients
 
-    def at(self, points: Points, starts: Array) -> Array:
+    def at(self, points: Points, design: Design) -> Array:
+        starts = np.cumsum([0, *(len(effects.shares) for effects in design.effects)])
         known = points.complete
         values = np.where(known, self.constants[:, points.cell], np.nan)
         for piece in self.pieces:
             rows = np.flatnonzero(known & (points.cell == piece.cell))
             values[piece.level, rows] += piece.table.at(points.x[rows][:, piece.axes])
+        if self.splines and known.any():
+            basis, theta = self.splines
+            inside = points.take(np.flatnonzero(known))
+            values[:, known] += basis.values(theta, rows_of(design, inside))
         if points.z is not None:
             values += self.beta @ points.z.T
         for k, level in points.levels.items():
@@ -51,6 +58,8 @@ class Summand(NamedTuple):
         return self.sign * (rearrange(values) if self.ordered else values)
 
     def beyond(self, points: Points) -> Array:
+        if self.splines:
+            return self.splines[0].beyond(points.x, range(points.x.shape[1]))
         if not any(piece.table.held for piece in self.pieces):
             return np.zeros(len(points.x), bool)
         low, high = self.boxes[points.cell].transpose(1, 0, 2)
@@ -78,8 +87,7 @@ class Predictor:
 
     def at(self, points: Points) -> Array:
         """A row per level."""
-        starts = np.cumsum([0, *(len(effects.shares) for effects in self.design.effects)])
-        return np.asarray(np.sum([own.at(points, starts) for own in self.summands], axis=0))
+        return np.asarray(np.sum([own.at(points, self.design) for own in self.summands], axis=0))
 
     def beyond(self, points: Points) -> Array:
         """Which points have a value only because a curve is held level outside its data."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._warnings import NpqrWarning
 from .predictor import Piece, Predictor, Summand
+from .splines import read_basis, written_basis
 from .tabulated import Tabulated
 from .tabulating import predictor_of
 
@@ -89,7 +90,10 @@ def _summand(summand: Summand) -> State:
         | {"nodes": table.nodes, "values": table.values, "held": table.held}
         for level, cell, axes, table in summand.pieces
     ]
-    return dict(zip(_SUMMAND, summand, strict=True)) | {"pieces": pieces}
+    state = dict(zip(_SUMMAND, summand, strict=False)) | {"pieces": pieces}
+    if summand.splines:
+        state |= {"basis": written_basis(summand.splines[0]), "theta": summand.splines[1]}
+    return state
 
 
 def _read_piece(state: State) -> Piece:
@@ -99,7 +103,8 @@ def _read_piece(state: State) -> Piece:
 
 def _read_summand(state: State) -> Summand:
     state = state | {"pieces": list(map(_read_piece, state["pieces"]))}
-    return Summand(*(state[name] for name in _SUMMAND))
+    splines = (read_basis(state["basis"]), state["theta"]) if "basis" in state else None
+    return Summand(*(state[name] for name in _SUMMAND))._replace(splines=splines)
 
 
 def written(kept: Rowless) -> State:

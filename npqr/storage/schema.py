@@ -4,8 +4,8 @@ Version 2 has more kinds of value than version 1 (see `packing`), fixed effects 
 clusters. An additive model no longer stores its pilot's covariance. Version 3 adds the smooth
 estimator's curves; a fit without them is the exact estimator's. Its linear fits have any loss and
 several levels, and it holds more causal designs (see `designs`). Version 4 adds the values of
-terms that use the caller's functions (see `checks`), files without data (see `rowless`), and
-the correction of a short panel.
+terms that use the caller's functions (see `checks`), files without data (see `rowless`), the
+correction of a short panel, and additive models of penalised splines (see `splines`).
 """
 
 from collections.abc import Callable
@@ -18,8 +18,10 @@ import numpy as np
 from .._types import Array, FileName
 from ..adaptive.estimand import Adaptive, Tuning, narrow_pilot
 from ..adaptive.windows import AdaptiveCurve
-from ..additive.estimand import Additive, Component, univariate_design
-from ..additive.kernel_fits import univariate
+from ..additive.component import part_of
+from ..additive.kernel_estimators import univariate
+from ..additive.kernel_fit import KernelComponent, KernelFit
+from ..additive.spline_fit import SplineFit
 from ..additive.spline_pilot import SplinePilot
 from ..causal.decomposition import Decomposed
 from ..causal.discontinuity import Discontinuity, sided
@@ -39,7 +41,7 @@ from ..local.blend import Blend, SmoothCurve
 from ..local.curve import Curve
 from ..local.level import LevelFit, SmoothingProblem
 from ..local.varying import VaryingWindow
-from . import archive, checks, designs, rowless, summed, terms
+from . import archive, checks, designs, rowless, splines, summed, terms
 from .rowless import Rowless
 from .serial import read_serial, written_serial
 from .trust import Trust
@@ -144,13 +146,13 @@ def _read_effect(state: State) -> Effect:
     return Effect(*(_read_arm(state, *arm) for arm in zip(state["arms"], rows, strict=True)))
 
 
-def _additive(fit: Additive) -> State:
+def _additive(fit: KernelFit) -> State:
     def by_row(curve: Curve) -> State:
         order, sample, loss = np.argsort(curve.sample.rows), curve.sample, curve.loss
         rows = {"y": sample.y[order], "w": sample.w[order]}
         return rows | {"h": curve.h, "loss": loss.name, "q": loss.q}
 
-    def component(c: Component) -> State:
+    def component(c: KernelComponent) -> State:
         estimate = by_row(c.estimate) if isinstance(c.estimate, Curve) else _smooth(c.estimate)
         smooths = list(map(_smooth, c.surface.smooths))
         curves = {"estimate": estimate, "pilot": by_row(c.curves[0]), "smooths": smooths}
@@ -171,7 +173,7 @@ def _additive(fit: Additive) -> State:
     }
 
 
-def _read_additive(state: State) -> Additive:
+def _read_additive(state: State) -> KernelFit:
     design, smoother = state["design"], Smoother(KERNELS[state["kernel"]], 1)
     first, components = state["components"][0]["pilot"], []
     loss = LOSSES[first["loss"]](first["q"])
@@ -181,7 +183,7 @@ def _read_additive(state: State) -> Additive:
     for a, saved in enumerate(state["components"]):
         own, final = saved["pilot"], saved["estimate"]
         smooths = [_read_smooth(smooth, smoother.kernel) for smooth in saved.get("smooths", [])]
-        alone = univariate_design(design, a, own["y"])
+        alone = part_of(design, [a], own["y"])
         setting = SmoothingProblem(
             alone, smoother, read_serial(state), state["rule"], smooth=bool(smooths)
         )
@@ -193,9 +195,9 @@ def _read_additive(state: State) -> Additive:
             sample = replace(sample, w=final["w"][sample.rows])  # already scaled to mean one
             estimate = Curve(sample, LOSSES[final["loss"]](final["q"]), smoother, final["h"])
         surface = LevelFit(setting, loss, own["h"][None], smooths=smooths)
-        shown = univariate_design(design, a, saved["partial"])
-        components.append(Component(shown, surface, estimate, saved["offset"], pilot, a))
-    return Additive(design, components, state["constant"], state["method"])
+        shown = part_of(design, [a], saved["partial"])
+        components.append(KernelComponent(shown, surface, estimate, saved["offset"], pilot, a))
+    return KernelFit(design, components, state["constant"], state["method"])
 
 
 def _adaptive(fit: Adaptive) -> State:
@@ -282,10 +284,11 @@ _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]]
     "LocalResults": (Fit, _local, lambda state: _read_arm(state, state["arm"])),
     "EffectResults": (Effect, _effect, _read_effect),
     "AdditiveResults": (
-        Additive,
+        KernelFit,
         partial(_levels, _additive),
         partial(_read_levels, _read_additive),
     ),
+    "SplineResults": (SplineFit, splines.written, splines.read),
     "AdaptiveResults": (
         Adaptive,
         partial(_levels, _adaptive),

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..additive.spline_fit import SplineFit
 from ..data.design import Design, Points
 from ..data.reading import linear_design
 from ..estimands.combinations import Effect
 from ..estimands.curves import CurveEstimand
+from ..estimands.levels import Levels
 from ..linear.estimand import LinearEstimand
 from .encoder import without_rows
 from .predictor import Piece, Predictor, Summand
@@ -70,8 +72,17 @@ def _scale(design: Design) -> float:
     return float(design.y.std()) or float(np.abs(design.y).max()) or 1.0
 
 
+def _of_splines(parts: list[SplineFit]) -> Summand:
+    basis, theta = parts[0].basis, np.array([part.theta for part in parts])
+    constants, effects = [[part.constant] for part in parts], [part.effects for part in parts]
+    linear = theta[:, 1 : basis.linear], np.array(effects)
+    return Summand(1, True, np.array(constants), [], np.zeros((1, 2, 1)), *linear, (basis, theta))
+
+
 def _of_curve(fit: CurveEstimand) -> Predictor:
     design = without_rows(fit.design)
+    if isinstance(fit, Levels) and fit.setting.by_splines:
+        return Predictor(design, False, [_of_splines(fit.parts)])
     signed = zip(fit.arms, (1, -1), strict=True) if isinstance(fit, Effect) else [(fit, 1)]
     summands = [_summand(curve, sign, _scale(fit.design)) for curve, sign in signed]
     return Predictor(design, False, summands)

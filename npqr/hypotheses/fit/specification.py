@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._types import Array
-from ...additive.estimand import Additive, Component, components_of
+from ...additive.component import Component
+from ...additive.levels import Additive, components_of, curves_of
 from ...estimands.curves import CurveEstimand
 from ...estimands.evaluation import OnGrid, grid_of
 from ...estimands.levels import Levels
@@ -52,15 +53,18 @@ def parametric(
 
 def of_component(estimand: Levels[Component], nulls: list[Null], search: SearchOptions) -> Finding:
     """The other components are left free, so that a fault in one of them is not laid on this."""
-    axis, pilot = estimand.middle.axis, estimand.middle.pilot
-    matrix, own = pilot.solution.problem.dense(), pilot.owners == axis
+    component = estimand.middle
+    matrix, own = component.columns()
     freed = [widened(null, matrix[:, ~own]) for null in nulls]
-    found, name = _sup(estimand, freed, search), estimand.design.names[0]
+    found, name = _sup(estimand, freed, search), " and ".join(estimand.design.names)
     fitted = np.column_stack([null.y - null.residuals for null in freed])
-    params, x = np.linalg.lstsq(matrix, fitted, rcond=1e-10)[0], found.on.inside.x
-    middle = np.average(matrix[:, own], axis=0, weights=pilot.design.w)
-    curves = (pilot.splines.basis(axis, x[:, 0]) - middle) @ params[own]
-    curves += estimand.middle.moving_columns(x) @ params[pilot.linear]
+    params, points = np.linalg.lstsq(matrix, fitted, rcond=1e-10)[0], found.on.inside
+    middle = np.average(matrix[:, own], axis=0, weights=component.whole.w)
+    curves = (component.own_columns(points) - middle) @ params[own]
+    if component.moving:
+        linear = np.column_stack([np.ones(len(matrix)), component.whole.z])
+        rest = fitted - matrix[:, linear.shape[1] :] @ params[linear.shape[1] :]
+        curves += component.moving.columns(points.x) @ np.linalg.lstsq(linear, rest, None)[0][1:]
     null = f"in {name}, {found.words.null}"
     words = HypothesisText(null, f"some other smooth function of {name}", "Sup test of a component")
     shown: dict[str, Array] = {} if freed[0].panel else {"null": curves.T}
@@ -71,7 +75,7 @@ def _of_linear_terms(
     estimand: Levels[Additive], nulls: list[Null], search: SearchOptions
 ) -> tuple[float, Array] | None:
     """The largest score along the fit's linear terms that the null lacks, and its draws."""
-    design, pilot = estimand.design, estimand.middle.pilot
+    design, first = estimand.design, components_of(estimand, curves_of(estimand.middle)[0])
     # Ten random contrasts stand in for a control that has too many levels for dense dummies.
     rng, held = np.random.default_rng(0), [e for e in design.effects if e.place is not None]
     columns = np.hstack(
@@ -85,8 +89,9 @@ def _of_linear_terms(
     net -= basis @ np.linalg.lstsq(basis, net, rcond=None)[0]
     if not (lacking := net.std(axis=0) > 1e-6 * columns.std(axis=0)).any():
         return None
-    freed = [widened(null, pilot.solution.problem.dense()[:, pilot.owners >= 0]) for null in nulls]
-    values, draws = summed_scores(components_of(estimand, 0), freed, net[:, lacking], search)
+    smooth = first.middle.columns().matrix[:, 1 + design.z.shape[1] :]
+    freed = [widened(null, smooth) for null in nulls]
+    values, draws = summed_scores(first, freed, net[:, lacking], search)
     return float(values.max()), draws
 
 
@@ -94,8 +99,9 @@ def of_components(
     estimand: Levels[Additive], nulls: list[Null], search: SearchOptions
 ) -> tuple[HypothesisText, list[Finding], tuple[float, Array] | None]:
     """Each component's test, and any of linear terms that the null lacks. Draws go together."""
-    count = len(estimand.design.names)
-    *each, last = (search._replace(rng=rng) for rng in coupled(search.rng, count + 1))
-    found = [of_component(components_of(estimand, a), nulls, own) for a, own in enumerate(each)]
+    terms = curves_of(estimand.middle)
+    *each, last = (search._replace(rng=rng) for rng in coupled(search.rng, len(terms) + 1))
+    pairs = zip(terms, each, strict=True)
+    found = [of_component(components_of(estimand, k), nulls, own) for k, own in pairs]
     words = _words(nulls, "sup")._replace(alternative="some other additive model")
     return words, found, _of_linear_terms(estimand, nulls, last)

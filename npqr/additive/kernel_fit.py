@@ -1,4 +1,4 @@
-"""An additive model, and its components as curves with their own errors."""
+"""An additive model by the kernel methods of Cheng, De Gooijer and Zerom (2009)."""
 
 from __future__ import annotations
 
@@ -15,10 +15,7 @@ from ..core.exact_fit import LinearFit
 from ..core.losses import Loss
 from ..core.sample import weighted_quantiles
 from ..data.design import Design, Points
-from ..data.grid import points_at
 from ..estimands.curves import ResponseCurve, supported
-from ..estimands.levels import Levels
-from ..formulas.scope import saved_before
 from ..inference.dependence import Dependence
 from ..inference.influence import Influence, noise, total
 from ..inference.request import LEVEL, EvaluationRequest
@@ -32,31 +29,18 @@ from ..local.influence import LocalInfluence
 from ..local.level import LevelFit, SmoothingProblem
 from ..local.one_step import OneStepInfluence
 from ..local.partial_errors import Absorbed, panel_scores
-from . import kernel_fits as additive
+from . import kernel_estimators as additive
+from .component import Columns, Component, part_of
+from .moving import Moving
 from .spline_pilot import SplinePilot
 
 MOST_AVERAGED = 3  # covariates for which a full-dimensional fit works
 _MOST_SWEEPS = 20
 
 
-def univariate_design(design: Design, a: int, partial: Array) -> Design:
-    return replace(
-        design,
-        response=f"component of {design.response}",
-        variables=[design.variables[a]],
-        x=design.x[:, a : a + 1],
-        y=partial,
-        control_terms=[],
-        control_names=[],
-        z=design.z[:, :0],
-        z_means=design.z_means[:0],
-        effects=[],
-    )
-
-
 @dataclass(eq=False)
-class Component(ResponseCurve):
-    """A centred component.
+class KernelComponent(Component):
+    """A centred local fit.
 
     Its error is that of a univariate fit to the spline pilot's partial residuals
     (`surface`), plus the errors of the pilot's other terms and of the centring.
@@ -68,11 +52,10 @@ class Component(ResponseCurve):
     offset: float
     pilot: SplinePilot
     axis: int
-    many = False
+    moving: Moving | None = None
 
-    @property
-    def rises(self) -> bool:
-        return False
+    def __post_init__(self) -> None:
+        self.whole = self.pilot.design
 
     @property
     def surfaces(self) -> list[LevelFit]:
@@ -86,13 +69,9 @@ class Component(ResponseCurve):
     def corrected(self) -> list[Loss]:
         return self.losses * self.pilot.corrected
 
-    def at(
-        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
-    ) -> Array:
-        out, rows = np.full((1, len(points.x)), np.nan), np.flatnonzero(points.complete)
-        if len(rows):
-            out[0, rows] = self.estimate.at(points.x[rows], derivative.order, exact)
-        return out if derivative.order else out - self.offset
+    def term_at(self, points: Points, derivative: EvaluationRequest, exact: bool) -> Array:
+        found = self.estimate.at(points.x, derivative.order, exact)
+        return found if derivative.order else found - self.offset
 
     @cached_property
     def _local(self) -> LocalInfluence:
@@ -126,9 +105,7 @@ class Component(ResponseCurve):
             corrected = replace(corrected, coefficients=corrected.coefficients.take(order))
         return Absorbed.of(problem, int(first.sum()), rows, corrected)
 
-    def influence(
-        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
-    ) -> Influence:
+    def term_influence(self, points: Points, derivative: EvaluationRequest) -> Influence:
         local = self._pointwise if derivative.pointwise else self._local
         pilot, count = self.pilot, len(points.x)
         others = pilot.owners != self.axis
@@ -151,95 +128,23 @@ class Component(ResponseCurve):
         mean += noise(InfluenceTerm(centring, np.ones((1, 1))))
         return at(points.x) - mean.repeated(count)
 
-    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
-        return mixture.of(partial(self.influence, level))
+    def columns(self) -> Columns:
+        return Columns(self.pilot.solution.problem.dense(), self.pilot.owners == self.axis)
 
-    def controls(self, level: int) -> Controls:
-        return Controls.zero(self.design)
+    def own_columns(self, points: Points) -> Array:
+        return self.pilot.splines.basis(self.axis, points.x[:, 0])
 
-    def linear_errors(self, level: int) -> LinearErrors:
-        return self.surface.linear_errors
-
-    @cached_property
-    def shown(self) -> Component:
-        """With the controls that move with its variable, if there are any."""
-        whole = self.pilot.design
-        own = whole.expressions[self.axis].columns
-        is_moved = bool(whole.control_names) and whole.linear.needs(own).any()
-        if not is_moved or saved_before(4, whole.scope):  # an older file predicts what it did
-            return self
-        parts = self.surface, self.estimate, self.offset, self.pilot, self.axis
-        return InteractedComponent(self.design, *parts)
-
-    def moving_columns(self, x: Array) -> Array:
-        """What multiplies the controls' coefficients in it."""
-        return np.zeros((len(x), self.pilot.design.z.shape[1]))
-
-
-class InteractedComponent(Component):
-    """``g(x) + beta' (z(x) - E z(X))``, for controls z such as ``x:educ`` with educ at its mean.
-
-    By itself, g is the curve at an educ of zero. Other smoothing variables stand at their means.
-    """
-
-    def _points(self, x: Array) -> Points:
-        whole = self.pilot.design
-        held = np.tile(np.average(whole.x, axis=0, weights=whole.w), (len(x), 1))
-        held[:, self.axis] = x[:, 0]
-        return points_at(whole, held, np.zeros(len(x), np.int64))
-
-    def _columns(self, x: Array, order: int = 0) -> Array:
-        z = self.pilot.design.controls_at(self._points(x), self.axis, order)
-        return super().moving_columns(x) if z is None else z
-
-    @cached_property
-    def _mean_columns(self) -> Array:
-        return np.average(self._columns(self.design.x), axis=0, weights=self.design.w)
-
-    def moving_columns(self, x: Array, order: int = 0) -> Array:
-        return self._columns(x, order) - (0 if order else self._mean_columns)
-
-    @cached_property
-    def _at_rows(self) -> Array:
-        return self.moving_columns(self.design.x) @ self.pilot.controls.beta
-
-    def observed(self, level: int) -> Array:
-        return self.design.y + self._at_rows
-
-    def at(
-        self, points: Points, derivative: EvaluationRequest = LEVEL, exact: bool = False
-    ) -> Array:
-        out, rows = super().at(points, derivative, exact), points.complete
-        if rows.any():
-            z = self.moving_columns(points.x[rows], derivative.order)
-            out[0, rows] += z @ self.pilot.controls.beta
-        return out
-
-    def influence(
-        self, level: int, points: Points, derivative: EvaluationRequest = LEVEL
-    ) -> Influence:
-        pilot, count = self.pilot, len(points.x)
-        beta = Influence.of(
-            pilot.controls.beta, pilot.errors.mapped(lambda loading: loading[pilot.linear])
-        )
-        found = super().influence(level, points, derivative)
-        found += self.moving_columns(points.x, derivative.order) @ beta
-        if derivative.order:
-            return found
-        # The controls' means, and the mean that centres their part, are the sample's too.
-        over = self._local.curve.coarse_bins
-        shares = (over.sample.w / over.sample.w.sum())[None]
-        mean = shares @ pilot.controls.sampling(self._points(over.points))
-        mean += noise(InfluenceTerm(sampled_mean(self._at_rows, self.design.w), np.ones((1, 1))))
-        return found + pilot.controls.sampling(self._points(points.x)) - mean.repeated(count)
+    @property
+    def whole_errors(self) -> LinearErrors:
+        return self.pilot.linear_errors
 
 
 @dataclass(eq=False)
-class Additive(ResponseCurve):
+class KernelFit(ResponseCurve):
     """A constant, the components and the linear terms. Its errors are the spline pilot's."""
 
     design: Design
-    components: list[Component]
+    components: list[KernelComponent]
     constant: float
     method: str
     many = False
@@ -248,7 +153,7 @@ class Additive(ResponseCurve):
     @classmethod
     def fit(
         cls, setting: SmoothingProblem, loss: Loss, given: Array | None, method: str
-    ) -> Additive:
+    ) -> KernelFit:
         design, d = setting.design, len(setting.design.names)
         pilot = SplinePilot.fit(design, loss)
         net = pilot.net
@@ -257,7 +162,7 @@ class Additive(ResponseCurve):
         def univariate(a: int) -> LevelFit:
             rest = y - parts.sum(axis=0) + parts[a]
             rest -= weighted_quantiles(rest, design.w, [0.5])[0]
-            own = replace(setting, design=univariate_design(design, a, rest))
+            own = replace(setting, design=part_of(design, [a], rest))
             return LevelFit(own, loss, *own.fit(loss, None if given is None else given[None, [a]]))
 
         surfaces = side_by_side([partial(univariate, a) for a in range(d)], 50.0 * design.x.size)
@@ -278,12 +183,21 @@ class Additive(ResponseCurve):
         parts -= offsets[:, None]
         rest = net - parts.sum(axis=0)
         constant = float(LinearFit(np.ones((design.n, 1)), design.w, loss).coefficients(rest)[0])
-        shown = [univariate_design(design, a, rest - constant + parts[a]) for a in range(d)]
+        shown = [part_of(design, [a], rest - constant + parts[a]) for a in range(d)]
         components = [
-            Component(shown[a], surfaces[a], curves[a], float(offsets[a]), pilot, a)
+            KernelComponent(shown[a], surfaces[a], curves[a], float(offsets[a]), pilot, a)
             for a in range(d)
         ]
         return cls(design, components, constant, method)
+
+    @property
+    def names(self) -> list[str]:
+        return self.design.names
+
+    def component(self, k: int) -> KernelComponent:
+        """With the controls that move with its variable."""
+        moving = Moving.of(self.pilot.controls, k)
+        return replace(self.components[k], moving=moving) if moving else self.components[k]
 
     @property
     def pilot(self) -> SplinePilot:
@@ -363,10 +277,7 @@ class Additive(ResponseCurve):
         return out
 
     def linear_errors(self, level: int) -> LinearErrors:
-        pilot = self.pilot
-        return LinearErrors(
-            pilot.errors.mapped(lambda loading: loading[pilot.linear]), pilot.solution.within
-        )
+        return self.pilot.linear_errors
 
     def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
         """In a slope or a difference, only the components that move count."""
@@ -378,7 +289,3 @@ class Additive(ResponseCurve):
             return mixture.of(self._of_pilot)
         moved = [self.components[a].mean(level, mixture.along(int(a))) for a in axes]
         return total([Influence.of(np.zeros(1)), *moved])
-
-
-def components_of(fit: Levels[Additive], axis: int) -> Levels[Component]:
-    return Levels([part.components[axis].shown for part in fit.parts], fit.many)
