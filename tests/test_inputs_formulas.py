@@ -95,9 +95,10 @@ PARAMETRIC = ["x:z", "x*z", "bs(x, df=4)", "x + I(x**2)"]
 @on(SMOOTH)
 @pytest.mark.parametrize("terms", PARAMETRIC)
 def test_parametric_terms_are_refused_in_a_smooth_formula(kind, terms):
-    additive = kind == ADDITIVE and "z" in terms
-    message = "An additive model has none" if additive else "smoother already covers"
-    with pytest.raises(ValueError, match=f"{message}.*fine in a parametric null"):
+    if kind == ADDITIVE and "z" in terms:
+        assert "x:z" in build(kind, f"y ~ {terms}", sample()).fit().terms.index
+        return
+    with pytest.raises(ValueError, match="smoother already covers.*fine in a parametric null"):
         build(kind, f"y ~ {terms}", sample())
 
 

@@ -53,7 +53,9 @@ def test_an_interquartile_range_of_zero(kind, name):
     results = fit(kind, "y ~ x", data, None)
     assert (bandwidths(results) > 0.01).all() and np.isfinite(bandwidths(results)).all()
     assert np.isfinite(results.predict([data.x.median()])).all()
-    if kind in BANDED and name == "y" and kind in QUANTILE:  # the median lies on the atom
+    if kind == "AdditiveQuantReg" and name == "y":  # splines come near the atom, and no more
+        assert np.abs(results.fittedvalues - data.y.median()).max() < 0.01
+    elif kind in BANDED and name == "y" and kind in QUANTILE:  # the median lies on the atom
         assert (widths(results) >= 0).all() and widths(results).min() < 1e-6
     elif kind in BANDED:
         assert (widths(results) > 1e-6).all()

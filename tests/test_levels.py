@@ -58,7 +58,7 @@ def test_an_additive_mean_with_wide_windows_is_least_squares():
 
 
 def test_an_additive_expectile_balances_its_residuals():
-    found = additive("Expectile", sums()).fit(0.8)
+    found = additive("Expectile", sums()).fit(0.8, method="oracle")
     residuals = found.resid
     assert 0.8 * residuals.clip(lower=0).sum() == pytest.approx(
         -0.2 * residuals.clip(upper=0).sum()

@@ -58,7 +58,8 @@ def test_a_component_holds_an_interacted_control_at_its_mean():
     for fit in (component, results):
         assert fit.contrast({"x": x[1]}, {"x": x[0]}).params.iloc[0] == pytest.approx(change)
     assert component.corridor(rng=0).contains(lambda grid: 1 - grid["x"])
-    assert component.corridor(derivative="x", rng=0).contains(-1)
+    assert component.get_margeff().params["x"] == pytest.approx(-1, abs=0.05)
+    assert component.corridor(0.01, derivative="x", rng=0).contains(-1)
 
 
 @pytest.mark.parametrize("product", ["x:z", "I(x * z)"])

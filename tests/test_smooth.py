@@ -188,8 +188,9 @@ MODELS = {
 def test_naming_a_default_changes_nothing(kind):
     model = MODELS[kind](wave_data(200))
     smooth, exact = (model.fit(estimator=name).predict() for name in ("smooth", "exact"))
-    assert model.fit().predict().equals(smooth) and not np.allclose(smooth, exact, atol=1e-3)
-    assert model.fit(bandwidth="auto").predict().equals(smooth)
+    default = model.fit(method="splines").predict() if kind == "additive" else smooth
+    assert model.fit().predict().equals(default) and not np.allclose(smooth, exact, atol=1e-3)
+    assert model.fit(bandwidth="auto").predict().equals(default)
     assert kind == "additive" or model.fit(degree=1).predict().equals(smooth)
     for options in ({"estimator": "fast"}, {"estimator": "smooth", "bandwidth": "cv"}):
         with pytest.raises(ValueError, match="estimator"):

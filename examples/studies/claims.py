@@ -162,11 +162,13 @@ def varying_coefficient(world: World) -> Outcome:
 def surface(world: World) -> Outcome:
     rows, height = _with_a_neighbour(world), world.pick(0.0, 0.5, 2.0)
     rows["u"] = world.rng.uniform(-1, 1, world.rows)
-    rows["y"] += height * np.sin(2 * rows.u * rows.v + rows.u)
+
+    def twist(at: pd.DataFrame) -> pd.Series:
+        return height * np.sin(2 * at.u * at.v + at.u)
+
+    rows["y"] += twist(rows)
     results = regress(world, "Additive", "y ~ x + te(u, v)", rows)
-    return _of_term(
-        results, "u:v", lambda g: np.sin(2 * g.v) + height * np.sin(2 * g.u * g.v + g.u)
-    )
+    return _of_term(results, "u:v", lambda g: np.sin(2 * g.v) + twist(g))
 
 
 @claim

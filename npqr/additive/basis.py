@@ -20,8 +20,8 @@ from ..inference.request import LEVEL, EvaluationRequest
 from ..linear.penalised import Block
 from .margins import Category, Entries, Margin, Number, Rows, Spline
 
+_ROWS_AT_ONCE = 20_000
 _SLACK = 0.02  # of a variable's range
-_BANDS = [2, 7]  # the swings at which a product's prior takes a new variance
 _SWINGS = 1.3  # a product of waves has at most twice its largest margin's, to this power
 
 
@@ -37,7 +37,7 @@ def category_numbers(design: Design, code: str) -> Array:
 
 def as_matrix(entries: Entries) -> Any:
     count, width = entries.values.shape
-    ends = np.arange(count + 1, dtype=np.int32) * width
+    ends = np.arange(count + 1, dtype=np.int32 if count * width < 2**31 else np.int64) * width
     data = entries.values.ravel(), entries.places.ravel(), ends
     return sparse.csr_array(data, shape=(count, entries.size))
 
@@ -77,26 +77,37 @@ class Piece:
 
     @classmethod
     def product(
-        cls, term: str, margins: Sequence[Spline | Category], entries: Sequence[Entries], w: Array
+        cls,
+        term: str,
+        margins: Sequence[Spline | Category],
+        entries: Sequence[Entries],
+        w: Array,
+        bands: Sequence[int] = (),
     ) -> Piece:
-        """Products of the margins' centred waves, each divided by the number of its swings."""
+        """Products of the margins' centred waves, each divided by the number of its swings.
+
+        At each of the `bands` of swings, the prior takes a new variance.
+        """
         waves, swings = zip(*(margin.waves for margin in margins), strict=True)
         centred = [own - _means(at, w) @ own for own, at in zip(waves, entries, strict=True)]
         counts = reduce(np.kron, swings)
         kept = counts <= 2 * max(own.max() for own in swings) ** _SWINGS
         transform = reduce(np.kron, centred)[:, kept] / counts[kept]
         transform -= _means(reduce(Entries.times, entries), w) @ transform
-        groups = np.unique(np.digitize(counts[kept], _BANDS), return_inverse=True)[1]
+        groups = np.unique(np.digitize(counts[kept], bands), return_inverse=True)[1]
         return cls(term, tuple(margins), Block(transform, groups))
 
     @property
     def axes(self) -> list[int]:
         return [margin.axis for margin in self.margins if not isinstance(margin, Category)]
 
+    def entries(self, rows: Rows, derivative: EvaluationRequest = LEVEL) -> Entries:
+        return reduce(Entries.times, [margin.at(rows, derivative) for margin in self.margins])
+
     def at(self, rows: Rows, derivative: EvaluationRequest = LEVEL) -> Any:
         if derivative.order and derivative.axis not in self.axes:
             return sparse.csr_array((len(rows.x), len(self.block.transform)))
-        return as_matrix(reduce(Entries.times, [m.at(rows, derivative) for m in self.margins]))
+        return as_matrix(self.entries(rows, derivative))
 
 
 def linear_block(design: Design) -> Block:
@@ -156,9 +167,24 @@ class Basis:
         return sparse.hstack([nothing, *map(part, self.pieces)], "csr")
 
     def columns(self, rows: Rows) -> Any:
-        linear = sparse.csr_array(np.column_stack([np.ones(len(rows.x)), rows.z]))
-        jobs = [partial(piece.at, rows) for piece in self.pieces]
-        return sparse.hstack([linear, *side_by_side(jobs, 20.0 * len(rows.x) * len(jobs))], "csr")
+        """It is filled in place, as it is the largest thing that a fit holds."""
+        count, first = len(rows.x), Rows(rows.x[:1], rows.z[:1])
+        widths = [piece.entries(first).values.shape[1] for piece in self.pieces]
+        ends = np.cumsum([self.linear, *widths])
+        places, values = np.empty((count, ends[-1]), np.int32), np.ones((count, ends[-1]))
+        places[:, : self.linear], values[:, 1 : self.linear] = np.arange(self.linear), rows.z
+
+        def fill(part: slice) -> None:
+            for k, piece in enumerate(self.pieces):
+                entries = piece.entries(Rows(rows.x[part], rows.z[part]))
+                places[part, ends[k] : ends[k + 1]] = self.starts[k] + entries.places
+                values[part, ends[k] : ends[k + 1]] = entries.values
+
+        jobs = [partial(fill, slice(a, a + _ROWS_AT_ONCE)) for a in range(0, count, _ROWS_AT_ONCE)]
+        side_by_side(jobs, 5.0 * values.size)
+        found = as_matrix(Entries(places, values, self.starts[-1]))
+        found.eliminate_zeros()
+        return found
 
     def values(self, theta: Array, rows: Rows, derivative: EvaluationRequest = LEVEL) -> Array:
         """The sum of the pieces, for a row of coefficients or for several."""

@@ -11,6 +11,7 @@ many of them. Residuals are those of the fit without the row, so intervals hold 
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ _LEVEL_WIDTH = 0.35  # of a quantile's, in units of the span of its tail's middl
 _MOST_RATIO = 5.0  # of a residual to the scale, in fitting the scale
 _LEAST_SCALE = np.exp(-2.5)  # of the median scale
 _MOST_LEVERAGE = 0.9
+_WINSORISED = 0.02  # of the rows at each end, in a quantile's start
 _SCALE_CHARGE, _LEVEL_CHARGE = 1.3, 1.5  # these models' noise counts for so much more
 
 
@@ -99,7 +101,8 @@ class LocationScale:
         """Least squares, with even weights."""
         y, w = self._y, self._design.w
         even = PenalisedProblem(self.columns, self._blocks, w, self._dummies)
-        tame = y.clip(*np.quantile(thin(y), [0.005, 0.995])) if self._loss.interpolates else y
+        ends = order_statistic(y, _WINSORISED), -order_statistic(-y, _WINSORISED)
+        tame = y.clip(*ends) if self._loss.interpolates else y
         self._centre = Ridge(even, 0.01)
         noise = np.mean(w * (tame - self._centre.solve(tame)[1]) ** 2)
         self._fitted = self._centre.solve(tame, noise, 4)[1]
@@ -109,7 +112,7 @@ class LocationScale:
 
     def _extend(self, search: Search) -> bool:
         """Add the pieces that the residuals support, if there are any."""
-        w, scale = self._design.w, self.scale
+        w, scale = self._design.w, _scale(copy(self._log_scale), self._left_out, self.scale)
         step = Step.of(self._loss, self._left_out / scale, w, _CENTRE_WIDTH)
         scores = w * step.push / scale / np.sqrt(step.noise(w) + 1e-30)
         if not (pieces := search.best(w / scale**2, scores)):
@@ -127,6 +130,7 @@ class LocationScale:
         """Fit the scale to the residuals, and then the centre with the weights that it gives."""
         y, w, loss = self._y, self._design.w, self._loss
         self.scale = scale = _scale(self._log_scale, self._left_out, self.scale)
+        self._ratios = np.minimum(np.abs(self._left_out) / scale, _MOST_RATIO)
         problem = PenalisedProblem(self.columns, self._blocks, w / scale**2, self._dummies)
         self._centre = Ridge(problem, 0.01, self._centre)
         damping, zero = 0.8 if loss.interpolates else 1.0, np.zeros(self.columns.shape[1])
@@ -147,6 +151,12 @@ class LocationScale:
         """The sum of the terms that is nearest to the scale: its coefficients, and its values."""
         return Ridge(self._departures, 1e-4).solve(self.scale)
 
+    @cached_property
+    def _scale_optimism(self) -> Array:
+        """How far each row has drawn the scale towards its own residual."""
+        step = Step(self._ratios - 1, np.ones(len(self.scale)))
+        return self.scale * step.optimism(self._log_scale.leverage())
+
     def level(self, loss: Loss) -> LevelStart:
         theta, optimism = self._theta.copy(), self._optimism
         freedom = np.bincount(self._centre.problem.owners, self._centre.freedom)
@@ -155,7 +165,9 @@ class LocationScale:
             own, some = slice(self._departures.columns.shape[1]), thin(self._left_out / scale)
             multiple = LinearFit(np.ones((len(some), 1)), thin(w), loss).coefficients(some)
             theta[own] += multiple * self._added_scale[0]
-            start, moved = self._left_out - multiple * self._added_scale[1], np.zeros(len(w))
+            optimism = optimism + multiple * self._scale_optimism
+            start = self._left_out - multiple * (self._added_scale[1] - self._scale_optimism)
+            moved = np.zeros(len(w))
             for updates in (2, 2, 1, 0):
                 errors = (start - moved) / scale
                 step = Step.of(loss, errors, w, _width(errors, loss, effective_size(w)))
@@ -178,6 +190,7 @@ def _width(errors: Array, loss: Loss, rows: float) -> float:
 def _scale(model: Ridge, residuals: Array, scale: Array) -> Array:
     """Two steps towards the mean size of the residuals, as in a gamma regression."""
     sizes, logs, w = np.abs(residuals), np.log(scale), model.problem.w
+    sizes = np.minimum(sizes, -_MOST_RATIO * order_statistic(-sizes, _WINSORISED) + 1e-9)
     for _ in range(2):
         ratios = np.minimum(sizes / np.exp(logs), _MOST_RATIO)
         noise = _SCALE_CHARGE * np.mean(w**2 * (ratios - ratios.mean()) ** 2)

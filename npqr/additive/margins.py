@@ -51,6 +51,14 @@ def _knots(values: Array, size: int, degree: int) -> Array:
     return distinct[np.unique(places.round().astype(int).clip(1, len(distinct) - 2)[1:-1])]
 
 
+def _rounded(knots: Array) -> Array:
+    """To a hundredth of their gaps, and the ends outwards, so that a file holds no row's value."""
+    gaps = np.diff(knots)
+    units = 10 ** np.floor(np.log10(np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])) - 1.5)
+    steps = knots / units
+    return units * np.r_[np.floor(steps[0]), steps[1:-1].round(), np.ceil(steps[-1])]
+
+
 @dataclass(frozen=True, eq=False)
 class Spline:
     """B-splines in one variable. They are level beyond the data, or repeat with a `period`."""
@@ -67,8 +75,8 @@ class Spline:
             size = int(np.clip(len(np.unique(np.round(values / period % 1, 9) % 1)), 4, size))
             return cls(axis, np.arange(-degree, size + degree + 1) * period / size, degree, period)
         degree = min(degree, len(np.unique(values)) - 1)
-        ends = [np.repeat(end, degree + 1) for end in (values.min(), values.max())]
-        return cls(axis, np.r_[ends[0], _knots(values, size, degree), ends[1]], degree)
+        knots = _rounded(np.r_[values.min(), _knots(values, size, degree), values.max()])
+        return cls(axis, np.pad(knots, degree, "edge"), degree)
 
     @property
     def size(self) -> int:

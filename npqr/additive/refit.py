@@ -1,18 +1,19 @@
 """The unpenalised refit of one term at a time, on which all of a spline fit's intervals rest.
 
 A penalty buys precision with bias. So each term j gets a few smooth directions R_j, more than its
-effective degrees of freedom, and the linear engine fits the residuals on them:
+effective degrees of freedom, and takes one Newton step along them without a penalty:
 
-    corrected f_j = f_j + R_j delta_j,    delta_j = argmin sum_i w_i rho(e_i - a - r_ij' delta).
+    corrected f_j = f_j + R_j delta_j,    delta_j = H^-1 sum_i (w_i / s_i) r_ij psi(e_i).
 
-Here r_ij is R_j at row i, less its projection on all other terms' directions, so that their
-errors cannot leak into it (Frisch and Waugh, 1933). The engine's errors for delta_j are those of
-the corrected term. The controls are one more such term, and are reported as corrected.
+Here s is the noise's scale, psi the loss's score and H the Hessian. r_ij is R_j at row i, less its
+projection on all other terms, so that their errors cannot leak into it (Frisch and Waugh, 1933).
+The linear engine's errors for delta_j are those of the corrected term. The controls are one more
+such term, but are fitted exactly and reported as corrected.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,20 +55,27 @@ class Directions:
     loss: Loss
     freedom: Array  # each piece's effective degrees of freedom, at the level that has most
     scale: Array  # the noise's
+    chosen: int  # the number of pieces, at the end, that were chosen from the data
     _projections: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @cached_property
     def columns(self) -> Any:
         return self.basis.columns(rows_of(self.design, self.design.own_points))
 
-    @cached_property
-    def _gram(self) -> Array:
-        """Rows count by the loss's curvature. The constant is taken out."""
-        design = self.design
-        w = design.w * self.scale**-self.loss.curvature_units
+    def _weights(self, term: str) -> Array:
+        """A term's refit gains precision by the scale. The controls keep their usual meaning."""
+        return self.design.w if term == CONTROLS else self.design.w / self.scale
+
+    def _gram_for(self, term: str) -> Array:
+        """Rows count by their weight and the loss's curvature. The constant is taken out."""
+        design, w = self.design, self._weights(term) * self.scale**-self.loss.curvature_units
         dummies = design.dummies if design.effects else None
         found = PenalisedProblem(self.columns, [], w / w.sum(), dummies).column_gram
         return found if design.effects else found - np.outer(found[0], found[0])
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self._gram_for(CONTROLS)
 
     @cached_property
     def _parts(self) -> list[Array]:
@@ -96,18 +104,30 @@ class Directions:
     def _inner(self) -> Array:
         return sandwiched(self._gram, self._parts)
 
+    @cached_property
+    def _weighted_inner(self) -> Array:
+        return sandwiched(self._gram_for(self.basis.terms[0]), self._parts)
+
+    @property
+    def most(self) -> int:
+        """The number that the largest term has."""
+        return int(np.unique(self.terms, return_counts=True)[1].max(initial=0))
+
     def of(self, term: str) -> Array:
         """R."""
         return self.every[:, self.terms == term].toarray()
 
     def _less_others(self, term: str) -> Array:
         """R, less its projection on the other terms' directions, as combinations of them all."""
-        own, inner = self.terms == term, self._inner
+        own, inner = self.terms == term, self._inner if term == CONTROLS else self._weighted_inner
         if term not in self._projections:
-            others = inner[np.ix_(~own, ~own)] + _STEADYING / self.design.n * np.eye(np.sum(~own))
+            others = ~own
+            if term == CONTROLS and self.chosen:  # so many products could all but span a category
+                others[-sum(part.shape[1] for part in self._parts[-self.chosen :]) :] = False
+            ridge = np.eye(others.sum()) * _STEADYING / self.design.n
+            steadied = inner[np.ix_(others, others)] + ridge
             found = np.eye(len(own))[:, own]
-            if own.any() and not own.all():
-                found[~own] = -np.linalg.solve(others, inner[np.ix_(~own, own)])
+            found[others] = -np.linalg.solve(steadied, inner[np.ix_(others, own)])
             self._projections[term] = found
         return self._projections[term]
 
@@ -123,12 +143,14 @@ class Directions:
 
     def overlap(self, term: str, theta: Array) -> float:
         """The share of the variance of a term's fit that the other terms could explain."""
-        own, apart = self.terms == term, self._less_others(term)
-        inner, weights = self._inner[np.ix_(own, own)], self.coordinates(term, theta)
-        whole, left = weights @ inner @ weights, weights @ apart.T @ self._inner @ apart @ weights
+        own, inner = self.terms == term, self._weighted_inner
+        weights = self.coordinates(term, theta)
+        apart = self._less_others(term) @ weights
+        whole, left = weights @ inner[np.ix_(own, own)] @ weights, apart @ inner @ apart
         return float(np.clip(1 - left / whole, 0, 1)) if whole > 0 else np.nan
 
     def problem(self, term: str) -> LinearProblem:
         constant = np.eye(self.basis.starts[-1], 1)
         columns = self.columns @ np.hstack([constant, self.apart(term)])
-        return problem_of(self.design, columns, full_rank=term == CONTROLS)
+        problem, w = problem_of(self.design, columns), self._weights(term)
+        return replace(problem, w=w / w.mean())

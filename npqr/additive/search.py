@@ -15,7 +15,9 @@ from ..linear.penalised import sparse_gram
 from .basis import Piece, as_matrix
 from .margins import Category, Entries, Rows, Spline
 
-_LEAST_GAIN = 2.0  # in twice the log likelihood
+# In twice the log likelihood. Once one piece plainly belongs, others are likely to.
+_FIRST_GAIN, _LEAST_GAIN = 8.0, 2.0
+_OVERLAP = 4.0  # the gain of fine detail counts so much less, as its neighbouring columns overlap
 _A_ROUND = 8
 _MOST_ROWS = 20_000  # on which the candidates are compared
 _PENALTIES = np.logspace(-4, 1, 11)[:, None]  # beside a piece's largest eigenvalue
@@ -88,7 +90,7 @@ class Search:
         """The most that a piece could add, with the other terms held. `scores` have variance w."""
         entries = list(map(self._sampled, self._margins(candidate)))
         columns = as_matrix(reduce(Entries.times, entries))
-        if candidate.use == "detail":  # its columns hardly overlap
+        if candidate.use == "detail":
             values, shown = w @ columns**2, scores @ columns
         else:
             if candidate not in self._transforms:
@@ -99,7 +101,7 @@ class Search:
             shown = scores @ columns @ transform @ vectors
         penalties = max(values.max(), 1e-100) * _PENALTIES
         gains = shown**2 / (values + penalties) - np.log1p(values / penalties)
-        return float(gains.sum(axis=1).max())
+        return float(gains.sum(axis=1).max()) / (_OVERLAP if candidate.use == "detail" else 1.0)
 
     def best(self, w: Array, scores: Array) -> list[Piece]:
         """The next few pieces that the rows support, best first."""
@@ -108,7 +110,9 @@ class Search:
             for candidate in self._candidates()
             if candidate not in self._taken and self._size(candidate) <= self._room
         }
-        found = []
+        found: list[Piece] = []
+        if not self._taken and max(gains.values(), default=0) < _FIRST_GAIN:
+            return found
         for candidate in sorted(gains, key=gains.__getitem__, reverse=True)[:_A_ROUND]:
             if gains[candidate] > _LEAST_GAIN and self._size(candidate) <= self._room:
                 entries = [margin.at(self._rows, LEVEL) for margin in self._margins(candidate)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..inference.influence import Influence, noise
 from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.terms import InfluenceTerm, sampled_mean
 from ..linear.controls import LinearErrors
+from ..linear.functional import LinearFunctional
 from ..local.influence import LocalInfluence
 from ..local.level import LevelFit
 from .basis import category_numbers
@@ -129,6 +131,12 @@ class SplineComponent(Component):
         if derivative.order or self._by:
             return found
         return found - self._centring.repeated(len(points.x))
+
+    def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
+        if self.moving or (mixture.mass and not self._by):
+            return super().curve_mean(level, mixture)
+        columns = mixture.summed(partial(self._basis_at, derivative=mixture.derivative))
+        return self.fit.of_columns(columns, self.term)
 
     def columns(self) -> Columns:
         if self._by:

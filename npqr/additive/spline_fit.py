@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
+from .. import _constants
 from .._lazy import cached_property
 from .._threads import run
 from .._types import Array
+from ..core.kernels import GAUSSIAN
 from ..core.losses import Loss
-from ..core.sample import effective_size
+from ..core.sample import heavy_values, spread
 from ..data.design import Points
 from ..estimands.curves import ResponseCurve
 from ..formulas.smooths import Smooth
@@ -28,10 +30,11 @@ from ..inference.terms import InfluenceTerm
 from ..linear.controls import Controls, LinearErrors
 from ..linear.engine import LinearProblem, LinearSolution
 from ..linear.functional import LinearFunctional
+from ..linear.powell import linear_scores
+from ..linear.sandwich import Scores
 from ..linear.short_panel import is_short
 from ..local.influence import LocalInfluence
 from ..local.level import SPLINES, LevelFit, SmoothingProblem
-from ..local.one_step import bias_allowance
 from .basis import Basis, rows_of
 from .component import part_of
 from .location_scale import LevelStart, LocationScale
@@ -51,7 +54,6 @@ class SplineFit(ResponseCurve):
     optimism: Array  # how far each row has drawn the splines towards itself
     freedom: Array  # each piece's
     is_corrected: bool  # for a short panel
-    chosen: int  # the number of pieces, at the end, that were chosen from the data
     smooths: list[Smooth]  # the terms as they were written
     _refits: dict[str, tuple[Array, InfluenceTerm]] = field(default_factory=dict, repr=False)
     many = False
@@ -69,7 +71,8 @@ class SplineFit(ResponseCurve):
         shared = LocationScale(design, terms.basis, losses[0], terms.search() if search else None)
         starts = run(shared.level, tasks, 1e3 * design.n * len(tasks), "levels")
         freedom = np.max([start.freedom for start in starts], axis=0)
-        directions = Directions(design, shared.basis, losses[0], freedom, shared.scale)
+        chosen = len(shared.basis.pieces) - len(terms.basis.pieces)
+        directions = Directions(design, shared.basis, losses[0], freedom, shared.scale, chosen)
         vars(directions)["columns"] = shared.columns
         finish = partial(cls._finished, setting, terms, directions, directions.problem(CONTROLS))
         return list(map(finish, losses, starts))
@@ -101,8 +104,7 @@ class SplineFit(ResponseCurve):
         theta = theta + directions.apart(CONTROLS) @ found.params[1:]
         theta[0] += found.params[0]
         fitted = _with_shapes(directions, theta), found.effects, optimism, start.freedom
-        chosen = len(directions.basis.pieces) - len(terms.basis.pieces)
-        return cls(setting, directions, loss, *fitted, found.corrected, chosen, terms.written)
+        return cls(setting, directions, loss, *fitted, found.corrected, terms.written)
 
     @property
     def basis(self) -> Basis:
@@ -159,13 +161,16 @@ class SplineFit(ResponseCurve):
         """The residuals of the fit without each row, with any effects still in them."""
         return self.design.y - self.directions.columns @ self.theta + self.optimism
 
-    @cached_property
-    def _of_controls(self) -> LinearSolution:
-        problem = self.directions.problem(CONTROLS)
+    def _solution(self, problem: LinearProblem) -> LinearSolution:
+        """The fit as it stands, as that of some more columns whose coefficients are zero."""
         found = np.zeros(problem.columns.shape[1]), self.effects, self.is_corrected
         return LinearSolution(problem, self.loss, self._rest, *found)
 
-    @property
+    @cached_property
+    def _of_controls(self) -> LinearSolution:
+        return self._solution(self.directions.problem(CONTROLS))
+
+    @cached_property
     def residuals(self) -> Array:
         return self._of_controls.residuals
 
@@ -186,22 +191,40 @@ class SplineFit(ResponseCurve):
 
         return dependence_of(self.design.n, self.design.groups, self.setting.serial, scores)
 
-    def refit(self, term: str) -> tuple[Array, InfluenceTerm]:
-        """The term's delta, and its errors."""
+    @property
+    def _on_bound(self) -> Array:
+        """The rows of a floor or a top code along which a quantile runs, to within its error."""
+        y = self.design.y
+        on_bound = np.isin(y, np.intersect1d(heavy_values(y), [y.min(), y.max()]))
+        error = y.std() * np.sqrt((1 + self.freedom.sum()) / len(y))
+        on_bound &= np.abs(self.residuals) < error
+        return on_bound & self.loss.moves_in_steps & (on_bound.mean() > self.loss.tail / 2)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        """Those of the whole fit, which serve the refit of every term."""
+        solution, logs = self._of_controls, np.log(self.directions.scale)[:, None]
+        residuals, share = self.residuals, solution.problem.fitted_share
+        share += self.directions.most / len(residuals)
+        on_bound = self._on_bound
+        found = linear_scores(self.loss, logs, residuals * ~on_bound, self.design.w, share)
+        if on_bound.any():  # their density is infinite, but the splines do not lie exactly on them
+            density = GAUSSIAN(ndtri(self.loss.q)) / (spread(self.design.y[~on_bound]) or 1.0)
+            found = found._replace(curvature=np.full(len(residuals), density))
+        return found._replace(restored=solution.scores.restored) if self.design.effects else found
+
+    def refit(self, term: str, problem: LinearProblem | None = None) -> tuple[Array, InfluenceTerm]:
+        """The term's delta, and its errors. Levels may share the term's `problem`."""
         if term in self.chosen_terms:
             raise ValueError(
                 f"The form of {term!r} was chosen from these rows, so an interval from them would "
                 f"be too narrow. Fit this formula to other rows: {self.formula!r}."
             )
         if term not in self._refits:
-            found = self.directions.problem(term).solve_corrected(self._rest, self.loss, 1e-6)
-            # A few rows beyond the level for each direction leave more than the first-order error.
-            crowding = len(found.params) / (effective_size(self.design.w) * self.loss.tail)
-            wider = (1 + bias_allowance(self.loss)) * np.sqrt(1 + crowding)
-            errors = found.errors().mapped(lambda own: wider * own[1:])
-            # A value of a smooth term is no order statistic of its own few rows.
-            source = replace(errors.source, signs=None)
-            self._refits[term] = found.params[1:], replace(errors, source=source)
+            problem = problem or self.directions.problem(term)
+            step, errors = self._solution(problem).step(self._scores._replace(w=problem.w))
+            wider = 1 + _constants.BIAS_ALLOWANCE
+            self._refits[term] = step[1:], errors.mapped(lambda own: wider * own[1:])
         return self._refits[term]
 
     def forget_refits(self) -> None:
@@ -211,7 +234,7 @@ class SplineFit(ResponseCurve):
     @property
     def chosen_terms(self) -> list[str]:
         """Those that were added, or given finer detail, because of these rows."""
-        added = self.basis.pieces[len(self.basis.pieces) - self.chosen :]
+        added = self.basis.pieces[len(self.basis.pieces) - self.directions.chosen :]
         return list(dict.fromkeys(piece.term for piece in added))
 
     @property
@@ -229,9 +252,9 @@ class SplineFit(ResponseCurve):
                 parts.append(Influence.of(loading @ delta, errors.mapped(loading.__matmul__)))
         return total(parts)
 
-    def pvalue(self, term: str) -> float:
+    def pvalue(self, term: str, problem: LinearProblem) -> float:
         """That the term is zero: the least of its directions', adjusted by Šidák's rule."""
-        delta, errors = self.refit(term)
+        delta, errors = self.refit(term, problem)
         found = Influence.of(self.directions.coordinates(term, self.theta_of(term)) + delta, errors)
         law = SamplingDistribution(found, self.dependence)
         least = 2 * ndtr(-np.nanmax(np.abs(law.departure()), initial=0.0))
@@ -277,11 +300,10 @@ class SplineFit(ResponseCurve):
         return Influence.of(np.array([self.constant]), errors)
 
     def curve_mean(self, level: int, mixture: LinearFunctional) -> Influence:
-        sides = (rows_of(self.design, side) for side in mixture.sides)
-        columns = (self.basis.smooth_columns(rows, mixture.derivative) for rows in sides)
-        summed = np.sum([w @ own for w, own in zip(mixture.weights, columns, strict=True)], axis=0)
-        summed[np.abs(summed) < 1e-12 * np.abs(summed).max()] = 0.0
-        found = self.of_columns(summed[None])
+        def columns(side: Points) -> Any:
+            return self.basis.smooth_columns(rows_of(self.design, side), mixture.derivative)
+
+        found = self.of_columns(mixture.summed(columns))
         return found + mixture.mass * self._constant if mixture.mass else found
 
     def beyond(self, points: Points) -> Array:

@@ -20,6 +20,7 @@ from .search import Offer, Search
 MOST_COLUMNS = 4500
 _SPLINES = 30  # of a curve, unless the rows are very few or very many
 _IN_PRODUCT = {1: 16, 2: 9, 3: 5}  # splines of a margin, by the number of smooth margins
+_BANDS = 2, 7  # a product that the user wrote may well be plain: a line times a line, say
 _FINE_PAIR = 30
 _FINEST = 370  # knots of fine detail: enough for the days of a year
 
@@ -101,7 +102,7 @@ class Terms:
         count = sum(code in self._axes for code in codes)
         margins = [self._margin(code, count) for code in codes]
         entries = [margin.at(self._rows, LEVEL) for margin in margins]
-        return Piece.product(name, margins, entries, self.design.w)
+        return Piece.product(name, margins, entries, self.design.w, _BANDS)
 
     def _pieces(self) -> Iterator[Piece]:
         """An interaction holds the effects of its own variables, unless other terms do."""

@@ -393,9 +393,11 @@ def require_full_rank(matrix: Array, names: list[str], gaps: Mapping[str, int]) 
             f"{fewest}. Use more data or fewer terms.{dropped_for(gaps)}"
         )
     if (bad := dependent_column(matrix)) is not None:
+        is_spline = names[bad].startswith(("cc(", "cr(", "te("))  # their columns sum to one
+        remedy = "give it constraints='center'" if is_spline else "drop it"
         raise ValueError(
             f"The linear term {names[bad]!r} is constant or collinear with those before it; "
-            f"drop it.{dropped_for(gaps)}"
+            f"{remedy}.{dropped_for(gaps)}"
         )
 
 

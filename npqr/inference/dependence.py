@@ -176,7 +176,8 @@ class Dependence:
         observed, carriers = self.sandwich(term, term), Carriers.of(term)
         value = with_unseen_errors(observed * self.correction, carriers, term.source)
         freedom = np.minimum(carriers.freedom, self.freedom)
-        hidden = carriers.alone * score_moments(term.source)[0]
+        per_row = np.maximum(score_moments(term.source)[0], value / carriers.second.clip(1e-300))
+        hidden = carriers.alone * per_row
         return Variance(value, observed, 0.5 / freedom, 0 * value, hidden)
 
     def sketcher(self, rng: np.random.Generator) -> Callable[[ScoreSums], Array]:

@@ -139,13 +139,14 @@ class Units(Dependence):
         sandwich, model, count, _ = self._corrected(source, term.loading, rho)
         trust = trust_in(count, 2.0, pooled)
         value = np.maximum(trust * sandwich + (1 - trust) * level * model, 1e-6 * model)
+        is_alone = overall * _constants.FULL_LEVERAGE**2 < 1
         uncertainty = trust**2 / np.maximum(count - 1, 1) + (1 - trust**2) / max(overall - 1, 1)
         return Variance(
             np.where(term.loading.any(axis=1), value, 0.0),
             self.sandwich(term, term),
             0.5 * uncertainty + pooled.uncertainty,
             super().variance(term).skewness,
-            value * len(source.rows) * (overall * _constants.FULL_LEVERAGE**2 < 1),
+            np.where(term.loading.any(axis=1) & is_alone, np.inf, 0.0),
             units=overall,
         )
 

@@ -101,7 +101,7 @@ class LinearProblem:
             return None
         dummies, clusters = panel.dummies, list(self.clusters)
         restored = dummies.leverage_correction(self.w, clusters, Mean(0.5))
-        scores, curvature = panel.noise / panel.scale, 1 / panel.scale
+        scores, curvature = panel.noise / panel.floored_scale, 1 / panel.floored_scale
         rows = Scores(np.arange(len(y)), self.w, scores, curvature, restored)
         influence, unseen = panel.influence(loss)
         placed = np.eye(len(self.kept))[:, self.kept]
@@ -202,3 +202,10 @@ class LinearSolution:
             return coefficient_errors(columns, self.scores)
         found = coefficient_errors(columns[:, kept], self.scores)
         return found.mapped(np.eye(len(kept))[:, kept].__matmul__)
+
+    def step(self, scores: Scores) -> tuple[Array, InfluenceTerm]:
+        """Newton's step from here with these scores, and its errors. A corrected fit stays."""
+        vars(self)["scores"] = scores
+        errors = self.errors()
+        source = errors.source
+        return errors.loading @ (source.scores @ source.sd) * (not self.corrected), errors

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -127,3 +128,9 @@ class LinearFunctional:
         found = influence(points, self.derivative)
         one_point_a_side = len(weights) <= len(self.sides)
         return weights[None] @ (found if one_point_a_side else found.linearised())
+
+    def summed(self, columns: Callable[[Points], Any]) -> Array:
+        """The mixture of some sparse columns, as one row. What cancels is exactly zero."""
+        parts = [w @ columns(side) for w, side in zip(self.weights, self.sides, strict=True)]
+        found = np.sum(parts, axis=0)
+        return np.where(np.abs(found) > 1e-12 * np.abs(parts).max(), found, 0.0)[None]

@@ -25,6 +25,8 @@ from ..core._jit import compiled, require_finite
 from ..core.dummies import Dummies
 
 _LEAST, _MOST = 1e-9, 1e3  # of a penalty, beside its group's sum of squares
+_SLIGHT = 1e-3  # a mean leverage under which the rows' own do not matter
+_IN_USE = 0.5  # degrees of freedom
 _OVERSHOOT = 1.3  # the plain update of a penalty is slow to settle
 
 
@@ -218,12 +220,22 @@ class Ridge:
         return theta, fitted + problem.effects_in(z - fitted)
 
     def leverage(self) -> Array:
-        """Each row's weight in its own fit, through the blocks after the first."""
+        """Each row's weight in its own fit, through the blocks after the first.
+
+        A penalty that follows the data adds to it. As in James and Stein's estimator, a group in
+        use gains twice the share by which it is shrunk.
+        """
         problem, smooth = self.problem, self.problem.owners > 0
+        freedom = self.freedom * smooth
+        used, squares = (np.bincount(problem.groups, freedom**power) for power in (1, 2))
+        adaptation = 2 * (used - squares) / np.maximum(used, _IN_USE)
+        mean = (freedom.sum() + adaptation.sum()) / len(problem.w)
+        if mean < _SLIGHT:
+            return np.full(len(problem.w), mean)
         inverse = lapack.dlauum(self._root, lower=1)[0] * np.outer(smooth, smooth)
         inverse += np.tril(inverse, -1).T
         inverse = sandwiched(inverse, [block.transform.T for block in problem.blocks])
         columns, found = problem.columns, np.empty(len(problem.w))
         _quadratic_forms(columns.indptr, columns.indices, columns.data, inverse, found)
         found = np.maximum(found * problem.w, 0)
-        return found * (self.freedom[smooth].sum() / max(found.sum(), 1e-300))
+        return found * (mean / max(found.mean(), 1e-300))

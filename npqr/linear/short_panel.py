@@ -175,7 +175,7 @@ class ShortPanel:
         found = cls._weighted_by(w, columns, y, w, dummies, rough)
         mixed = dummies.leverage(w, _others(dummies)).mean() > _LEAST_MIXED
         for _ in range(_REWEIGHTINGS * mixed):
-            precision = found.scale.clip(_LEAST_SCALE * np.median(found.scale)) ** -2.0
+            precision = found.floored_scale**-2.0
             found = cls._weighted_by(precision / precision.mean(), columns, y, w, dummies, rough)
         return found
 
@@ -223,6 +223,12 @@ class ShortPanel:
     @cached_property
     def scale(self) -> Array:
         return self._by_row([part.scale for part in self.model.parts])
+
+    @cached_property
+    def floored_scale(self) -> Array:
+        """A row that a dummy has to itself seems to have no noise at all."""
+        leverage = self.w * np.einsum("ij,ij->i", self.basis, self.basis) / len(self.w)
+        return np.maximum(self.scale, np.median(self.scale) * leverage.clip(_LEAST_SCALE, 1))
 
     @cached_property
     def _cleaned(self) -> Array:

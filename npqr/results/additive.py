@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import repeat
-from typing import NoReturn, Unpack
+from typing import Any, NoReturn, Unpack
 
 import numpy as np
 import pandas as pd
@@ -34,6 +33,7 @@ from ..estimands.levels import Levels
 from ..formulas import arguments
 from ..formulas.formula import caller_names
 from ..hypotheses.fit import nulls, specification
+from ..linear.engine import LinearProblem
 from ..report import plots
 from ..report.options import PlotOptions
 from .bandwidths import bandwidth_table, estimator_note
@@ -47,6 +47,7 @@ Tables = list[tuple[str, pd.DataFrame]]
 
 _ALPHA = 0.05
 _EXPLAINED = 0.95  # of a term, from which the summary names it
+_CENTRED = "Components have mean zero, except those of s(x, by=z)."
 _TERMS = (
     "edf is a term's effective degrees of freedom, and its p-value is for its being zero. "
     "'explained' is the share of it that the other terms could stand in for."
@@ -196,19 +197,28 @@ class AdditiveResults(Residuals, Coefficients):
     @cached_property
     def _by_level_and_term(self) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         """The table of terms, and each curve's at its quartiles; one refit serves both."""
-        rows, quartiles, middle = {}, {}, self._splines[0]
+        rows, quartiles, first = {}, {}, self._splines[0]
+
+        def tested(fit: SplineFit, term: str, problem: LinearProblem) -> tuple[float, Any]:
+            pvalue, table = fit.pvalue(term, problem), None
+            if term in self._design.names:
+                table = self.component(term)[fit.loss.q]._quartile_table(_ALPHA)
+            fit.forget_refits()
+            return pvalue, table
+
         with self._running():
-            for term in middle.names:
-                is_chosen = term in middle.chosen_terms
-                jobs = [partial(fit.pvalue, term) for fit in self._splines * (not is_chosen)]
-                pvalues = side_by_side(jobs, 100.0 * self.nobs * len(jobs)) or repeat(np.nan)
-                for fit, pvalue in zip(self._splines, pvalues, strict=False):
+            for term in first.names:
+                found = [(np.nan, None)] * len(self._levels)
+                if not (is_chosen := term in first.chosen_terms):
+                    problem = first.directions.problem(term)
+                    jobs = [partial(tested, fit, term, problem) for fit in self._splines]
+                    found = side_by_side(jobs, 100.0 * self.nobs * len(jobs))
+                for fit, (pvalue, _) in zip(self._splines, found, strict=True):
                     overlap = fit.directions.overlap(term, fit.theta_of(term))
                     rows[fit.loss.q, term] = fit.freedom_of(term), pvalue, overlap, is_chosen
-                if term in self._design.names and not is_chosen:
-                    quartiles[term] = self.component(term)._quartile_table(_ALPHA)
-                for fit in self._splines:
-                    fit.forget_refits()
+                if found[0][1] is not None:
+                    table = pd.concat([own for _, own in found], keys=self._levels, names=["q"])
+                    quartiles[term] = table.reset_index("q", drop=not self._fit.many)
         table = pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["q", "term"]))
         table = table.set_axis(["edf", "p-value", "explained", "chosen"], axis=1)
         return table.loc[self._levels], quartiles
@@ -277,7 +287,7 @@ class AdditiveResults(Residuals, Coefficients):
         alike = table[(table["explained"] > _EXPLAINED) & ~table["chosen"]].index.unique("term")
         if len(alike):
             notes.append(f"The other terms nearly explain {', '.join(alike)}.")
-        if fit.chosen:
+        if fit.chosen_terms:
             notes.append(
                 f"Chosen from these rows: {', '.join(fit.chosen_terms)}. For their intervals, fit "
                 f"this formula to other rows: {fit.formula}"
@@ -309,12 +319,7 @@ class AdditiveResults(Residuals, Coefficients):
         if fit.many:
             tables.append(("Constants", pd.DataFrame({"constant": self.constant}).reset_index()))
         tables += self._control_tables("Linear terms", alpha)
-        notes = [
-            "Components have mean zero, except those of s(x, by=z).",
-            *notes,
-            *self._control_notes,
-            *self._all_notes(),
-        ]
+        notes = [_CENTRED, *notes, *self._control_notes, *self._all_notes()]
         title = f"Additive {fit.losses[0].name.title()} Regression Results"
         return report(title, facts, tables, notes)
 

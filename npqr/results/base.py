@@ -39,7 +39,7 @@ _ELSEWHERE = {
     "test_zero test_dominance compare treated control": "fit a QuantileTreatmentEffect",
     "test_constant": "it tests an effect or a spread(low, high); for one curve, use test_fit",
     "spread": "fit a local quantile or expectile model at several values of q",
-    "component constant": "fit an AdditiveQuantReg",
+    "component constant terms": "fit an AdditiveQuantReg",
     "bandwidths critical_values": "fit an AdaptiveQuantReg; one bandwidth is in .bandwidth",
     "conf_int cov_params tvalues pvalues": "use get_margeff(), or get_prediction().conf_int()",
     "get_margeff contrast": "fit a local or an additive model",

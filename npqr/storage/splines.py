@@ -69,7 +69,7 @@ def written(fit: Levels[SplineFit]) -> State:
         "basis": written_basis(shared.basis),
         "scale": shared.directions.scale,
         "most_freedom": shared.directions.freedom,
-        "chosen": shared.chosen,
+        "chosen": shared.directions.chosen,
         "terms": [[t.kind, list(t.codes), t.period, t.shape, t.size] for t in shared.smooths],
         "loss": shared.loss.name,
         "many": fit.many,
@@ -82,11 +82,10 @@ def read(state: State) -> Levels[SplineFit]:
     design, loss = state["design"], LOSSES[state["loss"]]
     setting = SmoothingProblem(design, Smoother(QUARTIC, 1), read_serial(state), SPLINES)
     shared = read_basis(state["basis"]), loss(0.5), np.asarray(state["most_freedom"])
-    directions = Directions(design, *shared, state["scale"])
+    directions = Directions(design, *shared, state["scale"], state["chosen"])
     smooths = [Smooth(kind, tuple(codes), *options) for kind, codes, *options in state["terms"]]
-    terms = state["chosen"], smooths
     parts = [
-        SplineFit(setting, directions, loss(own["q"]), *map(own.__getitem__, _LEVEL), *terms)
+        SplineFit(setting, directions, loss(own["q"]), *map(own.__getitem__, _LEVEL), smooths)
         for own in state["levels"]
     ]
     return Levels(parts, state["many"])
