@@ -17,6 +17,9 @@ nav:
       - Forecasts and value at risk: forecasts.md
       - Risk with expectiles: risk.md
       - Additive models: additive.md
+      - A load forecast: load.md
+      - House prices: houses.md
+      - A growth chart: growth.md
       - Jumps and kinks: adaptive.md
       - Survey data and time series: survey.md
       - Data that do not fit in memory: dask.md
@@ -38,6 +41,7 @@ nav:
       - Forecasts, ranks and shortfall: methods/forecasts.md
       - Tests: methods/tests.md
       - Treatment effects and decompositions: methods/designs.md
+      - Penalised splines: methods/splines.md
       - Adaptive and additive fits: methods/adaptive-additive.md
       - Controls, weights and dependence: methods/survey.md
       - Fixed effects and clusters: methods/panels.md

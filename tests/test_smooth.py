@@ -225,3 +225,21 @@ def test_additive_components_are_smooth_and_are_saved(method, tmp_path):
     assert np.abs(curves[0] - wave(fine["x"])).mean() < 0.1
     smooth.save(tmp_path / "fit")
     assert npqr.load(tmp_path / "fit").predict().equals(smooth.predict())
+
+
+def growth(age):
+    return 35 + 12 * (1 - np.exp(-age / 0.6)) + 2.2 * np.sqrt(age)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_growth_chart_follows_its_steep_end_and_does_not_wiggle_elsewhere(sign, tmp_path):
+    rng, ages = np.random.default_rng(0), np.linspace(0.05, 18, 300)
+    age = 21 * rng.random(6000) ** 1.5
+    data = {"x": sign * age, "y": growth(age) + 1.3 * rng.standard_normal(6000)}
+    results = npqr.LocalQuantReg.from_formula("y ~ x", data).fit(q=[0.1, 0.5, 0.97])
+    chart = results.predict({"x": sign * ages})
+    assert (-chart.diff()).clip(lower=0).sum().max() < 0.1
+    assert abs(chart.iloc[0, -1] - growth(0.05) - 1.3 * 1.881) < 1.2
+    assert np.abs(chart[0.5] - growth(ages)).mean() < 0.07
+    results.save(tmp_path / "chart")
+    assert npqr.load(tmp_path / "chart").predict({"x": sign * ages}).equals(chart)

@@ -102,7 +102,8 @@ def refit(
         for a, column in enumerate(x.T):
             sample = univariate(column, y - parts.sum(axis=0) + parts[a], w)
             if smooths:
-                curves.append(fit_smooth(sample, loss, smoother.kernel, smooths[a].blend.h))
+                blend = smooths[a].blend
+                curves.append(fit_smooth(sample, loss, smoother.kernel, blend.h, blend.window.tilt))
             else:
                 curves.append(Curve(sample, loss, smoother, h[a : a + 1]))
             if sweeps > 1:

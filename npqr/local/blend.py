@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..core.lattice import at_distinct, on_lattice
 from ..core.losses import Mean
-from ..core.sample import Sample
+from ..core.sample import Sample, weighted_quantiles
 from ..core.smoother import Smoother
 from .curve import EXACT_POINTS, NODES_PER_BANDWIDTH
 from .varying import VaryingWindow
@@ -18,6 +18,7 @@ from .varying import VaryingWindow
 DEGREES = (1, 2)
 QUADRATIC_WIDTH = 1.5  # a local quadratic is as steady as a line in a window this much wider
 _SLOPE_STEP = 0.01  # in bandwidths
+_STEEP_SHARE = 0.2  # of the rows
 _SLACK = 0.02  # of a variable's range
 
 
@@ -62,7 +63,15 @@ class SmoothCurve:
     @property
     def reach(self) -> Array:
         """The distance over which the curve can change."""
-        return self.blend.window.h / self.blend.window.kernel.relative_width
+        window = self.blend.window
+        return window.h / window.kernel.relative_width * window.tilt.at(self.box).min()
+
+    @property
+    def h(self) -> Array:
+        """One bandwidth for a local line, which with a tilt suits the steeper stretch."""
+        bins = self.blend.window.bins
+        tilts = self.blend.window.tilt.at(bins.x.T)
+        return self.blend.h[0] * weighted_quantiles(tilts, bins.w, [_STEEP_SHARE])
 
     def beyond(self, points: Array) -> Array:
         """Which points lie clearly outside the data."""

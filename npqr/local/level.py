@@ -151,11 +151,12 @@ class SmoothingProblem:
             return Fitted(h, beta, effects, (), correction)
         linear = self._linear_part(loss, choose)[1:] if design.adjusted else np.zeros((3, 0))
         beta, effects, correction = linear
+        design_effect = partial(self._design_effect, 1.0)
         smooths = [
-            fit_smooth(sample, loss, kernel, widths.get(cell), partial(self._design_effect, 1.0))
+            fit_smooth(sample, loss, kernel, widths.get(cell), design_effect=design_effect)
             for cell, sample in enumerate(self.less(Controls(design, beta, effects), correction))
         ]
-        h = np.array([smooth.blend.h[0] for smooth in smooths])
+        h = np.array([smooth.h for smooth in smooths])
         return Fitted(h, beta, effects, smooths, correction)
 
 

@@ -104,7 +104,8 @@ class OneStepInfluence(LocalInfluence):
     @cached_property
     def _window(self) -> VaryingWindow:
         pilot, fewest = self.working, self._fewest_rows
-        return replace(Weighting.of(pilot).window(pilot, pilot.h, fewest), degree=2)
+        weighting = Weighting.of(pilot, self.fit.blend.window.tilt)
+        return replace(weighting.window(pilot, pilot.h, fewest), degree=2)
 
     def _misfit(self, smoothed: Array) -> Misfit:
         """That of the rows about the curve, once the band's window has `smoothed` it.

@@ -25,7 +25,7 @@ from . import bandwidth as rules
 from .blend import Blend
 from .curve import Curve
 from .scale import PositiveSmoother, noise_scale, shrunk_local_mean
-from .varying import VaryingWindow
+from .varying import Tilt, VaryingWindow
 
 _START_ROWS = 2000  # per variable, for the exact fit from which scoring starts
 _MOST_LEVERAGE = 0.5
@@ -152,9 +152,10 @@ class Weighting:
     precision: Array  # of a row in each bin
     counts: Sample  # the bins of a `VaryingWindow`
     biased: bool  # whether the pilot's residuals are mostly its own error
+    tilt: Tilt = Tilt()
 
     @classmethod
-    def of(cls, pilot: Pilot) -> Weighting:
+    def of(cls, pilot: Pilot, tilt: Tilt) -> Weighting:
         """Rows count by one over their scale, not its square, as that is only an estimate."""
         sample, bins, scale = pilot.sample, pilot.bins, noise_scale(pilot).values
         biased = spread(thin(pilot.residuals) / thin(scale)) > _MOSTLY_BIAS
@@ -164,7 +165,7 @@ class Weighting:
             scale = np.maximum(scale, PositiveSmoother.on(sample)(sizes)[0])
         variance = (bins.mean(scale) / np.median(thin(scale))) ** 2
         rows = replace(bins.sample, w=bins.sample.w * sample.size / sample.n)
-        return cls.by_bin(scale, variance, rows, biased)
+        return replace(cls.by_bin(scale, variance, rows, biased), tilt=tilt)
 
     @classmethod
     def by_bin(cls, scale: Array, variance: Array, rows: Sample, biased: bool) -> Weighting:
@@ -177,4 +178,4 @@ class Weighting:
 
     def window(self, pilot: Pilot, h: Array, fewest: float = 0.0) -> VaryingWindow:
         rows = max(0.5 * pilot.loss.rows_needed(pilot.sample.d + 1), fewest)
-        return VaryingWindow.about(self.counts, pilot.smoother.kernel, h, rows)
+        return VaryingWindow.about(self.counts, pilot.smoother.kernel, h, rows, self.tilt)

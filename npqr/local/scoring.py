@@ -12,19 +12,24 @@ from .. import _constants
 from .._types import Array
 from ..core.kernels import Kernel
 from ..core.losses import Loss
-from ..core.sample import Sample, thin
+from ..core.sample import Sample, order_statistic, thin
 from ..core.smoother import Smoother
 from . import bandwidth as rules
 from .blend import DEGREES, QUADRATIC_WIDTH, Blend, SmoothCurve
 from .curve import Curve
 from .mallows import Mallows
 from .pilot import Pilot, Weighting
-from .varying import VaryingWindow
+from .varying import Tilt, VaryingWindow
 
 _THINNED_FROM, _THINNING = 25_000, 10
 _MOST_PASSES = 6
 _MOVED = 0.3  # in log bandwidth; after such a change the choice is made again
 _RIPPLE = 0.6  # the share of the risk under which a far narrower window is believed
+_POWER = 0.9  # of a tilt
+_KEPT = 0.8  # the power of a tilt that is left, once the window has balanced its variance
+_OWN_TILT = 0.02  # a level with a thinner tail cannot see a tilt, and takes the median's
+_TILT_GAIN = 10.0  # in the criterion, which is about chi-squared
+_TRIED = np.array([[1.0], [1.6], [2.5]])  # multiples of a bandwidth, with a tilt
 _MOST_STEPS = 10
 _SETTLED = 0.15  # a step of this many standard errors ends the scoring
 
@@ -86,6 +91,28 @@ class Criterion:
         mallows = Mallows.of(working, inside, variance, importance, weighting.precision)
         return cls(mallows, stage.window().stretch(bins.points[inside]), ratio)
 
+    def tilted(self, stage: Stage) -> Stage:
+        """With a tilt, if one makes the quadratic plainly better."""
+        pilot, (x,) = stage.pilot, stage.pilot.sample.x
+        smoother, points = (
+            Smoother(pilot.smoother.kernel, 2),
+            pilot.bins.points[self.mallows.inside],
+        )
+        least, middle = rules.limits(pilot.sample, smoother)[0], order_statistic(x, 0.5)
+
+        def risk(h: Array, stretch: Array) -> float:
+            return self.mallows.risk(pilot.loss, smoother, points, np.maximum(stretch * h, least))
+
+        found, best = stage, risk(stage.h[1], self.stretch) - _TILT_GAIN
+        for end in {x.min(), x.max()} - {middle}:
+            tilt = Tilt(end, middle, _POWER)
+            stretch = self.stretch * tilt.at(points)[:, None] ** _KEPT
+            risks = [risk(h, stretch) for h in _TRIED * stage.h[1]]
+            if min(risks) < best:
+                h, best = stage.h * _TRIED[np.argmin(risks)], min(risks)
+                found = Stage(h, pilot, replace(stage.weighting, tilt=tilt))
+        return found
+
     def chosen(self, pilot: Pilot, degree: int, start: Array) -> Array:
         smoother, d = Smoother(pilot.smoother.kernel, degree), pilot.sample.d
         least, high = rules.limits(pilot.sample, smoother)
@@ -113,26 +140,32 @@ def _stage(
     loss: Loss,
     kernel: Kernel,
     given: Array | None,
+    tilt: Tilt | None,
     design_effect: Callable[[Curve], float] | None,
 ) -> Stage:
-    """Choose the bandwidths and refit in turn, until the pilot was narrow enough."""
+    """Choose the bandwidths and refit in turn, until the pilot was narrow enough.
+
+    Without a `tilt`, one is chosen too.
+    """
     if sample.n >= _THINNED_FROM:  # a start so near the answer saves passes over all rows
         growth = _THINNING ** (1 / (4 * np.array(DEGREES)[:, None] + sample.d))
         few = sample.thinned(_THINNING)
-        stage = _stage(few, loss, kernel, None if given is None else given * growth, None)
-        h, fewest = stage.h / growth, 1
+        stage = _stage(few, loss, kernel, None if given is None else given * growth, tilt, None)
+        h, fewest, tilt = stage.h / growth, 1, stage.weighting.tilt
         pilot = Pilot.of(stage.scored(1)[0], sample, loss, h[0])
     else:
         pilot, fewest = Pilot.start(sample, loss, kernel), 1 + (sample.d > 1)
         h = np.outer(DEGREES, rules.reference(sample, pilot.smoother))
     flat = 0.7 * sample.ranges * kernel.relative_width  # wider windows differ little
     for done in range(1, _MOST_PASSES + 1):
-        stage = Stage(h if given is None else given, pilot, Weighting.of(pilot))
+        stage = Stage(h if given is None else given, pilot, Weighting.of(pilot, tilt or Tilt()))
         if given is None and pilot.residuals.any():
             criterion = Criterion.of(stage, design_effect(pilot) if design_effect else 1.0)
             line = criterion.chosen(pilot, 1, h[0])
             quadratic = criterion.chosen(pilot, 2, np.minimum(h[1], 2 * line))
             stage = stage._replace(h=np.array([line, quadratic]))
+            if tilt is None and sample.d == 1 and (tilted := criterion.tilted(stage)) is not stage:
+                stage, tilt, fewest = tilted, tilted.weighting.tilt, done + 1
         h = stage.h
         falls = np.log(np.minimum(pilot.h, flat) / np.minimum(h[0], flat))
         # In several variables, a wider window along one frees bins for the others.
@@ -161,7 +194,7 @@ def smooth_bandwidths(
 ) -> Array:
     """A row per degree. `design_effect` is as in `bandwidth.automatic`."""
     rows = _tamed(_without_ties(sample, loss), loss)
-    return _stage(rows, loss.smoothed, kernel, None, design_effect).h
+    return _stage(rows, loss.smoothed, kernel, None, Tilt(), design_effect).h
 
 
 def fit_smooth(
@@ -169,11 +202,15 @@ def fit_smooth(
     loss: Loss,
     kernel: Kernel,
     h: Array | None = None,
+    tilt: Tilt | None = None,
     design_effect: Callable[[Curve], float] | None = None,
 ) -> SmoothCurve:
-    """The smooth estimator, at given bandwidths or at those of `smooth_bandwidths`."""
+    """The smooth estimator, at given bandwidths or at those that it chooses."""
     rows, untied = _without_ties(sample, loss), loss.untied(sample)
-    stage = _stage(_tamed(rows, loss), loss.smoothed, kernel, h, design_effect)
+    if h is None and tilt is None and sample.d == 1 and loss.tail < _OWN_TILT:
+        centre = replace(loss, q=0.5).smoothed
+        tilt = _stage(_tamed(rows, loss), centre, kernel, None, None, design_effect).weighting.tilt
+    stage = _stage(_tamed(rows, loss), loss.smoothed, kernel, h, tilt, design_effect)
     if stage.pilot.sample is not rows:
         stage = stage._replace(pilot=replace(stage.pilot, sample=rows))
     blend, pilot = stage.scored(_MOST_STEPS)

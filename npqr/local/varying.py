@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _REFINEMENTS = 2
 _WHOLE = 4.0  # a window of so many ranges weights all rows about alike
 _RIDGE = 1e-9  # keeps a line's variance finite, and huge, where one value fills the window
 _TASK_POINTS = 256
+_TILT_OFFSET = 0.005  # of the way to the middle
 
 
 @inner
@@ -51,9 +52,9 @@ def _line(
 
 @compiled
 def _stretches(
-    x: Array, y: Array, w: Array, points: Array, h: Array, power: int, typical: float,
-    fewest: float, degree: float, widest: float, out: Array, window: Array, z: Array,
-    moments: Array, rows: Array,
+    x: Array, y: Array, w: Array, points: Array, h: Array, tilts: Array, power: int,
+    typical: float, fewest: float, degree: float, widest: float, out: Array, window: Array,
+    z: Array, moments: Array, rows: Array,
 ) -> None:  # fmt: skip
     """Solve for log t at each point, by a ladder and then false position.
 
@@ -63,7 +64,7 @@ def _stretches(
         at, refined = 0.0, 0
         low, high, at_low, at_high = -np.inf, np.inf, 0.0, 0.0
         while refined <= _REFINEMENTS:
-            rescale(window, h, 0.0, np.exp(at), len(h))
+            rescale(window, h, 0.0, np.exp(at) * tilts[g], len(h))
             variance, count = _line(x, y, w, points[g], window, power, z, moments, rows)
             if typical == 0:
                 at = variance
@@ -76,11 +77,32 @@ def _stretches(
             if high - low < np.inf:
                 at = high - (high - low) * at_high / (at_high - at_low)
                 refined += 1
-            elif (at >= widest) if excess > 0 else (at < (_LEAST_RUNG + 0.5) * _RUNG):
+            elif (
+                (at + np.log(tilts[g]) >= widest)
+                if excess > 0
+                else (at < (_LEAST_RUNG + 0.5) * _RUNG)
+            ):
                 break
             else:
                 at += _RUNG if excess > 0 else -_RUNG
         out[g] = at
+
+
+class Tilt(NamedTuple):
+    """A window that grows with the distance from one end of a single variable.
+
+    It acts as smoothing on the scale of a root or a logarithm would, and suits a curve that does
+    most of its bending at that end, as growth does.
+    """
+
+    end: float = 0.0
+    middle: float = 1.0  # where the factor is one
+    power: float = 0.0
+
+    def at(self, points: Array) -> Array:
+        near = _TILT_OFFSET * abs(self.middle - self.end)
+        distances = np.abs(points[:, 0] - self.end) + near
+        return (distances / (abs(self.middle - self.end) + near)) ** self.power
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +116,7 @@ class VaryingWindow:
     The first term balances variance against the squared bias of a fit of degree p, 1 or 2. Inside
     the data it gives the usual ``t = (noise variance / density)**(1 / (4 p + d))`` (Fan and
     Gijbels, 1992); at an edge or in a gap, the window grows until the line is steady. The second
-    term is a smooth floor.
+    term is a smooth floor. A `tilt` multiplies h first.
     """
 
     bins: Sample  # their weights count rows, and their response is the log variance of the noise
@@ -103,12 +125,15 @@ class VaryingWindow:
     rows: float
     typical: float
     degree: int = 1
+    tilt: Tilt = Tilt()
 
     @classmethod
-    def about(cls, bins: Sample, kernel: Kernel, h: Array, rows: float) -> VaryingWindow:
+    def about(
+        cls, bins: Sample, kernel: Kernel, h: Array, rows: float, tilt: Tilt
+    ) -> VaryingWindow:
         """One whose stretch is one at the median row."""
         h = np.minimum(h, bins.ranges * kernel.relative_width)
-        window = cls(bins, kernel, h, min(rows, 0.5 * bins.w.sum()), 0.0)
+        window = cls(bins, kernel, h, min(rows, 0.5 * bins.w.sum()), 0.0, tilt=tilt)
         some = slice(None, None, max(bins.n // 100, 1))
         variances = window._solved(bins.x.T[some])
         return replace(window, typical=float(weighted_quantiles(variances, bins.w[some], [0.5])[0]))
@@ -117,7 +142,8 @@ class VaryingWindow:
         bins, (d, n), out = self.bins, self.bins.x.shape, np.empty(len(points))
         widest = np.log(_WHOLE * np.max(bins.ranges * self.kernel.relative_width / self.h))
         # Read-only or strided arrays would make numba compile a second version.
-        arrays = [np.array(a, float, order="C") for a in (bins.x, bins.y, bins.w, points, self.h)]
+        given = bins.x, bins.y, bins.w, points, self.h, self.tilt.at(points)
+        arrays = [np.array(a, float, order="C") for a in given]
         numbers = float(self.typical), float(self.rows), float(self.degree), float(widest)
         space = np.empty(d), np.empty((d + 3, n)), np.empty((d + 1, d + 1)), np.empty(n, np.int64)
         arguments: Any = (*arrays, self.kernel.power, *numbers, out, *space)
@@ -132,4 +158,4 @@ class VaryingWindow:
 
     def stretch(self, points: Array) -> Array:
         """t at each point, as a column."""
-        return np.exp(self._solved(points))[:, None]
+        return (np.exp(self._solved(points)) * self.tilt.at(points))[:, None]

@@ -40,7 +40,7 @@ from ..linear.estimand import LinearEstimand
 from ..local.blend import Blend, SmoothCurve
 from ..local.curve import Curve
 from ..local.level import LevelFit, SmoothingProblem
-from ..local.varying import VaryingWindow
+from ..local.varying import Tilt, VaryingWindow
 from . import archive, checks, designs, rowless, splines, summed, terms
 from .rowless import Rowless
 from .serial import read_serial, written_serial
@@ -70,6 +70,7 @@ def _smooth(curve: SmoothCurve) -> State:
         "window": window.h,
         "fewest_rows": window.rows,
         "typical_variance": window.typical,
+        "tilt": list(map(float, window.tilt)),
         "bandwidths": blend.h,
         "narrowest": blend.least,
         "box": curve.box,
@@ -84,6 +85,7 @@ def _read_smooth(state: State, kernel: Kernel) -> SmoothCurve:
     window = VaryingWindow(
         counts, kernel, state["window"], state["fewest_rows"], state["typical_variance"]
     )
+    window = replace(window, tilt=Tilt(*state.get("tilt", ())))
     working = Sample(x, state["response"], state["weights"], numbers)
     blend = Blend(working, window, state["bandwidths"], state["narrowest"])
     return SmoothCurve(blend, state["box"], state["knots"], state["values"])

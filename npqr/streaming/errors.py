@@ -153,7 +153,8 @@ class SummedBlend(SummedCell, OneStepInfluence):
     def _window(self) -> VaryingWindow:
         own = self.fit.blend.window
         rows = max(own.rows, self._fewest_rows)
-        return replace(VaryingWindow.about(own.bins, own.kernel, self.working.h, rows), degree=2)
+        window = VaryingWindow.about(own.bins, own.kernel, self.working.h, rows, own.tilt)
+        return replace(window, degree=2)
 
     def _misfit(self, smoothed: Array) -> Misfit:
         """The bins have rows enough for their means to serve as scores."""

@@ -24,6 +24,7 @@ from ..local.partial import fit_controls
 from ..local.pilot import Pilot
 from ..local.scale import noise_scale
 from ..local.scoring import fit_smooth
+from ..local.varying import Tilt
 from .binned import Guess
 from .jitter import Jitter, knots_of, tally
 from .stream import Encoder, Stream
@@ -151,7 +152,7 @@ class Passes:
         """The sample's own fit, with bandwidths shrunk from its size to the whole's."""
         sample, loss, given = self._samples[group], self.losses[level], self.given[group][level]
         sample = sample.with_response(sample.y - self.stream.sample.z[sample.rows] @ beta)
-        blend = fit_smooth(sample, loss, self.kernel).blend
+        blend = fit_smooth(sample, loss, self.kernel, tilt=Tilt()).blend
         pilot = Pilot.of(blend, sample, loss, blend.h[0])
         centres = self.mesh.centres[self.mesh.of_group(group)]
         mean = Smoother(self.kernel, 0)
