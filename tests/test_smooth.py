@@ -236,10 +236,11 @@ def test_a_growth_chart_follows_its_steep_end_and_does_not_wiggle_elsewhere(sign
     rng, ages = np.random.default_rng(0), np.linspace(0.05, 18, 300)
     age = 21 * rng.random(6000) ** 1.5
     data = {"x": sign * age, "y": growth(age) + 1.3 * rng.standard_normal(6000)}
-    results = npqr.LocalQuantReg.from_formula("y ~ x", data).fit(q=[0.1, 0.5, 0.97])
+    results = npqr.LocalQuantReg.from_formula("y ~ x", data).fit(q=[0.1, 0.5, 0.995])
     chart = results.predict({"x": sign * ages})
     assert (-chart.diff()).clip(lower=0).sum().max() < 0.1
-    assert abs(chart.iloc[0, -1] - growth(0.05) - 1.3 * 1.881) < 1.2
+    # About 120 rows lie this near birth, so the top centile errs by 0.6 from noise alone.
+    assert abs(chart.iloc[0, -1] - growth(0.05) - 1.3 * 2.576) < 2
     assert np.abs(chart[0.5] - growth(ages)).mean() < 0.07
     results.save(tmp_path / "chart")
     assert npqr.load(tmp_path / "chart").predict({"x": sign * ages}).equals(chart)

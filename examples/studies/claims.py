@@ -420,3 +420,179 @@ def changes_in_changes(world: World) -> Outcome:
     rows["d"] = coin(world, world.pick(0.2, 0.5))[rows.unit]
     options = {"group": "d", "period": "period", "groups": world.survey["groups"] or "unit"}
     return interval(compare(world, npqr.ChangesInChanges, "y ~ 1", rows, **options), "effect")
+
+
+def _staggered(world: World, formula: str = "y ~ 1", effect: float = 0.0, **own: Any) -> Any:
+    """A panel, or cross-sections, with persistent shocks. Some cohorts may have one or two units.
+
+    Adopters lie higher, and with a covariate each unit's trend follows it.
+    """
+    rng, periods = world.rng, world.pick(4, 6, 8)
+    shape = world.pick("balanced", "balanced", "unbalanced", "cross-sections")
+    units = max(world.rows // 3, 150)
+    world.rows, starts = units * periods, np.arange(3, periods + 1)
+    cohort = rng.choice(
+        np.r_[0, starts], units, p=np.r_[0.4, np.full(len(starts), 0.6 / len(starts))]
+    )
+    if world.pick(False, False, True) and shape != "cross-sections":
+        small = np.flatnonzero(cohort == 3)
+        cohort[small[world.pick(1, 2, 5) :]] = 0
+    cluster = rng.integers(world.clusters or 1, size=units)
+    x, rho = rng.normal(size=units) + 0.4 * (cohort > 0), world.pick(0.0, 0.5, 0.9)
+    shocks = np.array([world.normals(cluster) for _ in range(periods)])
+    for t in range(1, periods):
+        shocks[t] = rho * shocks[t - 1] + np.sqrt(1 - rho**2) * shocks[t]
+    period, unit = (np.indices(shocks.shape) + np.array([1, 0])[:, None, None]).reshape(2, -1)
+    y = world.shock(ndtr(shocks.ravel())) + 0.7 * x[unit] + 0.1 * period
+    if "x" in formula:
+        y += 0.15 * period * x[unit]
+    if world.ties != "none" and own.get("assume") != "trends":
+        world.ties, y = "whole numbers", np.round(2 * y)
+    else:
+        world.ties = "none"
+    y += effect * ((cohort[unit] > 0) & (period >= cohort[unit]))
+    columns = {"unit": unit, "period": period, "cohort": cohort[unit], "cluster": cluster[unit]}
+    rows = pd.DataFrame(
+        columns | {"y": y, "x": x[unit], "weight": rng.gamma(4.0, size=units)[unit]}
+    )
+    options = {"unit": "unit", "period": "period", "cohort": "cohort"} | world.survey | own
+    if shape == "unbalanced":
+        rows = rows[rng.random(len(rows)) < 0.8]
+    if shape == "cross-sections":
+        options |= {"unit": None, "groups": options["groups"] or "unit"}
+    comparison = world.pick("not_yet", "never")
+    return npqr.EventStudy.from_formula(formula, rows, comparison=comparison, **options)
+
+
+def _at_level(world: World) -> dict[str, Any]:
+    return {"loss": world.loss} | ({} if world.loss == "mean" else {"q": world.level})
+
+
+@claim
+def event_study(world: World) -> Outcome:
+    return interval(_staggered(world, effect=1.0).fit(**_at_level(world)), "effect", 1.0)
+
+
+@claim
+def event_study_with_a_covariate(world: World) -> Outcome:
+    world.rows = min(world.rows, 1500)
+    return interval(_staggered(world, "y ~ x", 1.0).fit(**_at_level(world)), "effect", 1.0)
+
+
+@claim
+def effects_by_time(world: World) -> Outcome:
+    return band(_staggered(world).fit(q=[0.25, 0.5, 0.75]).by_time)
+
+
+@claim
+def parallel_trends(world: World) -> Outcome:
+    model = _staggered(world, world.pick("y ~ 1", "y ~ x"), 1.0, assume="trends")
+    return interval(model.fit(), "effect", 1.0)
+
+
+@claim
+def test_of_pretrends(world: World) -> Outcome:
+    model = _staggered(world, effect=1.0, assume=world.pick("ranks", "ranks", "trends"))
+    return accepted(model.fit(loss="mean").test_pretrends(reps=1999))
+
+
+@claim
+def inequality(world: World) -> Outcome:
+    """The treatment depends on the covariate, and changes nothing."""
+    rows = world.sample()
+    rows = rows.assign(d=coin(world, expit(rows.t)), y=np.logaddexp(0, rows.y))
+    model = npqr.UnconditionalQTE.from_formula("y ~ t", rows, treatment="d", **world.survey)
+    return interval(model.fit(statistic=world.pick("variance", "gini")), "effect")
+
+
+def _shifted(world: World) -> tuple[pd.DataFrame, float]:
+    """Rows in which a random dummy shifts the response, and the size of that shift."""
+    world.ties, rows = "none", world.sample()
+    d = coin(world, 0.3)
+    return rows.assign(d=d, y=world.shock(rows["rank"]) + world.signal * d), world.signal
+
+
+@claim
+def influence_regression(world: World) -> Outcome:
+    """The truth is the statistic's derivative in the share that has the dummy."""
+    (rows, shift), noise = _shifted(world), world.shock(RANKS)
+    if world.pick(False, False, True):
+        fit, truth = {"statistic": "variance"}, 0.4 * shift**2
+    else:
+        grid = np.linspace(-12, 15, 27001)
+        below = [np.interp(grid - s, noise, RANKS, 0, 1) for s in (0, shift)]
+
+        def statistic(share: float) -> float:
+            mixed = (1 - share) * below[0] + share * below[1]
+            return float(world.functional(lambda ranks: np.interp(ranks, mixed, grid)))
+
+        fit, truth = _at_level(world), (statistic(0.31) - statistic(0.29)) / 0.02
+    model = npqr.RIFReg.from_formula("y ~ d + t", rows, **world.survey)
+    return interval(model.fit(**fit), "d", truth)
+
+
+@claim
+def detailed_part(world: World) -> Outcome:
+    """The groups differ in a covariate that has no effect."""
+    rows, _ = _shifted(world)
+    rows["g"] = coin(world, expit(rows.t))
+    gap = compare(world, npqr.Decomposition, "y ~ d + t", rows, group="g", reference=0)
+    return interval(gap.detailed, world.pick("composition[t]", "structure[d]"))
+
+
+def _quantile_rows(world: World) -> tuple[pd.DataFrame, float]:
+    world.loss = "quantile"
+    return linear_rows(world)
+
+
+def _instrumented(world: World, strength: float | None) -> tuple[Any, float]:
+    """`strength` is the first stage's expected F. The treatment goes with the rank."""
+    (rows, _), rng = _quantile_rows(world), world.rng
+    count, is_binary = world.pick(1, 1, 3), world.pick(False, True)
+    z = rng.normal(size=(world.rows, count)) if world.pick(True, False) else None
+    z = 2.0 * rng.integers(2, size=(world.rows, count)) - 1 if z is None else z
+    pull = 0.6 / np.sqrt(count) if strength is None else np.sqrt((strength - 1) / world.rows)
+    index = pull * z.sum(axis=1) + 0.7 * ndtri(rows["rank"]) + 0.7 * rng.normal(size=world.rows)
+    d, fan = 1.0 * (index > 0) if is_binary else 4 * ndtr(index / 2), world.pick(0.0, 0.3)
+    rows = rows.assign(d=d, y=rows.y + d * (1 + fan * world.shock(rows["rank"])))
+    model = npqr.IVQuantReg.from_formula(
+        "y ~ d + u", rows, treatment="d", instrument=z, **world.survey
+    )
+    return model.fit(q=world.level), 1 + fan * world.typical
+
+
+@claim
+def instrumented_slope(world: World) -> Outcome:
+    results, truth = _instrumented(world, None)
+    return interval(results, "d", truth)
+
+
+@claim
+def weak_instrument(world: World) -> Outcome:
+    results, truth = _instrumented(world, 2.0)
+    return interval(results, "d", truth)
+
+
+@claim
+def censored_duration(world: World) -> Outcome:
+    """Up to half of the rows are censored, at times that follow the covariate."""
+    world.level = min(world.level, 0.7)
+    rows, truth = _quantile_rows(world)
+    end = rows.u * world.pick(0.0, world.signal) + 2 * rows.y.std() * world.rng.normal(
+        size=world.rows
+    )
+    end += np.quantile(rows.y - end, world.pick(0.5, 0.7, 0.9))
+    rows = rows.assign(seen=rows.y <= end, y=np.minimum(rows.y, end))
+    model = npqr.CensoredQuantReg.from_formula("y ~ u", rows, event="seen", **world.survey)
+    return interval(model.fit(q=world.level), "u", truth)
+
+
+@claim
+def known_limit(world: World) -> Outcome:
+    """Up to half of the rows lie at a limit, on the side away from the level."""
+    (rows, truth), share = _quantile_rows(world), world.pick(0.1, 0.3, 0.5)
+    side = "lower" if world.level >= 0.5 else "upper"
+    limit = {side: rows.y.quantile(share if side == "lower" else 1 - share)}
+    rows = rows.assign(y=rows.y.clip(**limit))
+    model = npqr.CensoredQuantReg.from_formula("y ~ u", rows, **limit, **world.survey)
+    return interval(model.fit(q=world.level), "u", truth)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
@@ -17,6 +18,7 @@ from .._types import Array
 from ..core.kernels import GAUSSIAN
 from ..core.losses import rank_of_expectile
 from ..core.sample import effective_size, spread
+from ..core.statistics import distances
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
 from ..inference.order_limits import reach_of
@@ -30,6 +32,7 @@ _WIDEST_GAP = 0.25  # of the long one's rise, between neighbouring outcomes
 _TAIL = 0.25  # the share of the rows that shows how a tail goes on
 _EXTRAPOLATED = 2  # a tail is followed as far as so many times the rows would reach
 _COMPARED = 100  # quantiles of each distribution at which two are compared
+_DENSITY_BINS = 1024
 _AT_ONCE = 10  # and how many of those have their rows' influence in memory together
 
 
@@ -117,7 +120,7 @@ class Distribution(ABC):
         """1(y <= Q(q)); the rows of a mass point that a level cuts through each count in part."""
         values, below = self.cdf
         before = np.r_[0, below[:-1]]
-        place = np.searchsorted(values, y)
+        place = np.searchsorted(values[:-1], y)
         return ((levels - before[place]) / np.maximum(below - before, 1e-300)[place]).clip(0, 1)
 
     def quantiles(self, levels: Array) -> Influence:
@@ -197,6 +200,31 @@ class Distribution(ABC):
             expectiles, InfluenceTerm(explicit(influence, self.means, reach), np.diag(1 / slopes))
         )
 
+    def _statistic(self, value: Array, influence: Array) -> Influence:
+        """Nothing bounds a measure of inequality if some of the outcomes are unplaced."""
+        reach = np.full((2, 1), 0.0 if self.unplaced.any() else np.inf)
+        return Influence.of(value, InfluenceTerm(explicit(influence, self.means, reach), np.eye(1)))
+
+    def variance(self) -> Influence:
+        """The error of the mean does not move it, to first order."""
+        mean, _ = self.expectations(lambda y: y)
+        return self._statistic(*self.expectations(lambda y: (y - mean) ** 2))
+
+    def gini(self) -> Influence:
+        """With ``D(y) = E |y - Y|`` and m the mean, ``G = E D(Y) / (2 m)``.
+
+        It errs as the mean of ``(D(y) - G y) / m`` does (Firpo, Fortin and Lemieux, 2018).
+        """
+        values, masses = self.cdf[0], self.masses
+        if not (m := masses @ values) > 0:
+            raise ValueError("One of the distributions has no positive mean, and so no Gini.")
+        gini = masses @ distances(values, values, masses) / (2 * m)
+
+        def recentred(y: Array) -> Array:
+            return (distances(y[:, 0], values, masses)[:, None] - gini * y) / m
+
+        return self._statistic(np.array([gini]), self.expectations(recentred)[1])
+
     def _from_mean(self, deviations: Array, masses: Array, tilt: float) -> float:
         """An expectile less the mean."""
 
@@ -215,36 +243,65 @@ def restored(shares: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Observed(Distribution):
-    """The outcomes of some of the data's n rows, as they are."""
+    """The outcomes of some of the data's n rows, as they are. `x` holds any covariates."""
 
     rows: Array
     y: Array
     shares: Array
     n: int
+    x: Array | None = None  # after a column of ones
 
     @classmethod
-    def among(cls, marked: Array, y: Array, w: Array) -> Observed:
-        return cls(np.flatnonzero(marked), y[marked], w[marked] / w[marked].sum(), len(y))
+    def among(cls, marked: Array, y: Array, w: Array, x: Array | None = None) -> Observed:
+        rows, shares = np.flatnonzero(marked), w[marked] / w[marked].sum()
+        return cls(rows, y[rows], shares, len(y), None if x is None else x[rows])
 
     @property
     def means(self) -> list[RowMean]:
         return [RowMean(self.rows, self.shares)]
 
     @cached_property
-    def cdf(self) -> tuple[Array, Array]:
+    def ranked(self) -> tuple[Array, Array]:
+        """The distinct outcomes, and each row's place among them."""
         values, which = np.unique(self.y, return_inverse=True)
+        return values, which
+
+    @cached_property
+    def cdf(self) -> tuple[Array, Array]:
+        values, which = self.ranked
         below = np.cumsum(np.bincount(which, self.shares))
         return values, below / below[-1]
 
-    def influence(self, values: Array) -> Array:
-        """Every row's, on the means of some columns that hold a value for each of its own."""
-        influence = np.zeros((self.n, values.shape[1]))
-        influence[self.rows] = (values - self.shares @ values) * restored(self.shares)[:, None]
-        return influence
+    def deviations(self, values: Array) -> Array:
+        """Its own rows' influence on the means of some columns, as their residuals show it."""
+        return (values - self.shares @ values) * self.shares[:, None]
+
+    def add_to(self, influence: Array, deviations: Array) -> None:
+        """Add them to all rows' influence, raised by what the residuals have lost."""
+        influence[self.rows] += deviations * (restored(self.shares) / self.shares)[:, None]
 
     def expectations(self, g: Functions) -> tuple[Array, Array]:
         values = g(self.y[:, None])
-        return self.shares @ values, self.influence(values)
+        influence = np.zeros((self.n, values.shape[1]))
+        self.add_to(influence, self.deviations(values))
+        return self.shares @ values, influence
+
+
+def densities(laws: Sequence[Distribution]) -> tuple[Array, Array]:
+    """A grid, and each law's density on it, with a normal kernel and Silverman's bandwidth.
+
+    The laws share the bandwidth. At an end that the outcome cannot pass, the kernel is reflected.
+    """
+    ends = np.array([law.quantile_function(np.array([0.001, 0.25, 0.75, 0.999])) for law in laws])
+    low, high = ends[:, 0].min(), ends[:, 3].max()
+    scale = np.mean(ends[:, 2] - ends[:, 1]) / 1.34 or (high - low) / 6
+    if not scale:
+        raise ValueError("The outcome has a single value, and so no density.")
+    h = 0.9 * scale * min(law.size for law in laws) ** -0.2
+    edges, step = np.linspace(low, high, _DENSITY_BINS + 1, retstep=True)
+    edges[0] -= 1e-6 * step
+    masses = np.diff([law.below(edges) for law in laws], axis=1)
+    return edges[1:] - step / 2, gaussian_filter1d(masses / step, h / step, axis=1)
 
 
 def compared_at(first: Distribution, second: Distribution, order: int) -> Array:

@@ -111,9 +111,8 @@ class Unconditional(Estimand, Generic[Groups]):
         def scores() -> list[Array]:
             return list(np.subtract(*self._scores()).T)
 
-        return dependence_of(
-            len(self.y), self.groups.clusters, self.serial, scores, self.groups.order
-        )
+        order = self.groups.order
+        return dependence_of(len(order), self.groups.clusters, self.serial, scores, order)
 
     def first_stage(self) -> Numbers:
         """The instrument's effect on the share treated."""
@@ -136,6 +135,5 @@ class Unconditional(Estimand, Generic[Groups]):
         weak = cautions.weak_first_stage(self.strength)
         notes = self.groups.cautions() + (weak or cautions.far_level(self.groups.size, self.losses))
         for arm in self.groups.arms:
-            own = self.y[arm.rows]
-            notes += cautions.long_tailed(own, own, self.losses[-1])
+            notes += cautions.long_tailed(arm.y, arm.y, self.losses[-1])
         return notes

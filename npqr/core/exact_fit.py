@@ -1,5 +1,6 @@
 """Global linear fits on the local solver."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from .._threads import interruptible
 from .._types import Array
 from ._jit import compiled, require_finite
-from .losses import Loss
+from .losses import Loss, Quantile
 from .sample import order_statistic, spread, thin
 from .simplex import scratch, solve_quantile
 from .squares import factor, solve_expectile
@@ -16,6 +17,7 @@ from .windows import QUANTILE
 
 _LARGE = 500_000  # rows times columns
 _LEAST_EIGENVALUE = 1e-6  # of a well conditioned design, with columns of one size
+_FAR = 1e4  # ranges of the response
 _WIDE = 6  # columns from which Newton's method starts a large fit sooner than the solver does
 
 
@@ -102,7 +104,7 @@ class LinearFit:
         require_finite("weights", np.where((w >= 0) & w.any(), w, np.nan))
         self.mass = float(w.mean())
         self.design, self.w, self.loss = design, w / self.mass, loss
-        basis, self._to_design = orthonormal(design)
+        basis, self.to_design = orthonormal(design)
         self.basis = np.ascontiguousarray(basis.T)
 
     def _solve(self, responses: Array, warm: bool, band: float = 0.0) -> Array:
@@ -126,15 +128,64 @@ class LinearFit:
         residuals, (p, n) = y - found @ self.basis, self.basis.shape
         near = order_statistic(np.abs(residuals), min((p / n) ** 0.5, 1.0)) * (n * p > _LARGE)
         found += self._solve(residuals[None], near > 0, near)[0]
-        return self._to_design @ found
+        return self.to_design @ found
+
+    def moved(self, y: Array, start: Array, q: float) -> Array:
+        """The quantile fit at level q, from the coefficients of a fit that is near it."""
+        (p, n), self.loss = self.basis.shape, replace(self.loss, q=q)
+        residuals = y - np.linalg.solve(self.to_design, start) @ self.basis
+        near = order_statistic(np.abs(residuals), min(0.03 + 3 * (p / n) ** 0.5, 1.0))
+        return start + self.to_design @ self._solve(residuals[None], near > 0, near)[0]
+
+    def process(self, y: Array, levels: Array) -> Array:
+        """The quantile fits at close levels, a row each."""
+        self.loss = replace(self.loss, q=float(levels[0]))
+        found = [self.coefficients(y)]
+        for q in levels[1:]:
+            found.append(self.moved(y, found[-1], float(q)))
+        return np.array(found)
 
     def coefficients_of_each(self, errors: Array) -> Array:
         """Fit each row of `errors`, whose true fit is zero."""
-        return self._solve(errors, True) @ self._to_design.T
+        return self._solve(errors, True) @ self.to_design.T
 
     def residuals(self, errors: Array) -> Array:
         """Refit each row of `errors`, whose true fit is zero, starting from zero."""
         return snap(errors - self._solve(errors, True) @ self.basis, spread(errors[0]))
+
+
+class PulledFit:
+    """Quantile fits whose loss has a linear term: ``sum_i w_i rho(y_i - x_i' b) + pull' b``.
+
+    One more row, far above any fit, gives that term.
+    """
+
+    def __init__(self, design: Array, y: Array, w: Array) -> None:
+        rows = np.vstack([design, w @ design / w.sum()]), np.r_[w, w.mean()]
+        self._fit = LinearFit(*rows, Quantile(0.5))
+        self._y, self._far = np.r_[y, 0.0], _FAR * (np.ptp(y) or 1.0)
+
+    def coefficients(self, q: float, pull: Array, start: Array) -> Array | None:
+        """None if the loss falls without end, or is flat all the way."""
+        fit = self._fit
+        row = -pull / (q * fit.mass)
+        fit.basis[:, -1] = row @ fit.to_design
+        height = self._far * (1 + np.abs(fit.basis[:, -1]).sum())
+        self._y[-1] = row @ start + height
+        found = fit.moved(self._y, start, q)
+        return found if np.abs(fit.design @ (found - start)).max() < self._far / 10 else None
+
+
+def rank_scores(design: Array, residuals: Array, w: Array, scores: Array, total: Array) -> Array:
+    """A quantile fit's dual solution (Gutenbrunner and Jurečková, 1992).
+
+    The rows that the fit passes through get the scores for which ``sum_i w_i x_i s_i = total``.
+    """
+    on_fit, found = residuals == 0, np.where(residuals == 0, 0.0, scores)
+    roots = np.sqrt(w[on_fit])
+    lacking = total - (w * found) @ design
+    found[on_fit] = np.linalg.lstsq(design[on_fit].T * roots, lacking, rcond=None)[0] / roots
+    return found
 
 
 def rounding_scale(y: Array) -> float:

@@ -25,6 +25,10 @@ class Law(Protocol[Found]):
 
     def expectiles(self, levels: Array) -> Found: ...
 
+    def variance(self) -> Found: ...
+
+    def gini(self) -> Found: ...
+
 
 class Curvature(NamedTuple):
     """How fast the expected score falls as the fit rises."""
@@ -74,7 +78,7 @@ class Loss(ABC):
 
     @property
     def words(self) -> str:
-        return self.name if self.name == "mean" else f"{self.q:g} {self.name}"
+        return f"{self.q:g} {self.name}"
 
     @property
     def rank(self) -> float | None:
@@ -387,6 +391,10 @@ class Mean(Expectile):
     """The squared loss: the expectile at one half."""
 
     name = "mean"
+
+    @property
+    def words(self) -> str:
+        return self.name
 
     def reported(self, residuals: Array) -> Array:
         return residuals**2

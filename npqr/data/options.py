@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from .._types import Array, Keywords, Levels
 from ..core.losses import LOSSES, Loss
+from ..core.statistics import STATISTICS, require_gini
 from ..formulas import arguments
 from ..inference.serial import Serial
 from .design import Design
@@ -60,3 +61,18 @@ def losses_at(name: str, q: Levels | None) -> tuple[list[Loss], bool]:
     """That loss at each level, and whether the levels came as a sequence."""
     levels, many = arguments.levels(0.5 if q is None else q)
     return [loss_at(name, level) for level in levels], many
+
+
+def functionals_at(
+    name: str, q: Levels | None, statistic: str | None, y: Array
+) -> tuple[list[Loss], bool]:
+    """`losses_at`, or else one statistic of the response y."""
+    if statistic is None:
+        return losses_at(name, q)
+    arguments.choice("statistic", statistic, STATISTICS)
+    arguments.unused(
+        f"with statistic={statistic!r}", q=q, loss=None if name == "quantile" else name
+    )
+    if statistic == "gini":
+        require_gini(y)
+    return [STATISTICS[statistic](0.5)], False

@@ -81,6 +81,11 @@ class Linear(Evaluated):
         return list(self._learnt[0].column_names)
 
     @property
+    def term_columns(self) -> dict[str, list[str]]:
+        """The names of each term's columns, by the term's name."""
+        return {name: self.names[place] for name, place in self._learnt[0].term_name_slices.items()}
+
+    @property
     def categories(self) -> dict[str, list[Any]]:
         return self._learnt[1]
 

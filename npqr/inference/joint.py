@@ -112,7 +112,7 @@ class Joint:
     @property
     def departure(self) -> Array:
         """The normal critical value at which each interval reaches zero, with the sign of t."""
-        return np.sign(self.estimate) * _normal_size(self.t, self._freedom)
+        return np.sign(np.nan_to_num(self.estimate)) * _normal_size(self.t, self._freedom)
 
     def limits(self, z: float, side: str = "two-sided") -> tuple[Array, Array]:
         """Those at a critical value on the normal scale."""

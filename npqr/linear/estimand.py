@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -76,7 +77,7 @@ class LinearEstimand(Estimand):
         vars(fit).update(panel=panel, solutions=solved)
         return fit
 
-    def level(self, k: int) -> LinearEstimand:
+    def level(self, k: int) -> Self:
         beta, effects = self.beta[[k]], self.effects[[k]]
         fit = replace(self, fitted_losses=[self.losses[k]], beta=beta, effects=effects, many=False)
         vars(fit).update(
@@ -124,11 +125,12 @@ class LinearEstimand(Estimand):
         return linear_design(self.formula, self.table, self.sets) if self.sets else None
 
     @cached_property
+    def problem(self) -> LinearProblem:
+        return _problem(self.table, self.panel)
+
+    @cached_property
     def solutions(self) -> list[LinearSolution]:
-        problem, levels = (
-            _problem(self.table, self.panel),
-            zip(self.losses, self.beta, self.effects, strict=True),
-        )
+        problem, levels = self.problem, zip(self.losses, self.beta, self.effects, strict=True)
         return [
             LinearSolution(problem, loss, self.table.y, beta, effects, loss.q in self.corrected)
             for loss, beta, effects in levels
@@ -162,11 +164,15 @@ class LinearEstimand(Estimand):
         """The coefficients' errors, with the sample's average effect taken as known."""
         return [across_mass_points(s.errors(), s, self.dependence) for s in self.solutions]
 
+    def errors(self, level: int, matrix: Array) -> list[InfluenceTerm]:
+        """Those of some combinations of one level's coefficients."""
+        return [self._terms[level].mapped(matrix.__matmul__)]
+
     @cached_property
     def coefficients(self) -> Influence:
         levels = []
-        for beta, effects, term in zip(self.beta, self.effects, self._terms, strict=True):
-            found = Influence.of(beta, term)
+        for k, (beta, effects) in enumerate(zip(self.beta, self.effects, strict=True)):
+            found = Influence.of(beta, *self.errors(k, np.eye(len(beta))))
             if self.panel:
                 at_rows = self.panel.dummies.matrix @ effects
                 found += noise(self._sampled(at_rows, np.eye(len(beta), 1)))
@@ -210,7 +216,7 @@ class LinearEstimand(Estimand):
         """That of `at`, at complete points."""
         z = points.z
         assert z is not None
-        found = Influence.of(z @ self.beta[level], self._terms[level].mapped(z.__matmul__))
+        found = Influence.of(z @ self.beta[level], *self.errors(level, z))
         if self.panel is None:
             return found
         controls = self._controls(level)

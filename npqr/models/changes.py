@@ -9,7 +9,7 @@ import numpy as np
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names
 from .._warnings import announce
-from ..causal.changes import Changes
+from ..causal.changes import Changes, require_overlap
 from ..data.confounders import refuse_circular_terms
 from ..data.reading import Formulas
 from ..data.table import Reading, frame_from_arrays
@@ -41,7 +41,7 @@ class ChangesInChanges(ComparedModel):
 
     References
     ----------
-    Athey and Imbens (2006).
+    Athey and Imbens (2006); Melly and Santangelo (2015) for covariates.
 
     Examples
     --------
@@ -83,7 +83,7 @@ class ChangesInChanges(ComparedModel):
         weights: Column | None = None,
         groups: Groups | None = None,
     ) -> Self:
-        """Build the model from a formula with no covariates, such as ``"weeks ~ 1"``.
+        """Build the model from a formula, such as ``"weeks ~ 1"`` or ``"weeks ~ age + male"``.
 
         The other arguments are the class's and `LocalQuantReg.from_formula`'s.
         """
@@ -92,11 +92,6 @@ class ChangesInChanges(ComparedModel):
         return cls.__new__(cls)._read(reading, formula)
 
     def _read(self, reading: Reading, formula: str) -> Self:
-        if any(sides(formula)[1]):
-            raise ValueError(
-                f"formula={formula!r} has covariates, which changes in changes does not take. "
-                "Write 'y ~ 1', and use subset= to fit each kind of row apart."
-            )
         require_treatment(reading, "period")
         refuse_circular_terms(reading, Formulas(formula), "period")
         table = read_groups(reading, formula, "group")
@@ -108,14 +103,16 @@ class ChangesInChanges(ComparedModel):
             names.append(value_names(reading.extras[argument], argument, values))
         require_known_order(reading, table)
         counts = np.bincount(2 * marks[0] + marks[1], minlength=4)
-        if (fewest := counts.min()) < FEWEST_ROWS:
+        needed = max(FEWEST_ROWS, table.linear.shape[1] + 2)
+        if (fewest := counts.min()) < needed:
             group, period = divmod(int(counts.argmin()), 2)
             state = f"has only {fewest} complete rows" if fewest else "is empty"
             raise ValueError(
                 f"The cell with {names[0][group]} and {names[1][period]} {state}; each group needs "
-                f"at least {FEWEST_ROWS} rows in each period.{dropped_for(table.gaps)}"
+                f"at least {needed} rows in each period.{dropped_for(table.gaps)}"
             )
         self._groups = Changes(formula, table, marks[0], marks[1], names[0][1], names[1][1])
+        require_overlap(self._groups.cells, table)
         return self
 
     def fit(
@@ -123,12 +120,13 @@ class ChangesInChanges(ComparedModel):
         q: Levels | None = None,
         *,
         loss: str = "quantile",
+        statistic: str | None = None,
         cov_type: str | None = None,
         cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> ChangesInChangesResults:
         """Estimate the effect at each level. The arguments are those of `UnconditionalQTE.fit`."""
-        fit = self._estimand(q, loss, cov_type, cov_kwds)
+        fit = self._estimand(q, loss, statistic, cov_type, cov_kwds)
         with execution(*(workers := arguments.workers(n_jobs, progress))):
             return ChangesInChangesResults(self, fit, announce(fit.cautions()), workers)

@@ -11,7 +11,7 @@ from ..causal.outcomes import FormulaDesign
 from ..causal.reweighted import Reweighted
 from ..causal.unconditional import Unconditional
 from ..data.confounders import refuse_circular_terms
-from ..data.options import losses_at, serial_of
+from ..data.options import functionals_at, serial_of
 from ..data.reading import Formulas, read_linear
 from ..data.table import Reading, Table
 from ..data.treatment import require_treatment
@@ -33,10 +33,16 @@ class ComparedModel(DesignModel):
         return self._groups.response
 
     def _estimand(
-        self, q: Levels | None, loss: str, cov_type: str | None, cov_kwds: Keywords | None
+        self,
+        q: Levels | None,
+        loss: str,
+        statistic: str | None,
+        cov_type: str | None,
+        cov_kwds: Keywords | None,
     ) -> Unconditional[Any]:
         serial = serial_of(cov_type, cov_kwds, self._groups.clusters, self._groups.table)
-        return Unconditional(self._groups, *losses_at(loss, q), serial)
+        functionals = functionals_at(loss, q, statistic, self._groups.y)
+        return Unconditional(self._groups, *functionals, serial)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._groups.formula}, {len(self._groups.y)} rows>"

@@ -116,6 +116,7 @@ class Decomposition(ComparedModel):
         q: Levels | None = None,
         *,
         loss: str = "quantile",
+        statistic: str | None = None,
         cov_type: str | None = None,
         cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
@@ -128,6 +129,6 @@ class Decomposition(ComparedModel):
         ValueError
             If the covariates tell for certain that some rows are not in the reference group.
         """
-        fit = Decomposed(self._estimand(q, loss, cov_type, cov_kwds))
+        fit = Decomposed(self._estimand(q, loss, statistic, cov_type, cov_kwds))
         with execution(*(workers := arguments.workers(n_jobs, progress))):
             return DecompositionResults(self, fit, announce(fit.cautions()), workers)

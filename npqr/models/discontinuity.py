@@ -25,11 +25,11 @@ from ..causal.discontinuity import SIDES, Discontinuity, sided
 from ..causal.fuzzy import Fuzzy
 from ..causal.unconditional import Unconditional
 from ..core.kernels import CUTOFF_KERNELS
-from ..core.losses import Loss
+from ..core.losses import Loss, Mean
 from ..core.smoother import Smoother
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls
-from ..data.options import losses_at, serial_of
+from ..data.options import functionals_at, serial_of
 from ..data.reading import Formulas, read_design
 from ..data.table import Reading, frame_from_arrays
 from ..data.treatment import cutoff_in, took_treatment
@@ -172,6 +172,7 @@ class RegressionDiscontinuity(DesignModel):
         q: Levels | None = None,
         *,
         loss: str = "quantile",
+        statistic: str | None = None,
         bandwidth: Bandwidth = "auto",
         degree: int = 1,
         kernel: str = "triangular",
@@ -187,6 +188,9 @@ class RegressionDiscontinuity(DesignModel):
         q : float or sequence of float, optional
             The level or levels; 0.5 by default.
         loss : {"quantile", "expectile", "mean"}
+        statistic : {"variance", "gini"}, optional
+            A measure of inequality, in place of `q` and `loss`. It needs ``fuzzy=``, which may
+            be the side of the cutoff itself.
         bandwidth : "auto" or float
             The half-width of the window on either side. ``"auto"`` minimises the jump's
             estimated variance plus twice its squared bias, at each level. In a fuzzy design all
@@ -196,7 +200,12 @@ class RegressionDiscontinuity(DesignModel):
 
         The other arguments are those of `LocalQuantReg.fit`.
         """
-        losses, many = losses_at(loss, q)
+        if statistic is not None and self._is_treated is None:
+            raise ValueError(
+                "statistic= compares whole distributions, which a sharp design does not estimate. "
+                "Pass fuzzy= with each row's side of the cutoff, as 0 or 1."
+            )
+        losses, many = functionals_at(loss, q, statistic, self._design.y)
         smoother = smoother_of(degree, kernel, kernels=CUTOFF_KERNELS)
         design, workers = sided(self._design, self._cutoff), arguments.workers(n_jobs, progress)
         self._require_rows(smoother.degree, np.inf)
@@ -211,7 +220,10 @@ class RegressionDiscontinuity(DesignModel):
                 fit = sharp if self._sign > 0 else replace(sharp, sign=self._sign)
             else:
                 fit = Unconditional(
-                    self._fuzzy(losses[0], smoother, serial, given), losses, many, serial
+                    self._fuzzy(Mean(0.5) if statistic else losses[0], smoother, serial, given),
+                    losses,
+                    many,
+                    serial,
                 )
             notes = announce(check_controls(design) + fit.cautions())
             return DiscontinuityResults(self, fit, notes, workers)

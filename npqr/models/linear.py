@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
 
 from .._threads import execution
 from .._types import Keywords, Levels
 from .._warnings import NpqrWarning, announce
+from ..core.losses import Loss
 from ..data.controls import check_effects
 from ..data.options import loss_at, serial_of
 from ..data.reading import Formulas, linear_design, read_linear
@@ -28,12 +31,10 @@ def _cautions(fit: LinearEstimand) -> list[NpqrWarning]:
     return notes + (cautions.plain_effects(fit.panel, plain) if fit.panel else [])
 
 
-class LinearModel(Model, Generic[Fitted]):
-    """A linear model of a loss's minimiser."""
+class LineModel(Model):
+    """A model that was read with a linear formula, and any effects."""
 
     _array_suffix = " - 1"
-    _loss: ClassVar[str]
-    _results: type[Fitted]
     _headings: tuple[str, list[str]] | None = None  # those of some results, for their tables
 
     def _read(self, reading: Reading, formulas: Formulas) -> Self:
@@ -54,8 +55,24 @@ class LinearModel(Model, Generic[Fitted]):
         """The names of the results' ``params``."""
         return list(self._headings[1] if self._headings else self._table.linear_names)
 
+    def _unsolved(
+        self, losses: list[Loss], many: bool, cov_type: str | None, cov_kwds: Keywords | None
+    ) -> dict[str, Any]:
+        """The fields of an estimand that has no coefficients yet."""
+        table, unknown = self._table, np.zeros(0)
+        fields: dict[str, Any] = {"formula": self._formula, "table": table, "sets": self._effects}
+        fields |= {"fitted_losses": losses, "many": many, "beta": unknown, "effects": unknown}
+        return fields | {"serial": serial_of(cov_type, cov_kwds, table.groups(), table)}
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._formula}, {len(self._table.y)} rows>"
+
+
+class LinearModel(LineModel, Generic[Fitted]):
+    """A linear model of a loss's minimiser."""
+
+    _loss: ClassVar[str]
+    _results: type[Fitted]
 
     def fit(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import Array, FileName, Names
 from ..additive.levels import smooths_of
+from ..causal.adoption import Adoption
 from ..causal.changes import Changes
 from ..causal.decomposition import Decomposed, Gap
 from ..causal.discontinuity import Discontinuity
@@ -19,16 +20,23 @@ from ..estimands.combinations import Effect
 from ..estimands.levels import Levels
 from ..formulas import arguments
 from ..formulas.formula import caller_names
+from ..linear.censored import CensoredEstimand
 from ..linear.estimand import LinearEstimand
+from ..linear.instrumented import IVEstimand
+from ..linear.rif import RIFEstimand
 from ..results.adaptive import AdaptiveResults
 from ..results.additive import AdditiveResults
 from ..results.causal.changes import ChangesInChangesResults
 from ..results.causal.decomposition import DecompositionResults
 from ..results.causal.discontinuity import DiscontinuityResults
+from ..results.causal.event_study import EventStudyResults
 from ..results.causal.unconditional import UnconditionalResults
+from ..results.censored import CensoredResults
 from ..results.effect import EffectResults
+from ..results.instrumented import IVQuantResults
 from ..results.linear import LinearExpectileResults, LinearQuantResults
 from ..results.local import LocalResults
+from ..results.rif import RIFResults
 from ..results.without_data import FitWithoutData
 from ..storage import schema
 from ..storage.rowless import Rowless
@@ -36,11 +44,15 @@ from ..storage.trust import Trust
 from .adaptive import AdaptiveQuantReg
 from .additive import AdditiveExpectileReg, AdditiveMeanReg, AdditiveQuantReg
 from .base import Model
+from .censored import CensoredQuantReg
 from .changes import ChangesInChanges
 from .decomposition import Decomposition
 from .discontinuity import RegressionDiscontinuity
+from .event_study import EventStudy
+from .instrumented import IVQuantReg
 from .linear import LinearExpectileReg, LinearQuantReg
 from .local import LocalExpectileReg, LocalMeanReg, LocalQuantReg
+from .rif import RIFReg
 from .treatment import QuantileTreatmentEffect
 from .unconditional import UnconditionalQTE
 
@@ -72,12 +84,14 @@ def _at_cutoff(cut: Discontinuity | Fuzzy, is_treated: Array | None) -> Regressi
 
 def _compared(
     fit: Unconditional[Any], notes: list[str]
-) -> UnconditionalResults | DiscontinuityResults | ChangesInChangesResults:
+) -> UnconditionalResults | DiscontinuityResults | ChangesInChangesResults | EventStudyResults:
     groups = fit.groups
     if isinstance(groups, Fuzzy):
         return DiscontinuityResults(_at_cutoff(groups, groups.is_treated), fit, notes)
     if isinstance(groups, Changes):
         return ChangesInChangesResults(_model(ChangesInChanges, _groups=groups), fit, notes)
+    if isinstance(groups, Adoption):
+        return EventStudyResults(_model(EventStudy, _groups=groups), fit, notes)
     if isinstance(groups, Gap):
         model = _model(Decomposition, _groups=replace(groups, part="total"))
         return UnconditionalResults(model, fit, notes)
@@ -97,6 +111,10 @@ def load(
     | DiscontinuityResults
     | DecompositionResults
     | ChangesInChangesResults
+    | EventStudyResults
+    | RIFResults
+    | IVQuantResults
+    | CensoredResults
     | FitWithoutData
 ):
     """Open results written by their ``save`` method.
@@ -139,6 +157,12 @@ def load(
         return FitWithoutData(fit)
     if isinstance(fit, LinearEstimand):
         rows = {"_formula": fit.formula, "_table": fit.table, "_effects": fit.sets}
+        if isinstance(fit, IVEstimand):
+            return IVQuantResults(_model(IVQuantReg, **rows, _treatment=fit.treatment), fit, notes)
+        if isinstance(fit, CensoredEstimand):
+            return CensoredResults(_model(CensoredQuantReg, **rows), fit, notes)
+        if isinstance(fit, RIFEstimand):
+            return RIFResults(_model(RIFReg, **rows), fit, notes)
         if fit.losses[0].name == "quantile":
             return LinearQuantResults(_model(LinearQuantReg, **rows), fit, notes)
         return LinearExpectileResults(_model(LinearExpectileReg, **rows), fit, notes)

@@ -152,6 +152,7 @@ class UnconditionalQTE(ComparedModel):
         q: Levels | None = None,
         *,
         loss: str = "quantile",
+        statistic: str | None = None,
         cov_type: str | None = None,
         cov_kwds: Keywords | None = None,
         n_jobs: int | None = None,
@@ -165,6 +166,8 @@ class UnconditionalQTE(ComparedModel):
             The level or levels; 0.5 by default.
         loss : {"quantile", "expectile", "mean"}
             ``"mean"`` gives the average effect.
+        statistic : {"variance", "gini"}, optional
+            A measure of inequality, in place of `q` and `loss`.
         cov_type, cov_kwds, n_jobs, progress : optional
             As in `LocalQuantReg.fit`.
 
@@ -174,6 +177,6 @@ class UnconditionalQTE(ComparedModel):
             If the confounders tell for certain which group some rows are in, or if an instrument
             does not change the share treated.
         """
-        fit = self._estimand(q, loss, cov_type, cov_kwds)
+        fit = self._estimand(q, loss, statistic, cov_type, cov_kwds)
         with execution(*(workers := arguments.workers(n_jobs, progress))):
             return UnconditionalResults(self, fit, announce(fit.cautions()), workers)

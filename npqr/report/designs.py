@@ -58,3 +58,16 @@ def draw_distributions(frame: pd.DataFrame, ax: Any, options: Mapping[str, Any])
         axes[0].set_xlim(min(ends), max(ends))
     label_axes(axes[0], str(frame.index.name), "share at or below, adjusted", "", ax is None)
     return finish(figure, axes, pen, {}, ax is None, chosen)
+
+
+def draw_densities(frame: pd.DataFrame, ax: Any, options: Mapping[str, Any]) -> Figure:
+    """Densities in columns."""
+    chosen = Options.of(options, ax)
+    chosen.refuse("the curves are the data's own densities", "points", "logx", "logy", "region")
+    figure, axes = panels(ax, 1)
+    pen = Pen(axes, chosen)
+    for number, (name, height) in enumerate(frame.items()):
+        pen.curves[str(name)] = axes[0].plot(frame.index, height, **pen.style(number))[0]
+    axes[0].set_ylim(bottom=0, auto=None)
+    label_axes(axes[0], str(frame.index.name), "density", "", ax is None)
+    return finish(figure, axes, pen, {}, ax is None, chosen)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._types import Summary
+from ..core.losses import Loss
 from ..core.sample import effective_size
+from ..core.statistics import STATISTICS
 from ..data.design import Design
 from ..data.effects import Effects
 from ..data.table import Table, ways_of
@@ -102,3 +104,7 @@ def with_statistic(frame: pd.DataFrame) -> pd.DataFrame:
     """A table of estimates, with its column of statistics only if every row has one."""
     lacking = frame["t"].isna() & frame["p-value"].notna()
     return frame.drop(columns="t") if lacking.any() else frame
+
+
+def loss_fact(loss: Loss) -> tuple[str, object]:
+    return "Statistic" if loss.name in STATISTICS else "Loss", loss.name

@@ -69,6 +69,7 @@ class Labels:
     absorbed: str = ""
     axis: str = ""  # what a plot shows, unless it is the quantity itself
     intercepts: tuple[str, ...] = ()  # the terms that between them hold the constant
+    term_keys: list[Any] | None = None  # what indexes the terms, unless it is their names
 
     @classmethod
     def of(
@@ -88,16 +89,20 @@ class Labels:
     def layout(self) -> Layout:
         """The terms as the cells of a grid; an effect alone needs no column."""
         several = self.terms != ["effect"]
-        grid = pd.DataFrame({"term": self.terms} if several else {}, pd.RangeIndex(len(self.terms)))
+        grid = pd.DataFrame(
+            {"term": self.term_keys or self.terms} if several else {},
+            pd.RangeIndex(len(self.terms)),
+        )
         cells = np.arange(len(grid)), self.terms if several else [""], list(grid)
         levels = self.levels, self.level_names, self.many
         return Layout(grid, [], *cells, *levels, self.axis or self.quantity, None)
 
     @property
     def index(self) -> pd.Index:
+        keys = self.term_keys or self.terms
         if self.many:
-            return pd.MultiIndex.from_product([self.levels, self.terms], names=["q", "term"])
-        return term_index(self.terms, self.absorbed)
+            return pd.MultiIndex.from_product([self.levels, keys], names=["q", "term"])
+        return term_index(keys, self.absorbed)
 
     @property
     def keys(self) -> pd.DataFrame:
@@ -144,7 +149,7 @@ class Estimates(Displayed, Tabled):
     def __init__(self, joint: Joint, labels: Labels) -> None:
         self._joint = joint
         self._labels = labels
-        if np.isnan(joint.se).any() and _NO_ERROR not in labels.notes:
+        if np.isnan(joint.se[~np.isnan(joint.estimate)]).any() and _NO_ERROR not in labels.notes:
             self._labels = replace(labels, notes=[*labels.notes, _NO_ERROR])
         if joint.unbounded and UNBOUNDED not in self._labels.notes:
             self._labels = replace(self._labels, notes=[*self._labels.notes, UNBOUNDED])
@@ -293,8 +298,9 @@ class Estimates(Displayed, Tabled):
         places = np.arange(len(self._joint.se)).reshape(-1, len(terms))
         if term is None:
             return places
-        if term in terms:
-            return places[:, [terms.index(term)]]
+        for known in (terms, self._labels.term_keys or []):
+            if term in known:
+                return places[:, [known.index(term)]]
         owners = [_CATEGORY.sub("", name) for name in terms]  # a factor has several estimates
         names = list(dict.fromkeys(owners))
         if (k := arguments.term_place(term, names)) is not None:
@@ -412,7 +418,7 @@ class Estimates(Displayed, Tabled):
         point with its intervals. The options are those of `Corridor.plot`.
         """
         places, labels = self._terms(term), self._labels
-        shown = replace(labels, terms=[labels.terms[k] for k in places[0]])
+        shown = replace(labels, terms=[labels.terms[k] for k in places[0]], term_keys=None)
         own = Estimates(self._joint.take(places.ravel()), shown)
         frame, outer = own.summary_frame(alpha), own.conf_int(alpha, simultaneous=True)
         if len(frame) > 1:

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from .._types import Array, Data, Fittable, Groups, Labelled, Names, Rows, Seed, Summary
 from .._warnings import announce
+from ..core.losses import Mean
 from ..data.contrasts import identified
 from ..data.design import Points
 from ..formulas import arguments, columns
@@ -23,11 +24,13 @@ from ..inference.serial import Serial
 from ..linear.estimand import LinearEstimand
 from .base import Prediction, Saved, Workers, labelled
 from .display import (
+    Facts,
     absorbed_names,
     correction_notes,
     covariance_facts,
     effect_facts,
     listed,
+    loss_fact,
     report,
     sample_facts,
 )
@@ -40,26 +43,10 @@ from .tests.outcome import TestResult
 _POINTS_AT_ONCE = 2000
 
 
-def _labels_of(fit: LinearEstimand, notes: Sequence[str]) -> Labels:
-    table, loss = fit.table, fit.losses[0].name
-    facts = [
-        *sample_facts(fit.quantity, table),
-        *effect_facts(fit.sets),
-        ("Loss", loss),
-        (f"{loss.capitalize()} (q)", listed(fit.levels) if fit.many else fit.levels[0]),
-        *covariance_facts(table.groups(), fit.serial, fit),
-    ]
-    notes = [*correction_notes([q for q in fit.levels if q in fit.corrected]), *notes]
-    notes = ["The intercept is at the rows' average effect.", *notes] if fit.sets else notes
-    title, absorbed = f"Linear {loss.title()} Regression Results", absorbed_names(fit.sets)
-    labels = Labels.of(fit, title, len(table.y), facts, list(notes), absorbed, "coefficient")
-    return replace(labels, intercepts=fit.intercepts)
-
-
 class LinearPrediction(Prediction):
     """A linear model's predictions, whose intervals have the law of its coefficients."""
 
-    def __init__(self, results: LinearResults, points: Points) -> None:
+    def __init__(self, results: LineResults, points: Points) -> None:
         self._linear, self._points = results, points
         self._estimand = results._fit
         self._estimate = results._fit.at(points)
@@ -77,14 +64,14 @@ class LinearPrediction(Prediction):
                         fit.influence(k, points.take(some)), fit.dependence
                     )
                 joint = Joint.of(errors, errors.centre, np.zeros(len(some)), student=True)
-                if errors.rests_on_few:
+                if errors.rests_on_few or fit.asymmetric:
                     joint = Asymmetric.around(joint, errors)
                 found[:, k, some] = joint.se, *joint.limits(-ndtri(alpha / 2))
         return found
 
 
-class LinearResults(Saved, Estimates, Forecasts):
-    """A fitted linear model."""
+class LineResults(Saved, Estimates):
+    """Coefficients that make a line at each level."""
 
     _fit: LinearEstimand
     _instead = {
@@ -105,14 +92,40 @@ class LinearResults(Saved, Estimates, Forecasts):
             joint = joint_of(fit, student=True)
         self._hold(model, joint)
 
+    def _described(self) -> tuple[str, Facts, list[str]]:
+        """The title, and the facts and notes that are the model's own."""
+        raise NotImplementedError
+
+    def _labelled(self) -> Labels:
+        fit, (title, own, notes) = self._fit, self._described()
+        table, loss = fit.table, fit.losses[0]
+        facts = [*sample_facts(fit.quantity, table), *effect_facts(fit.sets), *own, loss_fact(loss)]
+        if not isinstance(loss, Mean):
+            shown = listed(fit.levels) if fit.many else fit.levels[0]
+            facts.append((f"{loss.name.capitalize()} (q)", shown))
+        facts += covariance_facts(table.groups(), fit.serial, fit)
+        notes = ["The intercept is at the rows' average effect."] * bool(fit.sets) + notes
+        rest = [*notes, *self._notes], absorbed_names(fit.sets), "coefficient"
+        labels = Labels.of(fit, title, len(table.y), facts, *rest)
+        return replace(labels, intercepts=fit.intercepts)
+
     def _hold(self, model: Fittable, joint: Joint) -> None:
-        Estimates.__init__(self, joint, _labels_of(self._fit, self._notes))
+        Estimates.__init__(self, joint, self._labelled())
         self.model = model
         if self._fit.many or "_headings" in vars(model):
             self.model = copy(model)  # statsmodels' tables take their headings from the model
             vars(self.model)["_headings"] = self._names
-        self.fittedvalues = labelled(self._fit, self._fit.at_rows, self._fit.table.index)
-        self.resid = self.fittedvalues.rsub(self._fit.table.y, axis=0)
+
+    @property
+    def fittedvalues(self) -> Labelled:
+        """The fit at its own rows, with a column for each of several levels."""
+        return labelled(self._fit, self._fit.at_rows, self._fit.table.index)
+
+    @property
+    def resid(self) -> Labelled:
+        """What was fitted, less `fittedvalues`."""
+        fit = self._fit
+        return labelled(fit, np.array([s.y - s.fitted for s in fit.solutions]), fit.table.index)
 
     def __getitem__(self, q: float) -> Self:
         """The results at one of the fitted levels."""
@@ -123,22 +136,6 @@ class LinearResults(Saved, Estimates, Forecasts):
         one._fit = self._fit.level(k)
         one._hold(self.model, self._joint.take(self._fit.places(k)))
         return one
-
-    @property
-    def _learnt(self) -> tuple[Scope, pd.DataFrame]:
-        return self._fit.table.scope, self._fit.table.frame
-
-    @property
-    def _serial(self) -> Serial | None:
-        return self._fit.serial
-
-    @property
-    def _fitted_response(self) -> Array:
-        return self._fit.table.y
-
-    def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
-        arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)
-        return self.predict(frame)
 
     def _points(self, exog: Rows | None) -> Points:
         fit = self._fit
@@ -156,13 +153,44 @@ class LinearResults(Saved, Estimates, Forecasts):
         are left as they are, and can cross. A Dask DataFrame or Series gets a lazy one in return.
         """
         if exog is None:
-            return self.fittedvalues.copy()
+            return self.fittedvalues
         points = self._points(exog)
         return labelled(self._fit, self._fit.at(points), points.frame.index)
 
     def get_prediction(self, exog: Rows | None = None) -> Prediction:
         """Predictions with pointwise intervals; call ``summary_frame`` on the result."""
         return LinearPrediction(self, self._points(exog))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The sample and the coefficients."""
+        labels = self._labels
+        tables = [("Coefficients", self._table(alpha, "coef"))]
+        return report(labels.title, labels.facts, tables, labels.notes)
+
+
+class LinearResults(LineResults, Forecasts):
+    """A line that forecasts the response."""
+
+    def _described(self) -> tuple[str, Facts, list[str]]:
+        fit = self._fit
+        notes = correction_notes([q for q in fit.levels if q in fit.corrected])
+        return f"Linear {fit.losses[0].name.title()} Regression Results", [], notes
+
+    @property
+    def _learnt(self) -> tuple[Scope, pd.DataFrame]:
+        return self._fit.table.scope, self._fit.table.frame
+
+    @property
+    def _serial(self) -> Serial | None:
+        return self._fit.serial
+
+    @property
+    def _fitted_response(self) -> Array:
+        return self._fit.table.y
+
+    def _forecast(self, frame: pd.DataFrame, extrapolate: str | None) -> Labelled:
+        arguments.unused("with a linear model, which has no edge", extrapolate=extrapolate)
+        return self.predict(frame)
 
     def test_fit(
         self,
@@ -196,19 +224,9 @@ class LinearResults(Saved, Estimates, Forecasts):
             progress=self._workers[1] if progress is None else progress,
         )
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The sample and the coefficients."""
-        labels = self._labels
-        tables = [("Coefficients", self._table(alpha, "coef"))]
-        return report(labels.title, labels.facts, tables, labels.notes)
-
 
 class LinearQuantResults(LinearResults):
     """A fitted linear quantile model. Its coefficients have all of `Estimates`.
-
-    Attributes
-    ----------
-    fittedvalues, resid : Series, or a DataFrame with a column per level
 
     References
     ----------
@@ -226,10 +244,6 @@ class LinearQuantResults(LinearResults):
 
 class LinearExpectileResults(LinearResults):
     """A fitted linear expectile model. Its coefficients have all of `Estimates`.
-
-    Attributes
-    ----------
-    fittedvalues, resid : Series, or a DataFrame with a column per level
 
     References
     ----------

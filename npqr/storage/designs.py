@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..causal.adoption import Adoption
 from ..causal.changes import Changes
 from ..causal.decomposition import Decomposed, Gap
 from ..causal.fuzzy import Fuzzy
@@ -10,8 +11,8 @@ from ..causal.outcomes import PotentialOutcomes
 from ..causal.reweighted import Reweighted, Trimmed
 from ..causal.unconditional import Unconditional
 from ..core.kernels import CUTOFF_KERNELS
-from ..core.losses import LOSSES
 from ..core.smoother import Smoother
+from ..core.statistics import FUNCTIONALS
 from .serial import read_serial, written_serial
 
 State = dict[str, Any]
@@ -43,6 +44,9 @@ def _groups(groups: PotentialOutcomes) -> State:
         case Changes(formula, table, is_treated, is_later, treated_name, later_name):
             values = formula, table, is_treated, is_later, treated_name, later_name
             return dict(zip(_CHANGES, values, strict=True)) | {"comparison": "changes"}
+        case Adoption(formula, table, controls, assume, always_treated):
+            state = {"formula": formula, "table": table, "controls": controls, "assume": assume}
+            return state | {"always_treated": always_treated, "comparison": "adoption"}
         case Fuzzy(design, cutoff, is_treated, smoother, bandwidths, rule, sign):
             state = {"design": design, "cutoff": cutoff, "is_treated": is_treated, "sign": sign}
             state |= {"kernel": smoother.kernel.name, "degree": smoother.degree, "rule": rule}
@@ -59,6 +63,9 @@ def _read_groups(state: State) -> PotentialOutcomes:
             return Gap(_read_weighted(state), state["part"])
         case "changes":
             return Changes(*(state[key] for key in _CHANGES))
+        case "adoption":
+            keys = "formula", "table", "controls", "assume", "always_treated"
+            return Adoption(*(state[key] for key in keys))
         case "fuzzy":
             smoother = Smoother(CUTOFF_KERNELS[state["kernel"]], state["degree"])
             rows = state["design"], state["cutoff"], state["is_treated"]
@@ -72,7 +79,7 @@ def written(fit: Unconditional[Any]) -> State:
 
 
 def read(state: State) -> Unconditional[Any]:
-    losses = list(map(LOSSES[state["loss"]], state["levels"]))
+    losses = list(map(FUNCTIONALS[state["loss"]], state["levels"]))
     return Unconditional(_read_groups(state), losses, state["many"], read_serial(state))
 
 

@@ -36,12 +36,15 @@ from ..estimands.combinations import Effect, group_rows
 from ..estimands.curves import CurveEstimand
 from ..estimands.fit import Fit
 from ..estimands.levels import Levels
+from ..linear.censored import CensoredEstimand
 from ..linear.estimand import LinearEstimand
+from ..linear.instrumented import IVEstimand
+from ..linear.rif import RIFEstimand
 from ..local.blend import Blend, SmoothCurve
 from ..local.curve import Curve
 from ..local.level import LevelFit, SmoothingProblem
 from ..local.varying import Tilt, VaryingWindow
-from . import archive, checks, designs, rowless, splines, summed, terms
+from . import archive, checks, designs, lines, rowless, splines, summed, terms
 from .rowless import Rowless
 from .serial import read_serial, written_serial
 from .trust import Trust
@@ -248,28 +251,6 @@ def _read_levels(read: Callable[[State], CurveEstimand], state: State) -> Levels
     return Levels(list(map(read, states)), "levels" in state)
 
 
-def _linear(fit: LinearEstimand) -> State:
-    state = {"formula": fit.formula, "table": fit.table, "sets": fit.sets}
-    state |= written_serial(fit.serial)
-    state |= {"loss": fit.losses[0].name, "levels": fit.levels, "many": fit.many}
-    return state | {"params": fit.beta, "effects": fit.effects, "corrected": list(fit.corrected)}
-
-
-def _read_linear(state: State) -> LinearEstimand:
-    losses = list(map(LOSSES[state["loss"]], state["levels"]))
-    fitted = state["params"], state["effects"], read_serial(state), state["sets"], state["many"]
-    corrected = state.get("corrected", [])
-    return LinearEstimand(state["formula"], state["table"], losses, *fitted, corrected)
-
-
-def _read_linear_expectile(state: State) -> LinearEstimand:
-    """Before version 3, a linear fit was one expectile."""
-    effects = state.get("effects", np.zeros(0))
-    fitted = {"params": state["params"][None], "effects": effects[None]}
-    level = {"loss": "expectile", "levels": [state["q"]], "many": False}
-    return _read_linear({"sets": []} | state | fitted | level)
-
-
 def _discontinuity(fit: Discontinuity) -> State:
     jump = {"cutoff": fit.cutoff, "bandwidths": fit.bandwidths, "rule": fit.rule, "sign": fit.sign}
     return _local(fit.fit) | jump | {"design": fit.design}
@@ -296,13 +277,16 @@ _KINDS: dict[str, tuple[type, Callable[[Any], State], Callable[[State], Saved]]]
         partial(_levels, _adaptive),
         partial(_read_levels, _read_adaptive),
     ),
-    "LinearResults": (LinearEstimand, _linear, _read_linear),
+    "LinearResults": (LinearEstimand, lines.written, lines.read),
+    "IVQuantResults": (IVEstimand, lines.instrumented, lines.read_instrumented),
+    "CensoredResults": (CensoredEstimand, lines.written, lines.read_censored),
+    "RIFResults": (RIFEstimand, lines.rif, lines.read_rif),
     "UnconditionalResults": (Unconditional, designs.written, designs.read),
     "DecompositionResults": (Decomposed, designs.decomposed, designs.read_decomposed),
     "DiscontinuityResults": (Discontinuity, _discontinuity, _read_discontinuity),
 }
 _READERS = {name: read for name, (_, _, read) in _KINDS.items()}
-_READERS["LinearExpectileResults"] = _read_linear_expectile
+_READERS["LinearExpectileResults"] = lines.read_expectile
 _ROWLESS = "FitWithoutData"
 _READERS[_ROWLESS] = rowless.read
 

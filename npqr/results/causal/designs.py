@@ -22,7 +22,7 @@ from ...inference.estimand import Estimand
 from ...inference.units import Units
 from ...report.picture import Picture
 from ..base import Saved, Workers
-from ..display import Facts
+from ..display import Facts, loss_fact
 from ..estimates import REPS, Estimates, Labels, joint_of
 from ..tests.outcome import TestResult, with_verdict
 
@@ -58,7 +58,7 @@ class DesignResults(Saved, Estimates):
     ) -> None:
         Saved.__init__(self, model, fit, notes, workers)
         title, nobs, facts = self._described()
-        facts = [*facts, ("Loss", fit.losses[0].name)]
+        facts = [*facts, loss_fact(fit.losses[0])]
         stepped = fit.losses[0].moves_in_steps and heavy_values(fit.y).size
         notes = [*self._notes, _STEPS] if stepped else self._notes
         self._is_student = isinstance(fit.dependence, Units)

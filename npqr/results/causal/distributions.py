@@ -8,17 +8,35 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Figure, Panels, Seed
-from ...causal.distribution import compared_at, gaps
+from ...causal.distribution import Distribution, compared_at, densities, gaps
 from ...causal.unconditional import Unconditional
 from ...estimands.combinations import GROUPS, Between
 from ...formulas import arguments
 from ...hypotheses.dominance import both_ways
-from ...report.designs import draw_distributions
+from ...report.designs import draw_densities, draw_distributions
 from ...report.options import PlotOptions
 from ..display import Facts, covariance_facts, sample_facts
 from ..estimates import Estimates
 from ..tests.outcome import TestResult, with_verdict
 from .designs import DesignResults
+
+KINDS = ("effect", "distributions", "densities")
+
+
+def distributions_of(laws: dict[str, Distribution], response: str) -> pd.DataFrame:
+    outcomes = np.unique(np.concatenate([law.cdf[0] for law in laws.values()]))
+    below = {name: law.below(outcomes) for name, law in laws.items()}
+    return pd.DataFrame(below, pd.Index(outcomes, name=response))
+
+
+def plot_laws(
+    laws: dict[str, Distribution], response: str, kind: str, ax: Panels | None, options: Any
+) -> Figure:
+    if kind == "distributions":
+        return draw_distributions(distributions_of(laws, response), ax, options)
+    grid, heights = densities(list(laws.values()))
+    frame = pd.DataFrame(heights.T, pd.Index(grid, name=response), list(laws))
+    return draw_densities(frame, ax, options)
 
 
 class DistributionResults(DesignResults):
@@ -42,10 +60,11 @@ class DistributionResults(DesignResults):
     @property
     def distributions(self) -> pd.DataFrame:
         """The two distribution functions that are compared, at every outcome that they hold."""
-        arms = self._fit.groups.arms
-        outcomes = np.union1d(arms[0].cdf[0], arms[1].cdf[0])
-        below = {name: arm.below(outcomes) for name, arm in zip(self._arm_names, arms, strict=True)}
-        return pd.DataFrame(below, pd.Index(outcomes, name=self._fit.response))
+        return distributions_of(self._laws, self._fit.response)
+
+    @property
+    def _laws(self) -> dict[str, Distribution]:
+        return dict(zip(self._arm_names, self._fit.groups.arms, strict=True))
 
     def spread(self, low: float, high: float) -> Estimates:
         """The effect on inequality: that at the fitted level `high`, less that at `low`."""
@@ -103,8 +122,8 @@ class DistributionResults(DesignResults):
 
         Parameters
         ----------
-        kind : {"effect", "distributions"}
-            ``"distributions"`` draws both groups' adjusted distribution functions instead.
+        kind : {"effect", "distributions", "densities"}
+            The last two draw both groups' adjusted distribution functions, or their densities.
         term : {"effect"}, optional
             As in `Estimates.plot`.
         alpha : float, optional
@@ -112,7 +131,7 @@ class DistributionResults(DesignResults):
 
         The other arguments are those of `Corridor.plot`.
         """
-        if arguments.choice("kind", kind, ("effect", "distributions")) == "effect":
+        if arguments.choice("kind", kind, KINDS) == "effect":
             return self._plot_effect(ax, term, alpha, options)
-        arguments.unused("with kind='distributions', which has no band", term=term, alpha=alpha)
-        return draw_distributions(self.distributions, ax, options)
+        arguments.unused(f"with kind={kind!r}, which has no band", term=term, alpha=alpha)
+        return plot_laws(self._laws, self._fit.response, kind, ax, options)

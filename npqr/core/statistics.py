@@ -1,0 +1,50 @@
+"""Measures of inequality. To first order each is the mean of its influence function."""
+
+import numpy as np
+
+from .._types import Array
+from .losses import LOSSES, Found, Law, Loss, Mean
+
+
+class Variance(Mean):
+    """``E (Y - E Y)**2``."""
+
+    name = "variance"
+
+    def minimisers(self, law: Law[Found], levels: Array) -> Found:
+        return law.variance()
+
+
+class Gini(Mean):
+    """``E |Y - Y'| / (2 E Y)``, for two independent draws."""
+
+    name = "gini"
+
+    def minimisers(self, law: Law[Found], levels: Array) -> Found:
+        return law.gini()
+
+
+STATISTICS: dict[str, type[Loss]] = {kind.name: kind for kind in (Variance, Gini)}
+FUNCTIONALS = LOSSES | STATISTICS
+
+
+def distances(points: Array, values: Array, masses: Array) -> Array:
+    """``sum_k masses_k |point - values_k|``, for values in increasing order.
+
+    The masses may have a column for each of several sums.
+    """
+    start = np.zeros((1, *masses.shape[1:]))
+    shape = (-1, *[1] * (masses.ndim - 1))
+    mass = np.concatenate([start, np.cumsum(masses, axis=0)])
+    moment = np.concatenate([start, np.cumsum(values.reshape(shape) * masses, axis=0)])
+    below = np.searchsorted(values, points)
+    return points.reshape(shape) * (2 * mass[below] - mass[-1]) + moment[-1] - 2 * moment[below]
+
+
+def require_gini(y: Array) -> None:
+    if (negative := int(np.sum(y < 0))) or not y.any():
+        found = f"is negative in {negative:,} rows" if negative else "is zero in every row"
+        raise ValueError(
+            f"The Gini coefficient is for amounts of zero or more, and the response {found}. Use "
+            "the amount and not its logarithm, or statistic='variance'."
+        )
