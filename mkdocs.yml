@@ -7,13 +7,17 @@ nav:
       - Which test: tests.md
       - Averages and tables: tables.md
       - Linear quantile regression: linear.md
+      - An endogenous regressor: endogenous.md
+      - A censored outcome: censored.md
       - Panels: panels.md
       - Few rows or clusters: few-units.md
       - Treatment effects: treatment.md
       - Instruments: instruments.md
       - Cutoffs: cutoffs.md
       - Changes in changes: changes.md
+      - An event study: event-study.md
       - Decomposing a gap: decomposition.md
+      - The tables of an inequality paper: inequality.md
       - Forecasts and value at risk: forecasts.md
       - Risk with expectiles: risk.md
       - Additive models: additive.md

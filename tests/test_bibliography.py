@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 # A surname is one capitalised word, unless its first part is named here.
-NAME = r"(?:De |Santos )?[A-ZÀ-Þ][^\W\d_]+(?:-[^\W\d_]+)*"
+NAME = r"(?:De |Santos |Sant')?[A-ZÀ-Þ][^\W\d_]+(?:-[^\W\d_]+)*"
 CITATION = re.compile(
     rf"\b(?P<names>(?:{NAME}(?:, {NAME})*,? and )?{NAME})(?P<others> et al\.)?(?:'s?)?"
     r"(?: \(|, )(?P<year>(?:18|19|20)\d\d[a-z]?)(?=[),;:])"

@@ -100,5 +100,5 @@ def require_excluded(formula: str, table: Table, treatment: int) -> None:
         raise ValueError(
             f"The instrument {names[bad - x.shape[1]]!r} is constant, or is "
             "collinear with the covariates and the other instruments, so it explains nothing of "
-            f"the treatment. An instrument must be left out of the formula.{dropped_for(table.gaps)}"
+            f"the treatment. It must be left out of the formula.{dropped_for(table.gaps)}"
         )
