@@ -47,8 +47,13 @@ def sample(n=120, seed=0):
 def build(kind, formula, data, **options):
     own = {EFFECT: {"treatment": "t"}, DESIGNS[0]: {"treatment": "t"}, DESIGNS[1]: {"cutoff": 5}}
     own["Decomposition"] = {"group": "t", "reference": 0}
-    if kind == "ChangesInChanges":  # it takes no covariates
+    if kind == "IVQuantReg":
+        own[kind] = {"treatment": "x", "instrument": data.x + data.k / 4}
+    own["CensoredQuantReg"] = {"upper": np.inf}
+    if kind == "ChangesInChanges":
         formula, own[kind] = formula.replace("~ x", "~ 1"), {"group": "t", "period": data.c % 2}
+    if kind == "EventStudy":
+        own[kind] = {"unit": None, "period": data.c % 2, "cohort": "t"}
     options = {"eval_env": {}} | own.get(kind, {}) | options
     return getattr(npqr, kind).from_formula(formula, data, **options)
 

@@ -72,6 +72,10 @@ def sample(option):
     data["crossed"] = (data.x >= 0) == complies
     data["offered"], data["fuzzy"] = data.y + 4 * data.took, data.y + 4 * data.crossed
     data["later"] = g // 2 % 2
+    data["period"], data["cohort"] = 1 + g // 2 % 3, data.t * (2 + g // 6 % 2)
+    data["amount"], data["dose"] = data.y + 5, data.x + 0.1 * noise
+    data["topped"], end = np.minimum(data.y, 6.8), rng.uniform(4, 12, len(g))
+    data["spell"], data["ended"] = np.minimum(data.y, end), data.y <= end
     return data
 
 
@@ -85,7 +89,9 @@ class Model(NamedTuple):
 
     def fitted(self, data, option, default=False):
         model = self.kind.from_formula(self.formula, data, **self.arguments, **OPTIONS[option])
-        chosen = {name: value for name, value in self.fit.items() if name in ("q", "loss")}
+        chosen = {
+            name: value for name, value in self.fit.items() if name in ("q", "loss", "statistic")
+        }
         seed = {"rng": 0, "reps": 100} if "critical_values" in self.fit else {}
         return model.fit(**(chosen | seed if default else self.fit), n_jobs=1)
 
@@ -153,6 +159,63 @@ MODELS = {
         "y ~ 1",
         {"q": LEVELS, "loss": "expectile"},
         {"group": "t", "period": "later"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "conditional changes": Model(
+        npqr.ChangesInChanges,
+        "y ~ x",
+        {"q": LEVELS, "loss": "expectile"},
+        {"group": "t", "period": "later"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "event study": Model(
+        npqr.EventStudy,
+        "y ~ 1",
+        {"q": LEVELS, "loss": "expectile"},
+        {"unit": None, "period": "period", "cohort": "cohort"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "trends": Model(
+        npqr.EventStudy,
+        "y ~ x",
+        {"loss": "mean"},
+        {"unit": None, "period": "period", "cohort": "cohort", "assume": "trends"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "gini": Model(
+        npqr.UnconditionalQTE,
+        "amount ~ x",
+        {"statistic": "gini"},
+        {"treatment": "t"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "rif": Model(npqr.RIFReg, "y ~ x", {"q": LEVELS}, {}, has_curve=False),
+    "endogenous": Model(
+        npqr.IVQuantReg,
+        "y ~ dose",
+        {"q": LEVELS},
+        {"treatment": "dose", "instrument": "x"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "duration": Model(
+        npqr.CensoredQuantReg,
+        "spell ~ x",
+        {"q": LEVELS},
+        {"event": "ended"},
+        has_curve=False,
+        refuses=("controls", "absorb"),
+    ),
+    "top code": Model(
+        npqr.CensoredQuantReg,
+        "topped ~ x",
+        {"q": LEVELS},
+        {"upper": 6.8},
         has_curve=False,
         refuses=("controls", "absorb"),
     ),
@@ -298,6 +361,16 @@ ESTIMANDS = {
     "fuzzy": Listed("fuzzy"),
     "decomposition": Listed("decomposition"),
     "changes": Listed("changes"),
+    "conditional changes": Listed("conditional changes"),
+    "event study": Listed("event study"),
+    "trends": Listed("trends"),
+    "gini": Listed("gini"),
+    "rif": Listed("rif"),
+    "endogenous": Listed("endogenous"),
+    "duration": Listed("duration"),
+    "top code": Listed("top code"),
+    "by time": Listed("event study", lambda results: results.by_time),
+    "detailed": Listed("decomposition", lambda results: results.detailed),
     "linear expectile": Listed("linear", sandwich=errors_of_slopes),
     "linear quantile": Listed("linear quantile"),
     "shortfall": Listed("quantile", lambda results: results.shortfall()),

@@ -4,8 +4,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._types import Array
+from ..core.sample import heavy_values
 from ..formulas import columns
 from ..formulas.gaps import dropped_for
 from .table import Table, dependent_column
@@ -13,15 +15,20 @@ from .table import Table, dependent_column
 _ROUNDING = 1e-7  # relative; single precision's, as in a logarithm of a top code
 
 
-def censoring_extras(event: Any, lower: Any, upper: Any, rows: int) -> dict[str, object]:
+def censoring_extras(event: Any, lower: Any, upper: Any, data: pd.DataFrame) -> dict[str, object]:
+    """A gap in a column of limits means that the row has none, and drops no row."""
     if (event is None) == (lower is None and upper is None):
         raise ValueError(
             "Give either event=, for a duration that is censored at random, or known limits in "
             "lower= and upper=."
         )
-    limits = {"lower": lower, "upper": upper}
-    each = {k: np.full(rows, float(v)) if isinstance(v, Real) else v for k, v in limits.items()}
-    return {"event": event, **each}
+    extras = {"event": event}
+    for name, given, none in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
+        if given is not None:
+            each = np.full(len(data), float(given)) if isinstance(given, Real) else given
+            limit = columns.numbers(columns.per_row(each, data, name), name)
+            extras[name] = np.where(np.isnan(limit), none, limit)
+    return extras
 
 
 def limits_of(table: Table) -> tuple[Array, Array]:
@@ -36,8 +43,16 @@ def limits_of(table: Table) -> tuple[Array, Array]:
             raise ValueError(
                 f"The response is beyond its {name} limit in {len(beyond):,} rows, such as "
                 f"{table.y[beyond[0]]:g} where the limit is {limit[beyond[0]]:g}. A censored row "
-                "must equal its limit, on the scale of the formula's left side."
+                "must equal its limit, on the scale of the formula's left side, and lower must be "
+                "less than upper."
             )
+        end = side * np.max(side * table.y)
+        if name in table.extras and not (table.y == limit).any() and end in heavy_values(table.y):
+            if len(heavy_values(table.y)) <= 2:  # a count has many, and may end anywhere
+                raise ValueError(
+                    f"No row is at its {name} limit, but many end at {end:g}. A limit is on the "
+                    "scale of the formula's left side."
+                )
         found.append(limit)
     if (found[0] >= found[1]).any():
         raise ValueError("lower must be less than upper in every row.")

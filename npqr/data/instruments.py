@@ -34,7 +34,7 @@ def instrument_extras(instrument: Any, data: pd.DataFrame) -> dict[str, object]:
     if not given:
         raise ValueError("instrument must be a column, or a list of columns.")
     names = [own if isinstance(own, str) else getattr(own, "name", None) for own in given]
-    if None in names or len(set(names)) < len(names):
+    if None in names or (len(set(names)) < len(names) and not isinstance(given[0], str)):
         names = [f"z{k + 1}" for k in range(len(given))]
     return {f"{_KEY}{name}": own for name, own in zip(names, given, strict=True)}
 
@@ -94,6 +94,8 @@ def require_excluded(formula: str, table: Table, treatment: int) -> None:
                 f"The instrument {name!r} is in the formula. It may act only through the "
                 "treatment, so leave it out."
             )
+    if any(np.array_equal(column, table.y) for column in z.T):
+        raise ValueError("The instrument is the response itself.")
     if not np.isfinite(z).all():
         raise ValueError("The instrument is infinite in some rows. Drop them with subset=.")
     if (bad := dependent_column(np.column_stack([x, z]))) is not None:

@@ -33,6 +33,11 @@ def with_cohorts(reading: Reading) -> Reading:
         raise TypeError(f"period holds {kinds[0]}s, so cohort must too, but it holds {kinds[1]}s.")
     known = period[np.isfinite(period)]
     first, last = known.min(initial=np.inf), known.max(initial=-np.inf)
+    if kinds[0] == "number" and first >= 0 and (cohort == -1).any():
+        raise ValueError(
+            "cohort=-1 could mean never, or a time before the data. Write NaN for never, and the "
+            "first period for a unit that is always treated."
+        )
     if kinds[0] == "number" and not (first <= 0 <= last and is_open.any()):
         if first < 0 <= last and zero.any():
             raise ValueError(

@@ -35,6 +35,12 @@ def _over(values: Array, sizes: Array) -> Array:
     return values / np.where(sizes > 0, sizes, np.inf)
 
 
+def _same_rows(a: InfluenceTerm, b: InfluenceTerm) -> bool:
+    """Whether both are means of one group, whose rows then add no freedom by entering twice."""
+    first, second = a.source.means, b.source.means
+    return bool(first and second) and np.array_equal(first[-1].rows, second[-1].rows)
+
+
 def _variance(scope: Dependence, term: InfluenceTerm) -> Variance:
     """A correction spreads a few units' influence over all rows, but they still carry it."""
     found = scope.variance(term)
@@ -180,7 +186,9 @@ class Block:
         se, with_sum = self._sum_of(self.sizes)
         shares = _over(self.sizes**2, (self.sizes**2).sum(axis=0))
         errors = shares * np.sqrt([self._uncertainty(k) for k in range(len(self.terms))])
-        uncertainty = np.einsum("ai,abi,bi->i", errors, self.correlation**2, errors)
+        together = np.array([[_same_rows(a, b) for a in self.terms] for b in self.terms])
+        alike = np.maximum(self.correlation**2, together[:, :, None])
+        uncertainty = np.einsum("ai,abi,bi->i", errors, alike, errors)
         skewness = np.array([variance.skewness for variance in self.variances])
         skewness = (skewness * self.sizes * with_sum**2).sum(axis=0)
         bias = sum((term.bias for term in self.terms if term.bias is not None), np.zeros(len(se)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class RIFEstimand(LinearEstimand):
     def _recentred(self) -> list[Recentred]:
         table = self.table
         return [recentred(loss, table.y, table.w, self.bandwidth) for loss in self.losses]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_recentred"}
 
     def solved(self) -> Self:
         """With its coefficients and effects."""

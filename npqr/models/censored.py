@@ -66,7 +66,7 @@ class CensoredQuantReg(LineModel):
     ) -> None:
         frame, formula = frame_from_arrays(endog, exog)
         extras = {"weights": weights, "groups": groups}
-        censoring = censoring_extras(event, lower, upper, len(frame))
+        censoring = censoring_extras(event, lower, upper, frame)
         reading = Reading(frame, {}, None, missing, extras | censoring)
         self._read(reading, Formulas(formula + self._array_suffix))
 
@@ -90,7 +90,7 @@ class CensoredQuantReg(LineModel):
         The other arguments are the class's and `LocalQuantReg.from_formula`'s.
         """
         frame, extras = frame_for(formula, data), {"weights": weights, "groups": groups}
-        censoring = censoring_extras(event, lower, upper, len(frame))
+        censoring = censoring_extras(event, lower, upper, frame)
         reading = Reading(frame, caller_names(eval_env), subset, missing, extras | censoring)
         return cls.__new__(cls)._read(reading, Formulas(formula))
 

@@ -168,12 +168,14 @@ def _draw_process(
                 **look,
             )[0]
             for prefix, opacity, _ in layers:
-                ends = _ends(rows, prefix)
+                whole, along_axis = _unbounded(rows, prefix), rows["q"].to_numpy(float)
+                ends = [np.where(whole, np.nan, end) for end in _ends(rows, prefix)]
                 shade = {"color": look["color"], "alpha": opacity, "lw": 0}
-                panel.fill_between(rows["q"], *ends, **shade)
-                if (whole := _unbounded(rows, prefix)).any():
+                panel.fill_between(along_axis, *ends, **shade)
+                if whole.any():  # from one neighbour to the other, so that a lone point shows
+                    beside = whole | np.r_[whole[1:], False] | np.r_[False, whole[:-1]]
                     height = panel.get_xaxis_transform()
-                    panel.fill_between(rows["q"], 0, 1, where=whole, transform=height, **shade)
+                    panel.fill_between(along_axis, 0, 1, where=beside, transform=height, **shade)
                 for end in ends if several else ():
                     panel.plot(rows["q"], end, linewidth=0.5, **look)
         label_axes(panel, along, quantity, "" if overlaid else str(term), ax is None)

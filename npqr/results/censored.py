@@ -38,5 +38,5 @@ class CensoredResults(LineResults):
         table = self._fit.table
         at_random = "event" in table.extras
         facts: Facts = [("Censored rows", int(np.sum(~uncensored(table))))]
-        facts.append(("Method", "Peng and Huang" if at_random else "Powell"))
+        facts.append(("Method", "Peng-Huang" if at_random else "Powell"))
         return "Censored Quantile Regression Results", facts, [_LATENT, *[_AT_RANDOM] * at_random]

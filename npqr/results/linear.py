@@ -75,7 +75,8 @@ class LineResults(Saved, Estimates):
 
     _fit: LinearEstimand
     _instead = {
-        "derivative bandwidth spread shortfall test_shape test_constant": "fit a local model",
+        "derivative bandwidth spread shortfall test_shape": "fit a local model",
+        "test_constant": "use test_equal(), for the same coefficients at every level",
         "get_margeff contrast": "use params, or t_test for a combination of them",
     }
 
