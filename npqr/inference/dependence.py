@@ -21,6 +21,7 @@ _SKETCH = 512  # combined units that stand in for more; they misjudge a correlat
 _FEW_ROWS = 20
 _CELLS_AT_ONCE = 10**7
 _ROWS_AT_ONCE = 2**21
+_ROWS_IN_CACHE = 4000
 
 
 class Variance(NamedTuple):
@@ -46,6 +47,12 @@ def _freedom_of_means(source: ScoreSums) -> float:
     """One less than the effective rows of the smallest group, if those are few."""
     fewest = min((effective_size(mean.shares) for mean in source.means), default=np.inf)
     return max(fewest - 1, 1.0) if fewest < _FEW_ROWS else np.inf
+
+
+def _restored(source: ScoreSums) -> Array:
+    if "restored" not in source.memo:
+        source.memo["restored"] = row_scores(source)
+    return source.memo["restored"]
 
 
 def _moments(bins: Array, sd: Array, scores: Array) -> list[Array]:
@@ -96,7 +103,7 @@ class Dependence:
 
     def _sums(self, source: ScoreSums) -> Any:
         if self not in source.memo:
-            scores = source.scores if source.tilt is None else row_scores(source)
+            scores = source.scores if source.tilt is None else _restored(source)
             source.memo[self] = self._by_unit(source, (source.sd.T * scores).T)
         return source.memo[self]
 
@@ -110,6 +117,10 @@ class Dependence:
 
     def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         """The observed covariance of two sources' quantities: sum over units of s_a s_b'."""
+        if type(self) is Dependence and a.sd is b.sd and a.tilt is not None and a.bins is None:
+            weights = _restored(a) * _restored(b)  # fits that share their columns need no copies
+            parts = (slice(k, k + _ROWS_IN_CACHE) for k in range(0, len(weights), _ROWS_IN_CACHE))
+            return sum(a.sd[rows].T * weights[rows] @ a.sd[rows] for rows in parts)
         found = self._sums(a).T @ self._sums(b)
         if a.mixing is not None:
             found = a.mixing.T @ found

@@ -21,8 +21,10 @@ from ..core.losses import Loss, Mean
 from ..inference.terms import InfluenceTerm, Signs
 from .absorbed import Within
 from .powell import linear_scores
-from .sandwich import Scores, coefficient_errors
+from .sandwich import Scores, coefficient_errors, with_scores
 from .short_panel import ShortPanel, has_density, is_short
+
+_MOST_UNSHARED = 20_000  # rows; with more, a quantile's levels share one copy of the columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,12 @@ class LinearProblem:
         """Coefficients and effects per row."""
         effects = 0.0 if self.dummies is None else self.dummies.leverage(self.w).mean()
         return float(effects + self.kept.sum() / len(self.w))
+
+    @cached_property
+    def least_squares(self) -> InfluenceTerm:
+        """The errors of a fit with scores and curvature of one. Its columns are orthonormal."""
+        ones = np.ones(len(self.w))
+        return coefficient_errors(self.dense(), Scores(np.arange(len(ones)), self.w, ones, ones))
 
     def within(self) -> WithinFit:
         """The columns after the constant, less their own effects."""
@@ -197,7 +205,10 @@ class LinearSolution:
         """Those of `params`, with the sample's average effect taken as known."""
         if self.within is not None:
             return self.within.coefficients
-        kept, columns = self.problem.kept, self.problem.dense()
+        kept = self.problem.kept
+        if kept.all() and self.loss.interpolates and len(self.y) > _MOST_UNSHARED:
+            return with_scores(self.problem.least_squares, self.scores)
+        columns = self.problem.dense()
         if kept.all():
             return coefficient_errors(columns, self.scores)
         found = coefficient_errors(columns[:, kept], self.scores)

@@ -1,10 +1,12 @@
 """The errors of linear coefficients."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
+from ..core.approach import gram
 from ..core.dummies import whiten
 from ..core.exact_fit import constant_columns
 from ..inference.terms import InfluenceTerm, ScoreSums, Signs
@@ -36,3 +38,10 @@ def coefficient_errors(design: Array, rows: Scores) -> InfluenceTerm:
     scores = rows.scores * rows.restored
     source = ScoreSums(rows.rows, design, scores, tilt=rows.curvature / rows.w, signs=rows.signs)
     return InfluenceTerm(source, shift)
+
+
+def with_scores(plain: InfluenceTerm, rows: Scores) -> InfluenceTerm:
+    """The same errors from the columns of a least-squares fit, whose leverage they then take."""
+    source = replace(plain.source, scores=rows.scores * rows.restored, signs=rows.signs, memo={})
+    curvature = gram(source.sd, rows.curvature / rows.w)
+    return InfluenceTerm(source, np.linalg.solve(curvature, plain.loading.T).T)

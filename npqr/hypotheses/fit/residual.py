@@ -136,7 +136,7 @@ def _require_supported(method: str, bootstrap: str, scores: NullScores, reps: in
         raise ValueError(
             f"bootstrap={bootstrap!r} is for quantiles, not the {loss.name} loss; use 'wild'."
         )
-    if n * reps > _MOST_DRAWN:
+    if (n if method in _MOST_ROWS else min(n, statistics.MOST_APART)) * reps > _MOST_DRAWN:
         raise ValueError(
             f"{n:,} rows times {reps:,} draws is past the limit of {_MOST_DRAWN:,}. Use fewer "
             "reps, or test_fit on a local fit."
@@ -152,19 +152,20 @@ def _smoothing_test(
     if smooth is not None:
         first = arguments.term_number(smooth, names, "smooth")
     widths = np.where((np.arange(d) == first) | (method == "zheng"), h, 1.0)
-    order = np.argsort(z[:, first], kind="stable")
-    scaled = np.roll(z / widths, -first, axis=1)[order]
+    scaled = np.roll(z / widths, -first, axis=1)
+    members = statistics.cells_of(scaled)
+    centres = members @ scaled / members.sum(axis=1)[:, None]
     kind = np.float32 if n > _SINGLE_PRECISION_ROWS else np.float64
     size = np.sqrt(scores.variances.mean()) or 1.0
 
     def sampler(generator: np.random.Generator, count: int) -> Array:
-        return (scores.draw(generator, count).T[order] / size).astype(kind)
+        return statistics.by_cell(members, scores.draw(generator, count).T / size).astype(kind)
 
-    drawn = in_batches(sampler, reps, options.rng, scores.work) if reps else np.zeros((n, 0))
-    observed = scores.own(z)[order] / size
-    values = statistics.smoothing_statistic(
-        scaled, observed, drawn, scores.variances[order] / size**2
-    )
+    drawn = np.zeros((len(centres) + 1, 0))
+    drawn = in_batches(sampler, reps, options.rng, scores.work) if reps else drawn
+    own = np.column_stack([scores.own(z) / size, scores.variances / size**2])
+    observed, variances = np.ascontiguousarray(statistics.by_cell(members, own).T)
+    values = statistics.smoothing_statistic(centres, observed, drawn, variances)
     return (
         values,
         f"Smoothed {names[first] if method == 'mlp' else 'every covariate'} with a bandwidth of "

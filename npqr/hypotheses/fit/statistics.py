@@ -1,6 +1,10 @@
 """Lack-of-fit statistics. Each takes scores with one draw per column, the observed first."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
 
 from ..._threads import run
 from ..._types import Array
@@ -8,6 +12,7 @@ from ..._types import Array
 MOST_CSG_ROWS = 1_000
 MOST_HE_ZHU_ROWS = 20_000
 _REACH = 7.0  # a normal kernel is below 3e-11 of its peak beyond this many bandwidths
+MOST_APART, _CELLS = 12_000, 8192
 _BLOCK_CELLS = 3_000_000
 
 
@@ -30,11 +35,37 @@ def _kernel_block(
     ]
 
 
+def cells_of(z: Array) -> Any:
+    """A sparse matrix that marks the rows of each cell, in the order of their first covariate.
+
+    A row is its own cell, unless there are so many that their pairs would be slow to sum. The
+    cells are then the leaves of a k-d tree, which are small beside the kernel.
+    """
+    n, cell = len(z), np.arange(len(z))
+    if n > MOST_APART:
+        tree = cKDTree(z, leafsize=-(-n // _CELLS))
+        waiting, count = [tree.tree], 0
+        while waiting:
+            if (node := waiting.pop()).lesser is None:
+                cell[node.indices], count = count, count + 1
+            else:
+                waiting += [node.lesser, node.greater]
+    members = sparse.csr_array((np.ones(n), (cell, np.arange(n))))
+    return members[np.argsort(members @ z[:, 0] / members.sum(axis=1), kind="stable")]
+
+
+def by_cell(members: Any, values: Array) -> Array:
+    """Each cell's sums of some columns; and in a last row, their sums over pairs within cells."""
+    sums = members @ values
+    within = (np.einsum("ij,ij->j", sums, sums) - np.einsum("ij,ij->j", values, values)) / 2
+    return np.vstack([sums, within * (len(sums) < len(values))])
+
+
 def smoothing_statistic(z: Array, observed: Array, drawn: Array, variances: Array) -> Array:
     """The statistic of Maistre, Lavergne and Patilea (2017), or Zheng's, observed and then drawn.
 
-    `z` holds the covariates over their bandwidths, sorted by the first, so that only a
-    band of the kernel matrix is formed, a block at a time.
+    `z` holds the cells' covariates over their bandwidths, sorted by the first, so that only a band
+    of the kernel matrix is formed, a block at a time. The other arguments are `by_cell`.
     """
     n = len(z)
     ends = np.searchsorted(z[:, 0], z[:, 0] + _REACH, side="right")
@@ -43,6 +74,7 @@ def smoothing_statistic(z: Array, observed: Array, drawn: Array, variances: Arra
     tasks = [(z, drawn, observed, variances, a, b, ends[b - 1]) for a, b in stops]
     work = float((ends - np.arange(n)).sum()) * (1 + drawn.shape[1] / 50) * (n > 5000)
     total = np.sum(run(_kernel_block, tasks, work, "kernel sums"), axis=0)
+    total += np.r_[observed[-1], drawn[-1], variances[-1]]
     return np.sqrt(n / (n - 1)) * total[:-1] / np.sqrt(total[-1] or 1.0)
 
 
