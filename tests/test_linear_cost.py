@@ -94,3 +94,25 @@ def test_dominance_keeps_few_numbers_for_a_row(order, groups):
     data = panel(20_000)
     results = npqr.UnconditionalQTE.from_formula("y ~ x", data, treatment="t", groups=groups).fit()
     assert peak_bytes(lambda: results.test_dominance(order=order, reps=99)) < 1400 * len(data)
+
+
+def test_many_rows_share_their_columns_and_keep_their_errors(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.random(21_000)
+    data = {"x": x, "y": x + (0.2 + x) * rng.standard_normal(len(x))}
+    model = npqr.LinearQuantReg.from_formula("y ~ x", data)
+    shared = model.fit(q=[0.2, 0.7]).cov_params()
+    monkeypatch.setattr("npqr.linear.engine._MOST_UNSHARED", np.inf)
+    np.testing.assert_allclose(shared, model.fit(q=[0.2, 0.7]).cov_params(), rtol=2e-3)
+
+
+def test_cells_of_many_rows_give_the_statistic_of_all_their_pairs(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, z = rng.random((2, 13_000))
+    data = {"x": x, "z": z, "y": x + 0.6 * z**2 + rng.standard_normal(len(x))}
+    line = npqr.LinearQuantReg.from_formula("y ~ x + z", data).fit()
+    by_cell = line.test_fit(reps=99, rng=0)
+    monkeypatch.setattr("npqr.hypotheses.fit.statistics.MOST_APART", 20_000)
+    by_row = line.test_fit(reps=99, rng=0)
+    assert abs(by_cell.statistic - by_row.statistic) < 0.05
+    assert abs(by_cell.critical_value(0.1) - by_row.critical_value(0.1)) < 0.05

@@ -31,7 +31,11 @@ def test_coefficients_information_and_leverage_match_statsmodels(sample):
         assert_allclose(matrix @ fit.inverses[k] @ matrix.T, theirs.cov_params(), atol=1e-6)
         spans = np.einsum("ij,jk,ik->i", terms, theirs.cov_params(), terms)
         wanted = spans * w * theirs.mu * (1 - theirs.mu)
-        assert_allclose(leverages(basis, w, fit)[:, k], wanted, atol=1e-6)
+        assert_allclose(
+            leverages(basis, w, fit, expit(basis.values @ fit.coefficients))[:, k],
+            wanted,
+            atol=1e-6,
+        )
 
 
 @pytest.mark.parametrize("rare", [False, True], ids=["common", "one event, in the second row"])

@@ -65,45 +65,32 @@ class Adoption(FormulaDesign):
         return np.arange(len(self.timing.w))
 
     @cached_property
-    def _rows(self) -> list[Array]:
-        """Each period's, in the order of their units."""
-        timing = self.timing
-        found = [np.flatnonzero(timing.period == t) for t in range(len(timing.periods))]
-        return [rows[np.argsort(timing.unit[rows], kind="stable")] for rows in found]
+    def _periods(self) -> list[Observed]:
+        """Each period's rows, in the order of their units. Their shares are still weights."""
+        timing, w, x = self.timing, self.table.w, covariates(self.table)
+        order = np.argsort(timing.period * len(timing.w) + timing.unit, kind="stable")
+        each = np.split(order, np.cumsum(np.bincount(timing.period))[:-1])
+        return [
+            Observed(timing.unit[k], self.y[k], w[k], len(timing.w), None if x is None else x[k])
+            for k in each
+        ]
 
-    def _pairs(self, base: int, period: int) -> tuple[Array, Array]:
-        """The rows of two periods; in a panel, those of the units that are in both."""
-        earlier, later, unit = self._rows[base], self._rows[period], self.timing.unit
+    def _group(self, earlier: Observed, later: Observed, among: Array) -> list[Observed]:
+        """The rows of the marked units, before and after; in a panel, of those that have both."""
         if not self.timing.is_panel:
-            return earlier, later
-        row_of = np.full(len(self.timing.w), -1)
-        row_of[unit[later]] = later
-        later = row_of[unit[earlier]]
-        return earlier[later >= 0], later[later >= 0]
-
-    @cached_property
-    def _w(self) -> Array:
-        return self.table.w
-
-    def _group(self, pairs: tuple[Array, Array], among: Array) -> list[Observed]:
-        """The rows of the marked units, before and after."""
-        timing, x = self.timing, covariates(self.table)
-
-        def observed(rows: Array) -> Observed:
-            w, own = self._w[rows], None if x is None else x[rows]
-            return Observed(timing.unit[rows], self.y[rows], w / w.sum(), len(among), own)
-
-        earlier, later = (rows[among[timing.unit[rows]]] for rows in pairs)
-        before = observed(earlier)
-        return [before, replace(before, y=self.y[later]) if timing.is_panel else observed(later)]
+            return [own.take(np.flatnonzero(among[own.rows])) for own in (earlier, later)]
+        outcome = np.full(len(among), np.nan)
+        outcome[later.rows] = later.y
+        before = earlier.take(np.flatnonzero((among & ~np.isnan(outcome))[earlier.rows]))
+        return [before, replace(before, y=outcome[before.rows])]
 
     def _cell(self, start: int, period: int) -> Cell | None:
         """None if it has no treated rows, or too few controls."""
         starts, never = self.timing.start, len(self.timing.periods)
-        pairs = self._pairs(min(start, period) - 1, period)
+        pair = self._periods[min(start, period) - 1], self._periods[period]
         is_control = starts == never if self.comparison == "never" else starts > period
-        controls = self._group(pairs, is_control & (starts != start))
-        treated = self._group(pairs, starts == start)
+        controls = self._group(*pair, is_control & (starts != start))
+        treated = self._group(*pair, starts == start)
         fewest = 1 if covariates(self.table) is None else self.table.linear.shape[1] + 2
         if min(len(g.y) for g in controls) < fewest or not all(len(g.y) for g in treated):
             return None

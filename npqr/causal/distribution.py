@@ -119,9 +119,10 @@ class Distribution(ABC):
     def _reached(self, levels: Array, y: Array) -> Array:
         """1(y <= Q(q)); the rows of a mass point that a level cuts through each count in part."""
         values, below = self.cdf
-        before = np.r_[0, below[:-1]]
-        place = np.searchsorted(values[:-1], y)
-        return ((levels - before[place]) / np.maximum(below - before, 1e-300)[place]).clip(0, 1)
+        place = np.searchsorted(below[:-1], levels)
+        before = np.where(place > 0, below[place - 1], 0.0)
+        part = ((levels - before) / np.maximum(below[place] - before, 1e-300)).clip(0, 1)
+        return np.where(y == values[place], part, y < values[place])
 
     def quantiles(self, levels: Array) -> Influence:
         """A quantile's limits are those of F, inverted, so they need no density.
@@ -255,6 +256,10 @@ class Observed(Distribution):
     def among(cls, marked: Array, y: Array, w: Array, x: Array | None = None) -> Observed:
         rows, shares = np.flatnonzero(marked), w[marked] / w[marked].sum()
         return cls(rows, y[rows], shares, len(y), None if x is None else x[rows])
+
+    def take(self, places: Array) -> Observed:
+        w, x = self.shares[places], None if self.x is None else self.x[places]
+        return Observed(self.rows[places], self.y[places], w / w.sum(), self.n, x)
 
     @property
     def means(self) -> list[RowMean]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +13,7 @@ from scipy.special import expit
 
 from .. import _constants
 from .._lazy import cached_property
+from .._threads import side_by_side
 from .._types import Array
 from ..core.columns import Columns
 from ..core.logit import fit_logits, leverages
@@ -19,6 +22,7 @@ from .distribution import Distribution, Functions, restored
 
 _MOST_THRESHOLDS = 50
 _ROWS_PER_THRESHOLD = 10
+_ROWS_AT_ONCE = 4000
 _RIDGE = 2.5**-2  # a wide prior on standardised slopes, which keeps a rare event's finite
 
 
@@ -92,24 +96,42 @@ class DoublyRobustCDF(Distribution):
         inner = np.unique(np.r_[above, heavy - 1, forced])
         return np.r_[0, inner[(below[inner] > 1e-9) & (below[inner] < 1 - 1e-9)], len(values)]
 
-    def _model_influence(self, residuals: Array, pull: Array, leverage: Array) -> Array:
+    def _model_influence(
+        self, residuals: Array, pull: Array, leverage: Array, part: slice = slice(None)
+    ) -> Array:
         """A residual enters by u_i and by its `pull` on the model, over sqrt(1 - leverage)."""
-        gain = (1 - np.minimum(leverage, _constants.MOST_ROW_LEVERAGE)) ** -0.5
-        shares = self.shares[:, None]
-        return residuals * ((shares + self.w[:, None] * pull) * gain - shares)
+        root = np.sqrt(1 - np.minimum(leverage, _constants.MOST_ROW_LEVERAGE))
+        shares = self.shares[part, None]
+        return residuals * ((shares + self.w[part, None] * pull) / root - shares)
 
     @cached_property
     def _distribution_regression(self) -> _OutcomeModel:
-        """A logit for lying below each threshold."""
+        """A logit for lying below each threshold. A few rows at a time stay in the cache."""
         basis, own = self.propensity.basis.values, self.propensity.basis.take(self.rows)
         events = self._ranked[1][:, None] < self._knots[1:-1]
         fit = fit_logits(own, events, self.w, _RIDGE, 1e-4)
-        fitted = expit(basis @ fit.coefficients)
-        gradient = basis.T @ (self._imbalance[:, None] * fitted * (1 - fitted))
-        pull = own.values @ np.einsum("kij,jk->ik", fit.inverses, gradient)
-        residuals = events - fitted[self.rows]
-        leverage = leverages(own, self.w, fit)
-        return _OutcomeModel(fitted, self._model_influence(residuals, pull, leverage))
+        fitted, influence = np.empty((basis.shape[0], events.shape[1])), np.empty(events.shape)
+        imbalance, size = self._imbalance, max(_ROWS_AT_ONCE, own.count**2)
+
+        def in_parts(job: Callable[[slice], Any], n: int) -> list[Any]:
+            jobs = [partial(job, slice(k, k + size)) for k in range(0, n, size)]
+            return side_by_side(jobs, 10.0 * fitted.size)
+
+        def gradient(part: slice) -> Array:
+            chance = fitted[part] = expit(basis[part] @ fit.coefficients)
+            return basis[part].T @ (imbalance[part, None] * chance * (1 - chance))
+
+        pulls = np.einsum("kij,jk->ik", fit.inverses, sum(in_parts(gradient, len(fitted))))
+
+        def fill(part: slice) -> None:
+            rows, chance = own.take(part), fitted[self.rows[part]]
+            leverage = leverages(rows, self.w[part], fit, chance)
+            influence[part] = self._model_influence(
+                events[part] - chance, rows.values @ pulls, leverage, part
+            )
+
+        in_parts(fill, len(events))
+        return _OutcomeModel(fitted, influence)
 
     def _doubly_robust(self, values: Array, model: _OutcomeModel) -> tuple[Array, Array]:
         residuals = values - model.fitted[self.rows]

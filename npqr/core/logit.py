@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from .._threads import side_by_side
 from .._types import Array
@@ -113,7 +113,6 @@ def fit_logits(basis: Columns, events: Array, w: Array, ridge: float, tolerance:
     return Logits(beta, inverses, step)
 
 
-def leverages(basis: Columns, w: Array, fit: Logits) -> Array:
-    """Each row's, in each regression."""
-    chance = expit(basis.values @ fit.coefficients)
+def leverages(basis: Columns, w: Array, fit: Logits, chance: Array) -> Array:
+    """Each row's, in each regression, given its fitted chances."""
     return basis.spans(fit.inverses) * chance * (1 - chance) * w[:, None]

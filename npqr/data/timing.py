@@ -72,7 +72,7 @@ class Timing:
         kind = columns.time_kind(extras["period"])
         shown = pd.Index(columns.from_numbers(periods, kind))
         names = [f"{t:.10g}" for t in shown] if kind == "number" else list(shown.astype(str))
-        unit = columns.categories(extras["unit"])[0] if is_panel else np.arange(len(period))
+        unit = pd.factorize(extras["unit"], sort=True)[0] if is_panel else np.arange(len(period))
 
         def by_unit(values: Array, what: str, remedy: str) -> Array:
             found = np.empty(unit.max() + 1, values.dtype)
