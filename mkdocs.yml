@@ -2,6 +2,9 @@ site_name: npqr
 theme:
   name: readthedocs
 nav:
+  - Start:
+      - A study in ten minutes: tutorial.md
+      - Gallery: gallery.md
   - Guides:
       - Fit and read a corridor: index.md
       - Which test: tests.md

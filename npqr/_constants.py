@@ -1,4 +1,7 @@
-"""The constants that were chosen by simulation. They are read at the time of use."""
+"""The tuning constants that modules share or studies vary. Others stand by their code.
+
+They are read at the time of use.
+"""
 
 # ---- The smooth estimator and its band. `examples/studies/constants.py` varies these.
 

@@ -111,8 +111,10 @@ class AdditiveQuantileRegressor(RegressorMixin, BaseEstimator):
         frame, losses = self._frame(X, reset=True), losses_at("quantile", self.quantile)[0]
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
         check_consistent_length(frame, y)
-        if len(y) < _FEWEST_ROWS:
-            raise ValueError(f"A fit needs {_FEWEST_ROWS} rows or more, but n_samples={len(y)}.")
+        if len(frame) < _FEWEST_ROWS:
+            raise ValueError(
+                f"A fit needs {_FEWEST_ROWS} rows or more, but n_samples={len(frame)}."
+            )
         search = arguments.choice("interactions", self.interactions, (None, "auto")) == "auto"
         formula, smooths = smooths_in(f"y ~ {' + '.join(['1', *_informative(frame)])}", {})
         reading = Reading(frame.assign(y=y), {})

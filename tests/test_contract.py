@@ -336,6 +336,16 @@ def error_of_ratio_of_jumps(option):
     return np.sqrt(slopes @ covariance @ slopes)
 
 
+@cache
+def errors_of_changes(option):
+    """A longer bootstrap than the usual, which the limits for a sandwich then apply to."""
+    data, rng = sample(option), np.random.default_rng(0)
+    units = np.arange(len(data)).reshape(data.g.nunique(), -1)
+    draws = (units[rng.integers(len(units), size=len(units))].ravel() for _ in range(150))
+    fits = (MODELS["conditional changes"].fitted(data.iloc[rows], option) for rows in draws)
+    return np.std([fit.params for fit in fits], axis=0, ddof=1)
+
+
 class Listed(NamedTuple):
     model: str  # in MODELS; the estimands of one model share its fit and its bootstrap
     take: Callable = lambda results: results
@@ -361,7 +371,7 @@ ESTIMANDS = {
     "fuzzy": Listed("fuzzy"),
     "decomposition": Listed("decomposition"),
     "changes": Listed("changes"),
-    "conditional changes": Listed("conditional changes"),
+    "conditional changes": Listed("conditional changes", sandwich=errors_of_changes),
     "event study": Listed("event study"),
     "trends": Listed("trends"),
     "gini": Listed("gini"),

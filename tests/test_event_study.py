@@ -114,11 +114,9 @@ def test_two_periods_are_changes_in_changes():
     rows = panel(slope=0.5).query("year in (2002, 2003) and first in (0, 2003)")
     two = {"group": rows["first"] > 0, "period": "year", "groups": "unit"}
     for formula in ("y ~ 1", "y ~ x"):
-        wanted = npqr.ChangesInChanges.from_formula(formula, rows, **two).fit(q=[0.3, 0.6])
-        found = study(rows, formula).fit(q=[0.3, 0.6])
-        assert_allclose(found.params, wanted.params, atol=1e-6)
-        # With covariates, only the two-period model allows for a change in their distribution.
-        assert_allclose(found.bse, wanted.bse, rtol=0.1 if "x" in formula else 0.05)
+        models = study(rows, formula), npqr.ChangesInChanges.from_formula(formula, rows, **two)
+        assert_allclose(*(model.fit(q=[0.3, 0.6]).params for model in models), atol=1e-6)
+        assert_allclose(*(model.fit(loss="mean").bse for model in models), rtol=0.05)
 
 
 def test_pretrends_see_a_change_of_spread_that_leaves_the_mean():

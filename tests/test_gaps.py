@@ -188,7 +188,7 @@ def test_a_file_and_a_pickle_give_the_same_results_and_model(kind, tmp_path):
     [
         (lambda d: changed(d, period="f"), "period has 4 distinct values"),
         (lambda d: changed(d.query("z | (g % 2 == 0)")), "cell with z=.* and period=1 is empty"),
-        (lambda d: changed(d, "y ~ a"), "covariates"),
+        (lambda d: changed(d, "y ~ a").fit().bounds, "without covariates"),
         (lambda d: decomposed(d, "y ~ 1"), "no covariates"),
         (lambda d: decomposed(d, reference="men"), "reference='men'"),
         (lambda d: decomposed(d, group="f", reference=0), "group has 4 distinct values"),

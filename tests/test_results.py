@@ -19,6 +19,7 @@ def every_kind():
         levels[0.25].shortfall("upper"),
     ]
     others = [*DESIGNS, "LinearQuantReg", "Decomposition", "ChangesInChanges"]
+    others += ["EventStudy", "RIFReg", "IVQuantReg", "CensoredQuantReg"]
     found += [build(kind, "y ~ x", sample()).fit() for kind in others]
     return {type(results).__name__: results for results in found}
 

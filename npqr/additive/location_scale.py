@@ -104,7 +104,7 @@ class LocationScale:
         ends = order_statistic(y, _WINSORISED), -order_statistic(-y, _WINSORISED)
         tame = y.clip(*ends) if self._loss.interpolates else y
         self._centre = Ridge(even, 0.01)
-        noise = np.mean(w * (tame - self._centre.solve(tame)[1]) ** 2)
+        noise = float(np.mean(w * (tame - self._centre.solve(tame)[1]) ** 2))
         self._fitted = self._centre.solve(tame, noise, 4)[1]
         self._left_out = (y - self._fitted) / (1 - np.minimum(self._in_effects, _MOST_LEVERAGE))
         self.scale = np.full(len(y), np.abs(tame - self._fitted).mean() + 1e-9)

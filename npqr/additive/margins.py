@@ -51,12 +51,17 @@ def _knots(values: Array, size: int, degree: int) -> Array:
     return distinct[np.unique(places.round().astype(int).clip(1, len(distinct) - 2)[1:-1])]
 
 
-def _rounded(knots: Array) -> Array:
-    """To a hundredth of their gaps, and the ends outwards, so that a file holds no row's value."""
-    gaps = np.diff(knots)
-    units = 10 ** np.floor(np.log10(np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])) - 1.5)
-    steps = knots / units
-    return units * np.r_[np.floor(steps[0]), steps[1:-1].round(), np.ceil(steps[-1])]
+def _rounded(knots: Array, values: Array) -> Array:
+    """To a hundredth of their gaps, and the ends outwards, so that a file holds no row's value.
+
+    The grid moves with the values' origin and unit, so that the fit does not depend on those.
+    """
+    centre, size = values.mean(), values.std()
+    gaps = np.diff(knots) / size
+    nearest = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
+    units = size * np.exp(np.floor(np.log(nearest) - 4.1))
+    steps = (knots - centre) / units
+    return centre + units * np.r_[np.floor(steps[0]), steps[1:-1].round(), np.ceil(steps[-1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +80,7 @@ class Spline:
             size = int(np.clip(len(np.unique(np.round(values / period % 1, 9) % 1)), 4, size))
             return cls(axis, np.arange(-degree, size + degree + 1) * period / size, degree, period)
         degree = min(degree, len(np.unique(values)) - 1)
-        knots = _rounded(np.r_[values.min(), _knots(values, size, degree), values.max()])
+        knots = _rounded(np.r_[values.min(), _knots(values, size, degree), values.max()], values)
         return cls(axis, np.pad(knots, degree, "edge"), degree)
 
     @property

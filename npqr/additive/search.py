@@ -63,10 +63,10 @@ class Search:
                 yield Candidate(names, "pair")
             elif any(self._offers[n].fine_pair.size > self._offers[n].pair.size for n in names):
                 yield Candidate(names, "fine_pair")
-        for names in combinations(self._offers, 3):
-            pairs = sum(frozenset(pair) in present for pair in combinations(names, 2))
-            if pairs >= 2 and frozenset(names) not in present:
-                yield Candidate(names, "triple")
+        for three in combinations(self._offers, 3):
+            pairs = sum(frozenset(pair) in present for pair in combinations(three, 2))
+            if pairs >= 2 and frozenset(three) not in present:
+                yield Candidate(three, "triple")
 
     def _margins(self, candidate: Candidate) -> list[Spline | Category]:
         return [getattr(self._offers[name], candidate.use) for name in candidate.names]

@@ -247,7 +247,7 @@ class Conditional(Later):
         return values, below / below[-1]
 
     def parts(self, g: Functions) -> Parts:
-        """A row's g moves with its rank, by a secant over two errors of that rank."""
+        """A row's g moves with its rank, by a secant over one error of that rank each way."""
         before, after, treated, target = self.cell
 
         def mean_of(outcomes: Array) -> Array:
@@ -256,7 +256,7 @@ class Conditional(Later):
         means, own, others = self._carried.means(mean_of(self._outcomes))
         places, last = self._places, len(_LEVELS) - 1
         u, inverse = (places + 1) / 100, 1 / before.size + 1 / after.size
-        step = np.maximum(200 * np.sqrt(inverse * (u * (1 - u) + inverse)), 2)
+        step = np.maximum(100 * np.sqrt(inverse * (u * (1 - u) + inverse)), 2)
         low, high = np.clip([places - step, places + step], 0, last)
         quantiles = [process.at(self._x) for process in self._processes]
         ends = [mean_of(self._recorded(_along(quantiles[1], end))) for end in (low, high)]

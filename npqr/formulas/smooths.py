@@ -46,7 +46,11 @@ def _curve(code: str, call: ast.Call, names: Mapping[str, Any]) -> Smooth:
     found = Smooth("by" if len(nodes) > 1 else "curve", tuple(map(ast.unparse, nodes)))
     if "period" in options:
         period = options["period"]
-        if isinstance(period, bool) or not isinstance(period, Real) or not 0 < period < 1e100:
+        if (
+            isinstance(period, bool)
+            or not isinstance(period, Real)
+            or not 0 < float(period) < 1e100
+        ):
             raise ValueError(f"In {code!r}, period must be a positive number.")
         found = found._replace(period=float(period))
     if "shape" in options:

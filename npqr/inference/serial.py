@@ -144,6 +144,7 @@ class TimeBlocks(Units):
         With h_lb block b's tapered share of level l's rows, its sandwich lacks ``sum_b h_lb**2``.
         """
         source, found = term.source, self._linear_variance(term)
+        assert source.bins is not None
         if (self, "effects") not in source.memo:
             leverage = row_leverage(source)
             hat, shares = (self._by_unit(source, leverage, power) for power in (1, 2))

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._lazy import cached_property
 from .._threads import side_by_side
 from .._types import Array
-from ..core.losses import Mean
+from ..core.losses import Loss, Mean
 from ..data.instruments import instrument_columns
 from ..inference.dependence import Dependence
 from ..inference.errors import student_from_normal
@@ -48,8 +48,8 @@ class IVEstimand(LinearEstimand):
     @cached_property
     def plain(self) -> LinearEstimand:
         """The fit that takes the treatment to be exogenous."""
-        read = self.formula, self.table, [], self.losses, self.many
-        return LinearEstimand.fit(*read, self.serial, False)
+        levels = self.losses, self.many
+        return LinearEstimand.fit(self.formula, self.table, [], *levels, self.serial, False)
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -67,7 +67,8 @@ class IVEstimand(LinearEstimand):
         solution = problem.solve(self._d, Mean(0.5))
         own = np.arange(len(solution.params))[-len(names) :]
         found = Influence.of(solution.params, solution.errors()).take(own)
-        what = [Mean(0.5)], False, self.terms[self.treatment], names, self.dependence
+        losses: list[Loss] = [Mean(0.5)]
+        what = losses, False, self.terms[self.treatment], names, self.dependence
         return Numbers(found, found.estimate, *what, resolution_of(self._d, z.std(axis=0)))
 
     @cached_property

@@ -131,10 +131,12 @@ class Inversion:
         for _ in range(_MOST_ROUNDS):
             for a, start in _between(trials, plain, step):
                 trials[a] = self.trial(a, start)
-        a = np.array(sorted(trials))
-        score, size = np.array([trials[k][:2] for k in a]).T
+        tried = np.array(sorted(trials))
+        score, size = np.array([trials[a][:2] for a in tried]).T
         is_own_instrument = np.abs(self._left_of_d).max() < 1e-9 * np.ptp(self.d)
-        return Profile.of(a, score, size, plain if is_own_instrument else _root(a, score, plain))
+        return Profile.of(
+            tried, score, size, plain if is_own_instrument else _root(tried, score, plain)
+        )
 
 
 def _between(trials: dict[float, Trial], centre: float, step: float) -> list[tuple[float, Array]]:

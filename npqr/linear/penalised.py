@@ -122,7 +122,7 @@ class PenalisedProblem:
         require_finite("weights", self.w)
         found = sparse_gram(self.columns, self.w)
         if self.dummies is not None:
-            sums = self.dummies.sums(self.w, self.columns).toarray()
+            sums = sparse.csr_array(self.dummies.sums(self.w, self.columns)).toarray()
             found -= sums.T @ self._effects_from(sums)
         return found
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._types import Array
 from ..core.kernels import GAUSSIAN
-from ..core.losses import Loss, Mean
-from ..core.statistics import Gini, Variance, distances
+from ..core.losses import Expectile, Loss, Quantile
+from ..core.statistics import distances
 from ..inference.terms import InfluenceTerm
 from .engine import LinearProblem
 
@@ -99,18 +99,29 @@ def _gini(y: Array, shares: Array) -> Recentred:
     return Recentred(values, estimated, 0 * y)
 
 
+class _Sample(NamedTuple):
+    """A law whose statistics come with their functions."""
+
+    y: Array
+    shares: Array
+    bandwidth: float | None
+
+    def quantiles(self, levels: Array) -> Recentred:
+        return _quantile(Quantile(levels.item()), self.y, self.shares, self.bandwidth)
+
+    def expectiles(self, levels: Array) -> Recentred:
+        return _expectile(Expectile(levels.item()), self.y, self.shares)
+
+    def variance(self) -> Recentred:
+        return _variance(self.y, self.shares)
+
+    def gini(self) -> Recentred:
+        return _gini(self.y, self.shares)
+
+
 def recentred(loss: Loss, y: Array, w: Array, bandwidth: float | None = None) -> Recentred:
     """That of a quantile, an expectile, the mean, the variance or the Gini."""
-    shares = w / w.sum()
-    if isinstance(loss, Variance):
-        return _variance(y, shares)
-    if isinstance(loss, Gini):
-        return _gini(y, shares)
-    if isinstance(loss, Mean):
-        return Recentred(y, np.zeros_like, 0 * y)
-    return (
-        _quantile(loss, y, shares, bandwidth) if loss.interpolates else _expectile(loss, y, shares)
-    )
+    return loss.minimisers(_Sample(y, w / w.sum(), bandwidth), np.array([loss.q]))
 
 
 def row_weights(term: InfluenceTerm) -> Array:

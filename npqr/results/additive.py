@@ -197,7 +197,8 @@ class AdditiveResults(Residuals, Coefficients):
     @cached_property
     def _by_level_and_term(self) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         """The table of terms, and each curve's at its quartiles; one refit serves both."""
-        rows, quartiles, first = {}, {}, self._splines[0]
+        quartiles: dict[Any, Any] = {}
+        rows, first = {}, self._splines[0]
 
         def tested(fit: SplineFit, term: str, problem: LinearProblem) -> tuple[float, Any]:
             pvalue, table = fit.pvalue(term, problem), None

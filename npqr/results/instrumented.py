@@ -46,7 +46,7 @@ class IVQuantResults(LineResults):
     """
 
     _fit: IVEstimand
-    _instead = LineResults._instead | {"test_instrument": "see first_stage, or test_exogeneity()"}
+    _instead = LineResults._instead | {"test_instrument": "use first_stage, or test_exogeneity()"}
 
     @property
     def _treatment(self) -> str:

@@ -13,7 +13,6 @@ from scipy.special import ndtri
 
 from .._types import Array, Data, Fittable, Groups, Labelled, Names, Rows, Seed, Summary
 from .._warnings import announce
-from ..core.losses import Mean
 from ..data.contrasts import identified
 from ..data.design import Points
 from ..formulas import arguments, columns
@@ -77,6 +76,7 @@ class LineResults(Saved, Estimates):
     _instead = {
         "derivative bandwidth spread shortfall test_shape": "fit a local model",
         "test_constant": "use test_equal(), for the same coefficients at every level",
+        "test_fit": "it is for a plain line; fit a LinearQuantReg",
         "get_margeff contrast": "use params, or t_test for a combination of them",
     }
 
@@ -101,7 +101,7 @@ class LineResults(Saved, Estimates):
         fit, (title, own, notes) = self._fit, self._described()
         table, loss = fit.table, fit.losses[0]
         facts = [*sample_facts(fit.quantity, table), *effect_facts(fit.sets), *own, loss_fact(loss)]
-        if not isinstance(loss, Mean):
+        if loss.words != loss.name:  # a mean or a statistic has no level
             shown = listed(fit.levels) if fit.many else fit.levels[0]
             facts.append((f"{loss.name.capitalize()} (q)", shown))
         facts += covariance_facts(table.groups(), fit.serial, fit)
@@ -171,6 +171,8 @@ class LineResults(Saved, Estimates):
 
 class LinearResults(LineResults, Forecasts):
     """A line that forecasts the response."""
+
+    _fit: LinearEstimand
 
     def _described(self) -> tuple[str, Facts, list[str]]:
         fit = self._fit

@@ -90,7 +90,7 @@ def _summand(summand: Summand) -> State:
         | {"nodes": table.nodes, "values": table.values, "held": table.held}
         for level, cell, axes, table in summand.pieces
     ]
-    state = dict(zip(_SUMMAND, summand, strict=False)) | {"pieces": pieces}
+    state: State = dict(zip(_SUMMAND, summand, strict=False)) | {"pieces": pieces}
     if summand.splines:
         state |= {"basis": written_basis(summand.splines[0]), "theta": summand.splines[1]}
     return state

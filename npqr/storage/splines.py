@@ -84,8 +84,8 @@ def read(state: State) -> Levels[SplineFit]:
     shared = read_basis(state["basis"]), loss(0.5), np.asarray(state["most_freedom"])
     directions = Directions(design, *shared, state["scale"], state["chosen"])
     smooths = [Smooth(kind, tuple(codes), *options) for kind, codes, *options in state["terms"]]
-    parts = [
-        SplineFit(setting, directions, loss(own["q"]), *map(own.__getitem__, _LEVEL), smooths)
-        for own in state["levels"]
-    ]
+    parts = []
+    for own in state["levels"]:
+        fields: list[Any] = [*map(own.__getitem__, _LEVEL), smooths]
+        parts.append(SplineFit(setting, directions, loss(own["q"]), *fields))
     return Levels(parts, state["many"])

@@ -70,9 +70,9 @@ class ByTime(Estimates):
         figure = draw_estimates(
             frame, labels.quantity, 1 - alpha, ax, chosen, "time since treatment"
         )
-        last_before = max((t for t in frame["q"] if t < 0), default=None)
-        for panel in (figure.axes if ax is None else np.ravel(ax)) if last_before else ():
-            panel.axvline(last_before / 2, color="0.35", linewidth=0.8, linestyle=":")
+        if earlier := [time for time in frame["q"] if time < 0]:
+            for panel in figure.axes if ax is None else np.ravel(np.asarray(ax)):
+                panel.axvline(max(earlier) / 2, color="0.35", linewidth=0.8, linestyle=":")
         return figure
 
 
