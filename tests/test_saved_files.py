@@ -45,7 +45,7 @@ def content(path):
 
 
 def checksums(folder):
-    files = sorted([*folder.glob("*.v[123].*"), *(folder / RELEASED.name).iterdir()])
+    files = sorted([*folder.glob("*.v[1234].*"), *(folder / RELEASED.name).iterdir()])
     return {
         path.relative_to(folder).as_posix(): hashlib.sha256(content(path)).hexdigest()[:16]
         for path in files

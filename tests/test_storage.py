@@ -300,7 +300,7 @@ def stored_predictions():
     return {name: (r["exog"], found) for r in records for name, found in r["predictions"].items()}
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("*.v[23].npqr")))
+@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("*.v[234].npqr")))
 def test_files_of_later_versions_still_load(name):
     (exog, expected), results = stored_predictions()[name], npqr.load(SAVED / name)
     found = results.predict(exog) if hasattr(results, "predict") else results.params

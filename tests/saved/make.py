@@ -95,6 +95,24 @@ def fit_all(data):
         "RegressionDiscontinuity-mean": model(
             "RegressionDiscontinuity", "y ~ x", cutoff=5, absorb="year", groups="school"
         ).fit(loss="mean"),
+        "AdditiveQuantReg-terms": model(
+            "AdditiveQuantReg", "y ~ te(x, z) + s(year, shape='increasing') + region"
+        ).fit([0.3, 0.7]),
+        "LinearQuantReg": model("LinearQuantReg", "y ~ x + z", absorb="school").fit([0.3, 0.7]),
+        "Decomposition": model("Decomposition", "y ~ x", group="treated", reference=0).fit(
+            statistic="gini"
+        ),
+        "ChangesInChanges": model(
+            "ChangesInChanges", "y ~ x", group="treated", period=data.year > 2001
+        ).fit(),
+        "EventStudy": model(
+            "EventStudy", "y ~ 1", unit=None, period="year", cohort=2003 * data.treated
+        ).fit([0.3, 0.7]),
+        "RIFReg": model("RIFReg", "y ~ x + region", absorb="firm").fit([0.3, 0.7]),
+        "IVQuantReg": model(
+            "IVQuantReg", "y ~ x + region", treatment="x", instrument=data.x + data.z
+        ).fit(),
+        "CensoredQuantReg": model("CensoredQuantReg", "y ~ x", event=data.weight < 1.7).fit(),
     }
 
 
