@@ -107,3 +107,8 @@ def test_a_gap_is_no_limit_and_one_on_another_scale_is_refused():
     assert fit("y ~ x", rows, upper=rows.end.where(rows.x < 0.5)).params.equals(own.params)
     with pytest.raises(ValueError, match="many end at 2"):
         fit("np.minimum(latent, 2) ~ x", rows, upper=np.exp(2))
+
+
+def test_it_is_not_tested_as_a_plain_line():
+    with pytest.raises(ValueError, match="not those of a plain line"):
+        npqr.lack_of_fit(fit("y ~ x", sample(), [0.3, 0.5], event="seen"))

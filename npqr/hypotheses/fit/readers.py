@@ -22,6 +22,11 @@ def read_fitted(null: object, caller: Mapping[str, Any]) -> Fitted:
     fit = getattr(null, "_fit", None)
     if not isinstance(fit, LinearEstimand):
         return _from_statsmodels(null, caller)
+    if type(fit) is not LinearEstimand:
+        raise ValueError(
+            f"The null is a {type(null).__name__}, whose residuals are not those of a plain line. "
+            "Pass a formula, or the results of LinearQuantReg or LinearExpectileReg."
+        )
     if len(fit.losses) > 1:
         raise ValueError(
             "A null in a list has one quantile or expectile; pass results of several alone."
