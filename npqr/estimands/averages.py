@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -48,8 +49,9 @@ class Averages(Estimand):
         self.many = self.curve.many
         self._shares = np.ones(self.curve.design.n)
         self._grouping = Grouping()
-        # The last mean's sides, with their values and support; a factor's share its base category.
-        self._seen: dict[Points, tuple[Array, Array]] = {}
+        # Slopes share their rows, and a factor's contrasts share its base category.
+        self._supports = lru_cache(2)(self.curve.supports)
+        self._at = lru_cache(2)(self.curve.at)
 
     def enter(self, region: Region | None, default: list[int]) -> Array:
         """The rows of a region, over which the next means are taken."""
@@ -110,14 +112,10 @@ class Averages(Estimand):
     ) -> None:
         """The sides have a point for each of these rows of the data, or else a single one."""
         curve, design = self.curve, self.curve.design
-        self._seen = {
-            side: self._seen.get(side) or (curve.at(side, derivative), curve.supports(side))
-            for side in sides
-        }
-        first, *second = (self._seen[side][0] for side in sides)
+        first, *second = (self._at(side, derivative) for side in sides)
         values = first - second[0] if second else first
         known = np.isfinite(values)  # a row's own value may be missing where its window is widened
-        kept = np.all([self._seen[side][1] for side in sides], axis=0)
+        kept = np.all([self._supports(side) for side in sides], axis=0)
         kept &= known.all() if rows is None else known[:, kept].any(axis=1).all()
         if not kept.any():
             raise ValueError(
@@ -203,10 +201,10 @@ def _add_margins(averages: Averages, region: Region | None, among: Array, catego
         return rows[among[rows]]
 
     for axis, name in enumerate(design.names):
-        # Each component has its own corridor, and so its own region.
-        rows = rows_in([axis] if curve.additive else every_axis)
-        slope = EvaluationRequest(axis, 1, averaged=True)
-        averages.add_mean(name, [design.own_points.take(rows)], rows, slope)
+        if curve.additive or not axis:  # a component has its own corridor, and so its own region
+            rows = rows_in([axis] if curve.additive else every_axis)
+            side = design.own_points.take(rows)
+        averages.add_mean(name, [side], rows, EvaluationRequest(axis, 1, averaged=True))
     if design.factors:
         rows = rows_in(every_axis)
         for name, sides in _categories(design, rows):

@@ -216,9 +216,21 @@ class LocalInfluence:
                 least = np.minimum(narrowest(working.sample, plan.smoother), plan.h)
                 h = np.maximum(plan.h * narrowed, least)
                 h = working.widened(points[rows], plan.smoother, h=h)
-            fit, _ = plan.smoother.fit(sample, working.loss, points[rows], h)
+            fit = self._polynomials(sample, plan.smoother, points[rows], h)
             total[rows] += plan.share * fit[:, plan.column]
         return total
+
+    @cached_property
+    def _last_fits(self) -> dict[Smoother, tuple[Sample, Array, Array]]:
+        return {}
+
+    def _polynomials(self, sample: Sample, smoother: Smoother, points: Array, h: Array) -> Array:
+        """A smoother's last fit is kept, as it holds the slopes along all the variables."""
+        where, last = np.hstack([points, h]), self._last_fits.get(smoother)
+        if last is None or last[0] is not sample or not np.array_equal(last[1], where):
+            fit = smoother.fit(sample, self.working.loss, points, h)[0]
+            last = self._last_fits[smoother] = sample, where, fit
+        return last[2]
 
     def _term(self, points: Array, plans: list[LocalFitSpec]) -> InfluenceTerm:
         typical = partial(self.weights, self.working.sample.probes, plans)
