@@ -52,6 +52,9 @@ DENSITY_ERROR = 0.11
 BIAS_THRESHOLD = 0.75
 # The share by which skewness may lengthen a limit; the expansion fails beyond.
 LONGEST_SKEW = 0.45
+# The tail index of squared deviations from which a variance has no upper limit. At 1 the variance
+# is infinite, and the index of a few hundred rows errs by about 0.25.
+LONGEST_SQUARES = 0.75
 # A limit of a sum with steps is searched for along a few directions. These weigh one stepped
 # term against the rest: a little more, and so much that it moves all but alone.
 STEP_LEANS = (2.5, 31.0)

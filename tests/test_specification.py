@@ -295,3 +295,14 @@ def test_a_parameter_near_zero_is_still_identified():
         for start in ([1.0, 1e-15], [1.0, 1.0])
     ]
     assert tests[0].statistic == pytest.approx(tests[1].statistic, rel=1e-5)
+
+
+@pytest.mark.parametrize("count", [3, 4, 5])
+def test_few_clusters_give_no_p_value_below_their_own_signs_share(count):
+    """Of the 2**G patterns of signs, two repeat the sample."""
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        x, g = rng.standard_normal(200), np.arange(200) % count
+        rows = pd.DataFrame({"x": x, "y": x + rng.standard_normal(count)[g] + rng.normal(size=200)})
+        line = npqr.LinearQuantReg.from_formula("y ~ x", rows, groups=g).fit(0.25)
+        assert line.test_fit(reps=199, rng=0).pvalue >= 2.0 ** (1 - count)

@@ -172,8 +172,7 @@ class Adoption(FormulaDesign):
 def effects(fit: Unconditional[Adoption], pools: Sequence[Sequence[Comparison]]) -> Influence:
     """The effect in each pool of cells: all pools, level after level."""
     pairs = (fit.minimisers(fit.groups.pooled(cells)) for cells in pools)
-    places = np.arange(len(fit.losses) * len(pools)).reshape(-1, len(pools)).T
-    return Influence.stack([treated - untreated for treated, untreated in pairs], list(places))
+    return Influence.interleave([treated - untreated for treated, untreated in pairs])
 
 
 def placebo_gaps(design: Adoption, cells: Sequence[Comparison]) -> tuple[Influence, list[str]]:

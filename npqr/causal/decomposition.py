@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._lazy import cached_property
 from .._types import Array
 from .._warnings import NpqrWarning
@@ -105,8 +103,7 @@ class Decomposed(Estimand):
 
     @cached_property
     def coefficients(self) -> Influence:
-        places = np.arange(len(self.losses) * len(PARTS)).reshape(-1, len(PARTS)).T
-        return Influence.stack([part.coefficients for part in self.parts.values()], list(places))
+        return Influence.interleave([part.coefficients for part in self.parts.values()])
 
     def cautions(self) -> list[NpqrWarning]:
         return self.total.cautions()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from .._types import Array
 from ..core.kernels import GAUSSIAN
 from ..core.losses import rank_of_expectile
 from ..core.sample import effective_size, spread
-from ..core.statistics import distances
+from ..core.statistics import distances, gini_of, tail_index
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
 from ..inference.order_limits import reach_of
@@ -189,27 +189,31 @@ class Distribution(ABC):
         tilts = 2 * levels - 1
         reach = np.where(self.unplaced > 0, 0.0, np.inf)[:, None]
         if not tilts.any():
-            return Influence.of(
-                mean, InfluenceTerm(explicit(influence, self.means, reach), np.eye(1))
-            )
+            source = explicit(influence, self.means, reach)
+            return Influence.of(mean, InfluenceTerm(source, np.eye(1)))
         reach = np.minimum(reach, reach_of(rank_of_expectile(levels), self.size, self._open_ends))
         values, masses = self.cdf[0], self.masses
         expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
         influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
         slopes = 1 - tilts * (2 * self.below(expectiles) - 1)
-        return Influence.of(
-            expectiles, InfluenceTerm(explicit(influence, self.means, reach), np.diag(1 / slopes))
-        )
+        source = explicit(influence, self.means, reach)
+        return Influence.of(expectiles, InfluenceTerm(source, np.diag(1 / slopes)))
 
-    def _statistic(self, value: Array, influence: Array) -> Influence:
-        """Nothing bounds a measure of inequality if some of the outcomes are unplaced."""
-        reach = np.full((2, 1), 0.0 if self.unplaced.any() else np.inf)
-        return Influence.of(value, InfluenceTerm(explicit(influence, self.means, reach), np.eye(1)))
+    def _inequality(self, value: Array, influence: Array, upper_reach: float = np.inf) -> Influence:
+        """A few large outcomes weigh much in it, and nothing bounds it if some are unplaced."""
+        reach = np.zeros((2, 1)) if self.unplaced.any() else np.array([[np.inf], [upper_reach]])
+        source = replace(explicit(influence, self.means, reach), tailed=True)
+        return Influence.of(value, InfluenceTerm(source, np.eye(1)))
 
     def variance(self) -> Influence:
-        """The error of the mean does not move it, to first order."""
+        """The error of the mean does not move it, to first order.
+
+        It has no upper limit if the squares' tail is so long that their mean may be infinite.
+        """
         mean, _ = self.expectations(lambda y: y)
-        return self._statistic(*self.expectations(lambda y: (y - mean) ** 2))
+        value, influence = self.expectations(lambda y: (y - mean) ** 2)
+        bounded = tail_index((self.y - mean) ** 2) <= _constants.LONGEST_SQUARES
+        return self._inequality(value, influence, np.inf if bounded else 0.0)
 
     def gini(self) -> Influence:
         """With ``D(y) = E |y - Y|`` and m the mean, ``G = E D(Y) / (2 m)``.
@@ -217,14 +221,13 @@ class Distribution(ABC):
         It errs as the mean of ``(D(y) - G y) / m`` does (Firpo, Fortin and Lemieux, 2018).
         """
         values, masses = self.cdf[0], self.masses
-        if not (m := masses @ values) > 0:
-            raise ValueError("One of the distributions has no positive mean, and so no Gini.")
-        gini = masses @ distances(values, values, masses) / (2 * m)
+        gini, m = gini_of(masses, values, distances(values, values, masses))
 
         def recentred(y: Array) -> Array:
             return (distances(y[:, 0], values, masses)[:, None] - gini * y) / m
 
-        return self._statistic(np.array([gini]), self.expectations(recentred)[1])
+        influence = self.expectations(recentred)[1]
+        return self._inequality(np.array([gini]), influence)
 
     def _from_mean(self, deviations: Array, masses: Array, tilt: float) -> float:
         """An expectile less the mean."""

@@ -5,6 +5,8 @@ import numpy as np
 from .._types import Array
 from .losses import LOSSES, Found, Law, Loss, Mean
 
+_FEWEST_IN_TAIL = 10
+
 
 class Variance(Mean):
     """``E (Y - E Y)**2``."""
@@ -39,6 +41,27 @@ def distances(points: Array, values: Array, masses: Array) -> Array:
     moment = np.concatenate([start, np.cumsum(values.reshape(shape) * masses, axis=0)])
     below = np.searchsorted(values, points)
     return points.reshape(shape) * (2 * mass[below] - mass[-1]) + moment[-1] - 2 * moment[below]
+
+
+def gini_of(shares: Array, y: Array, distance: Array) -> tuple[float, float]:
+    """``G = E D(Y) / (2 m)`` and the mean m, given each value's mean distance D to the others."""
+    if not (m := float(shares @ y)) > 0:
+        raise ValueError("One of the distributions has no positive mean, and so no Gini.")
+    return float(shares @ distance) / (2 * m), m
+
+
+def tail_index(values: Array) -> float:
+    """The g for which the chance of exceeding v falls as ``v**(-1 / g)``; from 1, no mean exists.
+
+    It is the moment estimator of Dekkers et al. (1989), on the largest
+    ``1.5 sqrt(n)`` values. If those are too few or not positive, they show no tail.
+    """
+    count = int(1.5 * len(values) ** 0.5)
+    top = np.sort(values - np.median(values))[-count - 1 :]
+    if count < _FEWEST_IN_TAIL or top[0] <= 0:
+        return 0.0
+    logs = np.log(top[1:] / top[0])
+    return float(logs.mean() + 1 - np.mean(logs**2) / max(2 * logs.var(), 1e-12))
 
 
 def require_gini(y: Array) -> None:

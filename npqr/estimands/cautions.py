@@ -8,15 +8,15 @@ from .._types import Array
 from .._warnings import MassPointWarning, NpqrWarning, SmallSampleWarning, SupportWarning
 from ..core.losses import Loss
 from ..core.sample import has_ties, heavy_values, spread
+from ..data.clusters import ways_of
 from ..data.design import Design, Points
-from ..data.table import ways_of
 from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.serial import Serial
 from ..linear.controls import fitted_share
 from .curves import CurveEstimand
 from .fit import Fit
 
-FEWEST_CLUSTERS = 30
+_MANY_CLUSTERS = 30
 _FEWEST_FREEDOM, _LOPSIDED = 4, 0.1  # and one cluster's share of the rows
 FEWEST_PER_EFFECT = 4  # rows beyond the level
 FEWEST_BEYOND = 3  # rows beyond the level
@@ -32,16 +32,6 @@ _MATTERS = 0.2  # of the response's spread, for that of the controls' part
 _LONGEST_TAIL = 1.6  # a power of 2 or less means an infinite variance
 
 
-def few_clusters(groups: Array | None) -> list[NpqrWarning]:
-    """For draws by cluster, which no degrees of freedom correct."""
-    count = min((len(np.unique(way)) for way in ways_of(groups)), default=FEWEST_CLUSTERS)
-    message = (
-        f"There are only {count} clusters; with fewer than {FEWEST_CLUSTERS}, this test's "
-        "size can be off."
-    )
-    return [SmallSampleWarning(message)] * (count < FEWEST_CLUSTERS)
-
-
 def weak_first_stage(f: float) -> list[NpqrWarning]:
     now = "even the 95% intervals are" if f < 1.96**2 else "a corridor may be"
     message = (
@@ -55,7 +45,9 @@ def weak_first_stage(f: float) -> list[NpqrWarning]:
 def lopsided_clusters(estimand: CurveEstimand, degrees_of_freedom: Array) -> list[NpqrWarning]:
     """Among many clusters, the shocks of one or two large ones can still make up the variance."""
     groups, freedom = estimand.design.groups, np.median(degrees_of_freedom)
-    if groups is None or freedom >= _FEWEST_FREEDOM or few_clusters(groups):
+    if groups is None or freedom >= _FEWEST_FREEDOM:
+        return []
+    if min(way.max() + 1 for way in ways_of(groups)) < _MANY_CLUSTERS:
         return []
     largest = max(np.bincount(way).max() for way in ways_of(groups)) / estimand.design.n
     message = (

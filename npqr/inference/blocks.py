@@ -41,9 +41,26 @@ def _same_rows(a: InfluenceTerm, b: InfluenceTerm) -> bool:
     return bool(first and second) and np.array_equal(first[-1].rows, second[-1].rows)
 
 
+def _with_tails(variance: Variance, term: InfluenceTerm) -> Variance:
+    """With what the rows' errors e, in standard errors, say of their sum's law.
+
+    The Cornish-Fisher coefficient of a studentised sum is ``sum e**3 / 3`` (Hall, 1992).
+    Beyond normal errors', the variance of ``sum e**2`` is ``sum e**4 - 3 (sum e**2)**2 / n``.
+    """
+    sizes = np.sqrt(np.abs(variance.value))
+    errors = term.source.sd @ _over(term.loading.T, sizes)
+    squares, rows = errors**2, np.count_nonzero(errors, axis=0)
+    excess = np.einsum("ij,ij->j", squares, squares) - 3 * _over(squares.sum(axis=0) ** 2, rows)
+    uncertainty = variance.uncertainty + np.maximum(excess, 0) / 4
+    skewness = np.einsum("ij,ij->j", squares, errors) / 3
+    return variance._replace(uncertainty=uncertainty, skewness=skewness)
+
+
 def _variance(scope: Dependence, term: InfluenceTerm) -> Variance:
     """A correction spreads a few units' influence over all rows, but they still carry it."""
     found = scope.variance(term)
+    if term.source.tailed:
+        found = _with_tails(found, term)
     if term.source.plain is None:
         return found
     plain = scope.variance(replace(term, source=term.source.plain))

@@ -49,6 +49,16 @@ def _freedom_of_means(source: ScoreSums) -> float:
     return max(fewest - 1, 1.0) if fewest < _FEW_ROWS else np.inf
 
 
+def _of_shared_columns(a: ScoreSums, b: ScoreSums) -> Array:
+    """The covariance of two linear fits on the same columns, which then need no copies."""
+    if a is b and "products" in a.memo:
+        return a.memo["products"]
+    weights = _restored(a) * _restored(b)
+    parts = (slice(k, k + _ROWS_IN_CACHE) for k in range(0, len(weights), _ROWS_IN_CACHE))
+    found = sum(a.sd[rows].T * weights[rows] @ a.sd[rows] for rows in parts)
+    return a.memo.setdefault("products", found) if a is b else found
+
+
 def _restored(source: ScoreSums) -> Array:
     if "restored" not in source.memo:
         source.memo["restored"] = row_scores(source)
@@ -118,9 +128,7 @@ class Dependence:
     def products(self, a: ScoreSums, b: ScoreSums) -> Any:
         """The observed covariance of two sources' quantities: sum over units of s_a s_b'."""
         if type(self) is Dependence and a.sd is b.sd and a.tilt is not None and a.bins is None:
-            weights = _restored(a) * _restored(b)  # fits that share their columns need no copies
-            parts = (slice(k, k + _ROWS_IN_CACHE) for k in range(0, len(weights), _ROWS_IN_CACHE))
-            return sum(a.sd[rows].T * weights[rows] @ a.sd[rows] for rows in parts)
+            return _of_shared_columns(a, b)
         found = self._sums(a).T @ self._sums(b)
         if a.mixing is not None:
             found = a.mixing.T @ found

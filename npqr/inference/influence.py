@@ -50,6 +50,12 @@ class Influence:
             blocks += [(place[where], terms) for where, terms in part.blocks]
         return cls(estimate, blocks)
 
+    @classmethod
+    def interleave(cls, parts: Sequence[Influence]) -> Influence:
+        """Every part's first estimate, then every part's second, and so on."""
+        places = np.arange(len(parts) * len(parts[0].estimate)).reshape(-1, len(parts))
+        return cls.stack(parts, list(places.T))
+
     @property
     def terms(self) -> list[InfluenceTerm]:
         return [term for _, terms in self.blocks for term in terms]

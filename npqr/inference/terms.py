@@ -81,6 +81,8 @@ class ScoreSums:
     reach
         For quantiles, the critical values beyond which the rows give no lower limit, and no upper
         one: two rows, with a column for each quantity or one for all.
+    tailed
+        Whether the rows' errors have the response's own tails, which the limits then allow for.
     """
 
     rows: Array
@@ -97,6 +99,7 @@ class ScoreSums:
     signs: Signs | None = None
     means: Sequence[RowMean] = ()
     reach: Array | None = None
+    tailed: bool = False
     memo: dict[Any, Any] = field(default_factory=dict)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array
-from ..._warnings import MassPointWarning, NpqrWarning, announce
+from ..._warnings import MassPointWarning, announce
 from ...core.losses import Quantile
 from ...data.order import require_serial_order
 from ...estimands import cautions
@@ -55,12 +55,25 @@ def run(
     levels: list[Tested], serial: Serial | None, options: Options
 ) -> list[tuple[Array, list[str]]]:
     """At each level, the statistic followed by its draws, and notes."""
-    dependence, doubts = _dependence(levels, serial)
+    dependence = _dependence(levels, serial)
     losses = [tested.null.fit.loss for tested in levels]
-    notes = announce(cautions.far_level(dependence.n, losses) + doubts)
+    notes = announce(cautions.far_level(dependence.n, losses))
     pairs = zip(levels, coupled(options.rng, len(levels)), strict=True)
     found = (_one(tested, dependence, replace(options, rng=rng)) for tested, rng in pairs)
-    return [(values, own + notes) for values, own in found]
+    return [(_with_own_signs(values, dependence), own + notes) for values, own in found]
+
+
+def _with_own_signs(values: Array, dependence: Dependence) -> Array:
+    """The draws, of which a share ``2**(1 - G)`` are at least the statistic, for G clusters.
+
+    So many give all clusters one sign, which repeats the sample (Canay, Santos and Shaikh, 2021).
+    Rounding and the scores' corrections would put them to either side of it.
+    """
+    statistic, draws = values[0], values[1:].copy()
+    repeats = round(len(draws) * 2.0 ** (1 - dependence.count))
+    largest = np.argsort(-draws)[:repeats]
+    draws[largest] = np.maximum(draws[largest], statistic)
+    return np.r_[statistic, draws]
 
 
 def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Array, list[str]]:
@@ -89,21 +102,17 @@ def _one(tested: Tested, dependence: Dependence, options: Options) -> tuple[Arra
     return statistic(z, gradient, both), notes
 
 
-def _dependence(
-    levels: list[Tested], serial: Serial | None
-) -> tuple[Dependence, list[NpqrWarning]]:
+def _dependence(levels: list[Tested], serial: Serial | None) -> Dependence:
     tested, n = levels[0], len(levels[0].null.y)
     if not serial:
-        return dependence_of(n, tested.groups), cautions.few_clusters(tested.groups)
+        return dependence_of(n, tested.groups)
     periods = np.arange(n) if tested.periods is None else tested.periods
     # Rows of one period share their multiplier, as in Driscoll and Kraay's (1998) errors.
     sums = [np.bincount(periods, t.null.fit.loss.score(t.null.residuals)) for t in levels]
     serial.require_within(len(sums[0]))
-    dependence = TimeBlocks.of(periods, serial, sums.copy)
-    if len(sums[0]) < n:
-        return dependence, cautions.few_clusters(periods)
-    require_serial_order(tested.covariates, tested.index)
-    return dependence, []
+    if len(sums[0]) == n:
+        require_serial_order(tested.covariates, tested.index)
+    return TimeBlocks.of(periods, serial, sums.copy)
 
 
 def _standardised(matrix: Array, centre: bool = False) -> Array:
