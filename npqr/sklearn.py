@@ -25,8 +25,9 @@ from .additive.terms import Terms
 from .core.kernels import QUARTIC
 from .core.smoother import Smoother
 from .data.options import losses_at
+from .data.rank import dependent_column
 from .data.reading import Formulas, read_design
-from .data.table import Reading, dependent_column
+from .data.table import Reading
 from .data.unseen import without_unseen
 from .estimands.levels import Levels
 from .formulas import arguments, columns

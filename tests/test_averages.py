@@ -185,3 +185,14 @@ def test_a_category_is_not_extrapolated_across_the_gaps_in_its_covariate(seed):
     data["y"] += rng.normal(0, 0.1, len(data))
     effects = npqr.LocalMeanReg.from_formula("y ~ x + port", data).fit().get_margeff()
     assert effects.params["port[T.b]"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_each_average_slope_is_its_own_variables():
+    """The slopes share one fit, unless a coarse variable needs a window of its own."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"a": rng.random(3000), "b": rng.random(3000), "c": rng.integers(5, size=3000)}
+    )
+    rows["y"] = rows.a - 2 * rows.b + 0.5 * rows.c + 0.3 * rng.standard_normal(3000)
+    found = npqr.LocalQuantReg.from_formula("y ~ a + b + c", rows).fit().get_margeff()
+    assert (abs(found.params - [1, -2, 0.5]) < 3 * found.bse).all()

@@ -139,7 +139,10 @@ def test_a_cohort_of_one_has_no_limits_but_many_such_have_some_between_them():
 def test_order_labels_and_dates_change_nothing(tmp_path):
     rows = panel()
     wanted = study(rows).fit(q=[0.3, 0.7])
-    dates = {k: pd.to_datetime(rows[k].replace(0, None), format="%Y") for k in ("year", "first")}
+    dates = {
+        k: pd.to_datetime(rows[k].astype(str), format="%Y", errors="coerce")
+        for k in ("year", "first")
+    }
     always = rows[rows.unit == 0].assign(
         unit="early", year=dates["year"], first=pd.Timestamp("1990")
     )

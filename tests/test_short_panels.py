@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import npqr
+from npqr.linear import integrated
 
 NORMAL, SKEWED, LONG = stats.norm(), stats.lognorm(0.7, loc=-1), stats.t(3)
 BY_FIRM = {"absorb": "firm", "groups": "firm"}
@@ -111,3 +112,13 @@ def test_curves_are_corrected_and_saved(kind, tmp_path):
     results.save(tmp_path / "fit.npqr")
     loaded = npqr.load(tmp_path / "fit.npqr")
     assert_allclose(loaded.get_prediction({"x": x}).summary_frame(), found, rtol=1e-6)
+
+
+def test_a_large_panel_gives_the_same_lines_from_a_start_on_a_part_of_it(monkeypatch):
+    data = panel([5] * 8000, SKEWED)
+    found = line(data, 0.8)
+    monkeypatch.setattr(integrated, "_ROWS_TO_START", np.inf)
+    cold = line(data, 0.8)
+    assert not found.params.equals(cold.params)
+    assert (abs(found.params - cold.params) < 0.1 * cold.bse).all()
+    assert_allclose(found.bse, cold.bse, rtol=0.02)

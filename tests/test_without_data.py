@@ -148,6 +148,7 @@ def test_what_needs_the_rows_is_refused_by_name(path):
         "predict at": loaded.predict,
         "exact": lambda: loaded.predict([1], exact=True),
         "extrapolate": lambda: loaded.predict([1], extrapolate="linear"),
+        "unseen": lambda: loaded.predict([1], unseen="average"),
         "summary": lambda: loaded.summary(0.1),
         "conf_int": lambda: loaded.conf_int(0.07),
         "results": lambda: loaded[0.5],

@@ -29,6 +29,10 @@ class Dummies:
     shares: list[Array]  # the weights by which each set averages to zero
 
     @cached_property
+    def memo(self) -> dict[object, Any]:
+        return {}
+
+    @cached_property
     def starts(self) -> Array:
         return np.cumsum([0, *map(len, self.shares)])
 

@@ -10,7 +10,8 @@ from .._types import Array
 from ..core.sample import heavy_values
 from ..formulas import columns
 from ..formulas.gaps import dropped_for
-from .table import Table, dependent_column
+from .rank import dependent_column
+from .table import Table
 
 _ROUNDING = 1e-7  # relative; single precision's, as in a logarithm of a top code
 

@@ -20,8 +20,10 @@ from ..formulas.gaps import dropped_for
 from ..formulas.labels import misspelt
 from ..formulas.matrix import Linear
 from ..formulas.scope import MEANS_KEY, saved_before
+from .clusters import ways_of
 from .effects import Effects, levels_at, looked_up
-from .table import dependent_column, ways_of, without_idle
+from .rank import dependent_column
+from .table import without_idle
 
 ON_WORKERS = "pass new rows, or the Dask DataFrame itself, as in results.predict(data)"
 

@@ -11,7 +11,8 @@ from ..formulas import columns, frames
 from ..formulas.formula import label, sides
 from ..formulas.gaps import dropped_for
 from ..formulas.matrix import Linear
-from .table import Table, dependent_column
+from .rank import dependent_column
+from .table import Table
 
 _KEY = "instrument "
 _MOST_INSTRUMENTS = 200

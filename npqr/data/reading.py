@@ -14,7 +14,8 @@ from ..formulas.arguments import MOST_CELLS, MOST_VARIABLES
 from ..formulas.formula import label, parse, sides
 from .design import Design, Factor, Variable
 from .effects import Effects, absorbed_terms, crossed, many_levelled, place_among
-from .table import Reading, Table, read_quietly, require_full_rank, warn_of_spellings
+from .rank import require_full_rank
+from .table import Reading, Table, read_quietly, warn_of_spellings
 
 
 class Formulas(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._lazy import cached_property
 from .._types import Array
 from .._warnings import SmallSampleWarning, announce
-from ..core.exact_fit import quick_whitening
 from ..formulas import arguments, columns, frames
 from ..formulas.formula import Expression, label
 from ..formulas.gaps import dropped_for
@@ -18,8 +18,8 @@ from ..formulas.labels import misspelt
 from ..formulas.matrix import Linear
 from ..formulas.names import names_in, resolve
 from ..formulas.scope import Scope
-
-WAYS = ("groups", "groups[1]")
+from .clusters import WAYS, cluster_columns, cluster_names
+from .rank import dependent_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,10 @@ class Table:
 
     def groups(self) -> Array | None:
         """Each row's cluster number; two columns of them for two ways."""
+        return self._groups
+
+    @cached_property
+    def _groups(self) -> Array | None:
         if "groups" not in self.extras:
             return None
         ways = [columns.categories(self.extras[key]) for key in WAYS if key in self.extras]
@@ -106,47 +110,6 @@ class Table:
                     + dropped_for(self.gaps)
                 )
         return ways[0][0] if len(ways) == 1 else np.column_stack([codes for codes, _ in ways])
-
-
-def _named_ways(groups: Any) -> list[tuple[object, Any]]:
-    """The name, if it has one, and the labels of each way of clustering."""
-    if isinstance(groups, pd.DataFrame | Mapping):
-        return list(groups.items())
-    if frames.is_foreign_frame(groups):  # it has no index, so its rows go by position
-        frame = frames.as_frame(groups, "groups")
-        return [(name, frames.only(frame, name).array) for name in frame.columns]
-    if isinstance(groups, pd.MultiIndex):
-        numbered = pd.DataFrame(index=groups.set_names(list(map(str, range(groups.nlevels)))))
-        levels = [frames.only(numbered, name).array for name in numbered.index.names]
-        return list(zip(groups.names, levels, strict=True))
-    ways = [groups]
-    if isinstance(groups, np.ndarray) and groups.ndim == 2:
-        ways = list(groups.T)
-    elif isinstance(groups, list | tuple) and 0 < len(groups) < 5:  # no model has so few rows
-        if all(isinstance(way, str) or pd.api.types.is_list_like(way) for way in groups):
-            ways = list(groups)
-    return [(way if isinstance(way, str) else getattr(way, "name", None), way) for way in ways]
-
-
-def cluster_columns(groups: Any) -> list[Any]:
-    """The one or two sets of labels that `groups` stands for."""
-    found = [labels for _, labels in _named_ways(groups)]
-    if not found:
-        raise ValueError("groups has no columns; give one or two sets of clusters.")
-    if len(found) > 2:
-        raise ValueError(f"groups has {len(found)} sets of clusters; at most two are supported.")
-    return found
-
-
-def _cluster_names(groups: Any) -> list[str]:
-    if groups is None:
-        return []
-    return ["groups" if name is None else str(name) or "groups" for name, _ in _named_ways(groups)]
-
-
-def ways_of(groups: Array | None) -> list[Array]:
-    """Each way's cluster numbers."""
-    return [] if groups is None else list(groups.reshape(len(groups), -1).T)
 
 
 def subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
@@ -344,7 +307,7 @@ def read_quietly(
         linear=matrix,
         linear_names=names,
         extras=given,
-        cluster_names=_cluster_names(reading.extras.get("groups")),
+        cluster_names=cluster_names(reading.extras.get("groups")),
         source=data,
         gaps=lost,
     )
@@ -364,80 +327,3 @@ def warn_of_spellings(table: Table, terms: list[list[str]]) -> None:
             value = factor.evaluate(table.frame)[0]
             if value.ndim == 1 and (message := misspelt(value, factor.name)):
                 announce([SmallSampleWarning(message)])
-
-
-def dependent_column(matrix: Array) -> int | None:
-    """The first column that is, to rounding, a combination of those before it."""
-    if quick_whitening(matrix) is not None:
-        return None
-    size = np.abs(matrix).max(axis=0, initial=0)
-    size = np.where(size > 0, size, 1)
-    rounding = 2e-16 * np.linalg.norm(matrix / size, axis=0)
-    constant = np.flatnonzero((np.ptp(matrix, axis=0) == 0) & (matrix[0] != 0))
-    if len(constant):  # beside an intercept, distance from zero is not collinearity
-        matrix = matrix - matrix[0] * (np.arange(matrix.shape[1]) > constant[0])
-    scaled, diagonal = matrix / size, np.zeros(matrix.shape[1])
-    found = np.abs(np.diagonal(np.linalg.qr(scaled, mode="r")))
-    diagonal[: len(found)] = found
-    weak = np.flatnonzero(diagonal <= 1e-10 * np.linalg.norm(scaled, axis=0) + rounding)
-    return int(weak[0]) if len(weak) else None
-
-
-def require_full_rank(matrix: Array, names: list[str], gaps: Mapping[str, int]) -> None:
-    n, p = matrix.shape
-    if p == 0:
-        raise ValueError("The linear model has no terms; give it an intercept or a covariate.")
-    if n < (fewest := max(p + 2, 5)):
-        raise ValueError(
-            f"There are only {n} complete rows; a linear model with {p} columns needs at least "
-            f"{fewest}. Use more data or fewer terms.{dropped_for(gaps)}"
-        )
-    if (bad := dependent_column(matrix)) is not None:
-        is_spline = names[bad].startswith(("cc(", "cr(", "te("))  # their columns sum to one
-        remedy = "give it constraints='center'" if is_spline else "drop it"
-        raise ValueError(
-            f"The linear term {names[bad]!r} is constant or collinear with those before it; "
-            f"{remedy}.{dropped_for(gaps)}"
-        )
-
-
-def frame_from_arrays(endog: Any, exog: Any) -> tuple[pd.DataFrame, str]:
-    """A frame holding a response and covariates, and the formula that relates them."""
-    if not isinstance(exog, list | tuple) and (column := frames.native(exog)) is not exog:
-        exog = {"x1": column} if np.ndim(column) == 1 else column
-    elif isinstance(exog, pd.Index) and exog.nlevels == 1:
-        exog = {"x1": exog.array}
-    elif isinstance(exog, pd.MultiIndex):
-        names = [f"x{k + 1}" if name is None else name for k, name in enumerate(exog.names)]
-        exog = {name: exog.get_level_values(k).array for k, name in enumerate(names)}
-    elif isinstance(exog, pd.Series):
-        exog = exog.to_frame(exog.name if exog.name is not None else "x1")
-    indexed = isinstance(exog, pd.DataFrame)
-    named = getattr(getattr(exog, "dtype", None), "names", None)
-    if not (indexed or isinstance(exog, Mapping) or hasattr(exog, "columns") or named):
-        matrix = np.asanyarray(exog) if hasattr(exog, "shape") else np.array(exog, dtype=object)
-        if matrix.ndim not in (1, 2):
-            raise ValueError(f"exog must have one row per observation, not shape {matrix.shape}.")
-        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-        exog = {f"x{k + 1}": column for k, column in enumerate(matrix.T)}
-    frame = columns.as_frame(exog, "exog")
-    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
-        endog = endog.iloc[:, 0]
-    if not pd.api.types.is_list_like(endog) or len(endog) != len(frame):
-        raise ValueError(f"endog must have one value for each of exog's {len(frame)} rows.")
-    if isinstance(endog, pd.Series) and not indexed:
-        frame.index = endog.index
-    name = getattr(endog, "name", None)
-    name = "y" if name in (None, "") else str(name)
-    while name in frame.columns:
-        name += "_"
-    if "" in frame.columns:
-        raise ValueError("exog has a column with an empty name; rename or drop it.")
-    right = " + ".join(f"Q({column!r})" for column in frame.columns) or "1"
-    response = columns.per_row(endog, frame, "endog").set_axis(frame.index)
-    frame.insert(
-        len(frame.columns),
-        name,
-        response.array if response.dtype != object else response.to_numpy(),
-    )
-    return frame, f"Q({name!r}) ~ {right}"

@@ -9,7 +9,8 @@ import pandas as pd
 
 from .._types import Array
 from ..formulas import columns
-from .table import Reading, Table, ways_of
+from .clusters import ways_of
+from .table import Reading, Table
 
 NEVER = np.inf
 

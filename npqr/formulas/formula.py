@@ -81,6 +81,11 @@ def sides(formula: Any) -> tuple[str, list[list[str]]]:
     return left[0], [[factor.code for factor in term.factors] for term in model.rhs_termlist]
 
 
+def require_intercept(formula: str) -> None:
+    if [] not in sides(formula)[1]:
+        raise ValueError(f"formula={formula!r} removes the intercept, which the model needs.")
+
+
 class Evaluated:
     """Code that is evaluated on frames, remembering what it learnt from the first."""
 

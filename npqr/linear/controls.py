@@ -10,9 +10,9 @@ import numpy as np
 
 from .._types import Array
 from ..core.losses import Loss
+from ..data.clusters import ways_of
 from ..data.contrasts import identified
 from ..data.design import Design, Points
-from ..data.table import ways_of
 from ..inference.influence import Influence
 from ..inference.request import LEVEL, EvaluationRequest
 from ..inference.terms import InfluenceTerm, Totals, explicit, sampled_mean

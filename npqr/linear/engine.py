@@ -66,6 +66,11 @@ class LinearProblem:
         return columns if self.kept.all() else columns[:, self.kept]
 
     @cached_property
+    def rows(self) -> Array:
+        """Their numbers, of which all levels share one copy."""
+        return np.arange(len(self.w))
+
+    @cached_property
     def fitted_share(self) -> float:
         """Coefficients and effects per row."""
         effects = 0.0 if self.dummies is None else self.dummies.leverage(self.w).mean()
@@ -75,7 +80,7 @@ class LinearProblem:
     def least_squares(self) -> InfluenceTerm:
         """The errors of a fit with scores and curvature of one. Its columns are orthonormal."""
         ones = np.ones(len(self.w))
-        return coefficient_errors(self.dense(), Scores(np.arange(len(ones)), self.w, ones, ones))
+        return coefficient_errors(self.dense(), Scores(self.rows, self.w, ones, ones))
 
     def within(self) -> WithinFit:
         """The columns after the constant, less their own effects."""
@@ -110,7 +115,7 @@ class LinearProblem:
         dummies, clusters = panel.dummies, list(self.clusters)
         restored = dummies.leverage_correction(self.w, clusters, Mean(0.5))
         scores, curvature = panel.noise / panel.floored_scale, 1 / panel.floored_scale
-        rows = Scores(np.arange(len(y)), self.w, scores, curvature, restored)
+        rows = Scores(self.rows, self.w, scores, curvature, restored)
         influence, unseen = panel.influence(loss)
         placed = np.eye(len(self.kept))[:, self.kept]
         within = Within.of(self.dense(), dummies, rows, clusters)
@@ -182,6 +187,7 @@ class LinearSolution:
         problem = self.problem
         columns, share = problem._kept_columns(), problem.fitted_share
         scores = linear_scores(self.loss, columns, self.residuals, problem.w, share)
+        scores = scores._replace(rows=problem.rows)
         if self.loss.interpolates:
             scores = scores._replace(
                 signs=Signs(self.loss.q, problem.w, self.residuals, scores.curvature)

@@ -16,11 +16,12 @@ from .._types import Array
 from .._warnings import NpqrWarning, unseen_categories
 from ..core.exact_fit import constant_columns
 from ..core.losses import Loss
+from ..data.clusters import ways_of
 from ..data.contrasts import unidentified
 from ..data.design import Design, Points
 from ..data.effects import Effects, levels_at
 from ..data.reading import linear_design
-from ..data.table import Table, ways_of, without_idle
+from ..data.table import Table, without_idle
 from ..formulas.formula import label, sides
 from ..formulas.matrix import Linear
 from ..inference.dependence import Dependence

@@ -12,14 +12,18 @@ given those differences. The information is Louis's (1982).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from hashlib import sha256
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, eigh
 
 from .._lazy import cached_property
+from .._threads import side_by_side
 from .._types import Array
 from .noise_law import NoiseLaw, places, tables
 
@@ -29,7 +33,8 @@ _SOFTNESS = 0.03  # the scale is linear down to about this share of a typical on
 _SCALE_RIDGE = 2.0
 _LEAST_INFORMATION = 0.005  # as a share of what the rows would give, were the effects known
 _MOST_STEPS, _MOST_HALVINGS = 40, 8
-_SETTLED = 0.05  # a step's squared length, in standard errors
+_THINNING, _ROWS_TO_START = 8, 50  # a first fit to fewer units needs so many rows a column
+_SETTLED = 0.002  # a step's squared length in standard errors, for each parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,35 +229,56 @@ class WorkingModel(NamedTuple):
         return self.inverse @ (vectors * np.sqrt(values.clip(0)))
 
 
+def _summed(of: Callable[[Posterior], Any], parts: list[Posterior]) -> Any:
+    work = 100.0 * sum(part.units.scale.size for part in parts)
+    return np.sum(side_by_side([partial(of, part) for part in parts], work), axis=0)
+
+
 def _objective(parts: list[Posterior]) -> float:
     vector, penalty = parts[0].at.penalised
-    return float(sum(part.log_likelihood for part in parts) - vector @ penalty @ vector / 2)
+    likelihood = _summed(lambda part: part.log_likelihood, parts)
+    return float(likelihood - vector @ penalty @ vector / 2)
 
 
 def _newton(parts: list[Posterior]) -> tuple[Array, Array]:
     """The gradient, and an inverse information that is positive even far from the maximum."""
     vector, penalty = parts[0].at.penalised
-    gradient = np.sum([part.row_scores().sum(axis=0) for part in parts], axis=0)
-    observed, sizes = np.sum([part.information() for part in parts], axis=0)
+    gradient = _summed(lambda part: part.row_scores().sum(axis=0), parts)
+    observed, sizes = _summed(Posterior.information, parts)
     metric = _LEAST_INFORMATION * sizes + penalty / 2 + 1e-8 * np.eye(len(vector))
     values, vectors = eigh(observed + penalty, metric)
     return gradient - penalty @ vector, vectors / np.maximum(np.abs(values), 1) @ vectors.T
 
 
+def _first_guess(pieces: list[Units], beta: Array) -> list[Posterior]:
+    """With many rows, the fit to some of the pieces, unless it suits the whole less well."""
+
+    def around(at: Parameters) -> list[Posterior]:
+        sizes = (np.bincount(units.unit) for units in pieces)
+        return [
+            Posterior(units, at, 0.0 * size, 1.5 / np.sqrt(size)).recentred()
+            for units, size in zip(pieces, sizes, strict=True)
+        ]
+
+    gamma = np.eye(pieces[0].scale.shape[1])[0]
+    guesses = [Parameters(beta, gamma, NoiseLaw(np.zeros(len(tables().penalty))))]
+    few = pieces[::_THINNING]
+    if len(pieces) > _THINNING and sum(units.w.sum() for units in few) > _ROWS_TO_START * len(
+        gamma
+    ):
+        guesses.append(fit_working_model(few, beta).parts[0].at)
+    return max(map(around, guesses), key=_objective)
+
+
 def fit_working_model(pieces: list[Units], beta: Array) -> WorkingModel:
     """Newton's method, from slopes that leave residuals of about unit spread around zero."""
-    gamma = np.eye(pieces[0].scale.shape[1])[0]
-    at = Parameters(beta, gamma, NoiseLaw(np.zeros(len(tables().penalty))))
-    sizes = (np.bincount(units.unit) for units in pieces)
-    parts = [
-        Posterior(units, at, 0.0 * size, 1.5 / np.sqrt(size)).recentred()
-        for units, size in zip(pieces, sizes, strict=True)
-    ]
+    parts = _first_guess(pieces, beta)
+    settled = _SETTLED * len(parts[0].at.penalised[0])
     for _ in range(_MOST_STEPS):
         parts = [part.recentred() for part in parts]
         gradient, inverse = _newton(parts)
         step, reached = inverse @ gradient, _objective(parts)
-        if gradient @ step < _SETTLED:
+        if gradient @ step < settled:
             break
         for _ in range(_MOST_HALVINGS):
             at = parts[0].at.moved(step)
@@ -263,6 +289,20 @@ def fit_working_model(pieces: list[Units], beta: Array) -> WorkingModel:
         else:
             break
         parts = tried
-        if _objective(parts) - reached < _SETTLED:
+        if _objective(parts) - reached < settled:
             break
+    return WorkingModel(parts, inverse)
+
+
+def working_model(pieces: list[Units], beta: Array, memo: dict[object, Any]) -> WorkingModel:
+    """`fit_working_model`, once for the same rows. The memo keeps its answer, but not the rows."""
+    digest = sha256()
+    for units in pieces:
+        for values in (units.y, units.w, units.scale):
+            digest.update(values.tobytes())
+    if (key := digest.digest()) not in memo:
+        parts, inverse = fit_working_model(pieces, beta)
+        memo[key] = [(part.at, part.centre, part.width) for part in parts], inverse
+    laws, inverse = memo[key]
+    parts = [Posterior(units, *law) for units, law in zip(pieces, laws, strict=True)]
     return WorkingModel(parts, inverse)

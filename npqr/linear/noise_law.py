@@ -88,7 +88,7 @@ class NoiseLaw:
         """The log density's derivatives in `shape`."""
         return tables().splines[0] - self.masses @ tables().splines[0]
 
-    @property
+    @cached_property
     def information(self) -> Array:
         """One draw's, about `shape`."""
         return self.scores.T * self.masses @ self.scores

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..core.kernels import GAUSSIAN
 from ..core.losses import Expectile, Loss, Quantile
-from ..core.statistics import distances
+from ..core.statistics import distances, gini_of
 from ..inference.terms import InfluenceTerm
 from .engine import LinearProblem
 
@@ -84,11 +84,9 @@ def _variance(y: Array, shares: Array) -> Recentred:
 
 def _gini(y: Array, shares: Array) -> Recentred:
     """``(D(y) - G y) / m``, in which the mean distance D, the Gini G and the mean m all err."""
-    order, m = np.argsort(y), shares @ y
-    if not m > 0:
-        raise ValueError("One of the distributions has no positive mean, and so no Gini.")
+    order = np.argsort(y)
     distance = distances(y, y[order], shares[order])
-    gini = shares @ distance / (2 * m)
+    gini, m = gini_of(shares, y, distance)
     values = (distance - gini * y) / m
 
     def estimated(a: Array) -> Array:

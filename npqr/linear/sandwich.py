@@ -41,7 +41,10 @@ def coefficient_errors(design: Array, rows: Scores) -> InfluenceTerm:
 
 
 def with_scores(plain: InfluenceTerm, rows: Scores) -> InfluenceTerm:
-    """The same errors from the columns of a least-squares fit, whose leverage they then take."""
-    source = replace(plain.source, scores=rows.scores * rows.restored, signs=rows.signs, memo={})
+    """The same errors from the columns of a least-squares fit, whose leverage they then take.
+
+    The fit has no effects, so its scores need no restoring.
+    """
+    source = replace(plain.source, scores=rows.scores, signs=rows.signs, memo={})
     curvature = gram(source.sd, rows.curvature / rows.w)
     return InfluenceTerm(source, np.linalg.solve(curvature, plain.loading.T).T)

@@ -25,7 +25,7 @@ from ..core.dummies import Dummies, WithinFit, whiten
 from ..core.exact_fit import rounding_scale
 from ..core.losses import Loss, Quantile
 from ..core.sample import effective_size, spread, weighted_quantiles
-from .integrated import Posterior, Units, WorkingModel, fit_working_model
+from .integrated import Posterior, Units, WorkingModel, working_model
 from .noise_law import tables
 
 _FEWEST_ROWS = 25  # per unit, from which an effect per unit is sound at the centre
@@ -37,6 +37,7 @@ _REWEIGHTINGS = 2
 _LEAST_SCALE = 0.2  # of the median, in a precision
 _WINSORISED = 10  # typical residuals
 _CELLS_AT_ONCE = 100_000  # rows times columns
+_FEWEST_AT_ONCE = 1000  # rows, so that a piece outweighs its own information matrix
 _MOST_STEPS = 50
 _OWN_CURVATURE = 0.5
 
@@ -114,7 +115,7 @@ def _without_others(start: Start, w: Array, dummies: Dummies) -> tuple[Array, Ar
 def _whole_units(unit: Array, columns: int) -> list[Array]:
     """The rows in order of their units, in pieces of bounded size."""
     order = np.argsort(unit, kind="stable")
-    most = max(_CELLS_AT_ONCE // (2 * columns + len(tables().penalty)), 1)
+    most = max(_CELLS_AT_ONCE // (2 * columns + len(tables().penalty)), _FEWEST_AT_ONCE)
     piece = (np.cumsum(np.bincount(unit)) // most)[unit[order]]
     return np.split(order, np.flatnonzero(np.diff(piece)) + 1)
 
@@ -206,7 +207,7 @@ class ShortPanel:
             Units(r, unit[r] - unit[r[0]], net[r], inner[r], scale[r], basis[r], information[r])
             for r in _whole_units(unit, basis.shape[1])
         ]
-        model = fit_working_model(pieces, (w * explained) @ inner / len(y))
+        model = working_model(pieces, (w * explained) @ inner / len(y), dummies.memo)
         to_slopes = np.pad(size * to_slopes, [(0, 0), (1, between.shape[1])])
         return cls(columns, y, w, dummies, net, size, basis, to_slopes, model)
 

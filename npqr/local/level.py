@@ -119,7 +119,7 @@ class SmoothingProblem:
                 Curve(s, loss, smoother, s.ranges if self.chosen else choose(k, s))
                 for k, s in enumerate(self.samples)
             ]
-            return fit_effects(curves, design.z, design.dummies, choose if self.chosen else None)
+            return fit_effects(curves, design, choose if self.chosen else None)
         if design.control_names:
             return *fit_controls(self.samples, design.z, loss, smoother, choose), *np.zeros((2, 0))
         h = np.array([choose(*cell) for cell in enumerate(self.samples)])

@@ -16,6 +16,7 @@ from ..core.dummies import Dummies
 from ..core.losses import Loss
 from ..core.sample import Sample, order_statistic
 from ..core.splines import Splines
+from ..data.design import Design
 from ..linear.engine import LinearProblem, LinearSolution
 from ..linear.short_panel import is_short
 from .bandwidth import for_inference, reference
@@ -64,10 +65,7 @@ def spline_basis(curves: list[Curve], dummies: Dummies, z: Array) -> Array:
 
 
 def fit_effects(
-    curves: list[Curve],
-    z: Array,
-    dummies: Dummies,
-    bandwidth: Callable[[int, Sample, float], Array] | None,
+    curves: list[Curve], design: Design, bandwidth: Callable[[int, Sample, float], Array] | None
 ) -> tuple[Array, Array, Array, Array]:
     """A row of bandwidths per cell, the controls' coefficients, the effects, and what corrects
     the response for a short panel's bias, if it has one.
@@ -76,9 +74,7 @@ def fit_effects(
     variance, beyond what the residuals show.
     """
     loss: Loss = curves[0].loss
-    y, w = np.empty((2, len(z)))
-    for sample in (curve.sample for curve in curves):
-        y[sample.rows], w[sample.rows] = sample.y, sample.w * sample.mass
+    y, w, z, dummies = design.y, design.w, design.z, design.dummies
 
     def problem(widths: list[Array]) -> LinearProblem:
         each = [Curve(c.sample, loss, c.smoother, h) for c, h in zip(curves, widths, strict=True)]

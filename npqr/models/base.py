@@ -12,11 +12,12 @@ from .._types import Array, ArrayLike, Column, Data, Groups, Keywords, Names, Ro
 from ..core.kernels import KERNELS, Kernel
 from ..core.losses import Loss
 from ..core.smoother import Smoother
+from ..data.arrays import frame_from_arrays
 from ..data.controls import check_controls
 from ..data.design import Design
 from ..data.options import serial_of
 from ..data.reading import Formulas, read_design
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..estimands.fit import Fit
 from ..formulas import arguments, columns
 from ..formulas.formula import caller_names, sides

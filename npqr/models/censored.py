@@ -7,10 +7,11 @@ from typing import Self
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, Rows
 from .._warnings import announce
+from ..data.arrays import frame_from_arrays
 from ..data.censoring import censoring_extras, require_uncensored
 from ..data.options import losses_at
 from ..data.reading import Formulas
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..estimands import cautions
 from ..formulas import arguments
 from ..formulas.formula import caller_names

@@ -10,9 +10,10 @@ from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names
 from .._warnings import announce
 from ..causal.changes import Changes, require_overlap
+from ..data.arrays import frame_from_arrays
 from ..data.confounders import refuse_circular_terms
 from ..data.reading import Formulas
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..data.treatment import require_known_order, require_treatment, two_valued, value_names
 from ..formulas import arguments
 from ..formulas.formula import caller_names, sides

@@ -16,7 +16,7 @@ from ..data.reading import Formulas, read_linear
 from ..data.table import Reading, Table
 from ..data.treatment import require_treatment
 from ..formulas import arguments
-from ..formulas.formula import sides
+from ..formulas.formula import require_intercept
 from ..formulas.gaps import dropped_for
 from .base import DesignModel
 
@@ -51,8 +51,7 @@ class ComparedModel(DesignModel):
 def read_groups(reading: Reading, formula: str, role: str) -> Table:
     """The outcome and the confounders. `role` is the argument that splits the rows in two."""
     require_treatment(reading, role)
-    if [] not in sides(formula)[1]:
-        raise ValueError(f"formula={formula!r} removes the intercept, which both models need.")
+    require_intercept(formula)
     refuse_circular_terms(reading, Formulas(formula), role)
     return read_linear(reading, formula, None)[0]
 

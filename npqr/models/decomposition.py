@@ -9,7 +9,8 @@ from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, R
 from .._warnings import announce
 from ..causal.decomposition import Decomposed, Gap
 from ..causal.reweighted import Reweighted
-from ..data.table import Reading, frame_from_arrays
+from ..data.arrays import frame_from_arrays
+from ..data.table import Reading
 from ..data.treatment import place_of, two_valued, value_names
 from ..formulas import arguments
 from ..formulas.formula import caller_names

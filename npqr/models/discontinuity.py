@@ -27,11 +27,12 @@ from ..causal.unconditional import Unconditional
 from ..core.kernels import CUTOFF_KERNELS
 from ..core.losses import Loss, Mean
 from ..core.smoother import Smoother
+from ..data.arrays import frame_from_arrays
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls
 from ..data.options import functionals_at, serial_of
 from ..data.reading import Formulas, read_design
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..data.treatment import cutoff_in, took_treatment
 from ..formulas import arguments
 from ..formulas.formula import caller_names

@@ -10,12 +10,13 @@ from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Levels, Names
 from .._warnings import announce
 from ..causal.adoption import ASSUMPTIONS, COMPARISONS, Adoption
+from ..data.arrays import frame_from_arrays
 from ..data.confounders import refuse_circular_terms
 from ..data.reading import Formulas, read_linear
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..data.timing import Timing, with_cohorts
 from ..formulas import arguments
-from ..formulas.formula import caller_names, sides
+from ..formulas.formula import caller_names, require_intercept, sides
 from ..formulas.gaps import dropped_for
 from ..results.causal.event_study import EventStudyResults
 from .base import frame_for
@@ -113,8 +114,7 @@ class EventStudy(ComparedModel):
     def _read(self, reading: Reading, formula: str, comparison: str, assume: str) -> Self:
         arguments.choice("comparison", comparison, COMPARISONS)
         arguments.choice("assume", assume, ASSUMPTIONS)
-        if [] not in sides(formula)[1]:
-            raise ValueError(f"formula={formula!r} removes the intercept, which the model needs.")
+        require_intercept(formula)
         for role in ("period", "cohort") * any(sides(formula)[1]):
             refuse_circular_terms(reading, Formulas(formula), role)
         table = read_linear(with_cohorts(reading), formula, None)[0]

@@ -7,13 +7,14 @@ from typing import Self
 from .._threads import execution
 from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, Rows
 from .._warnings import announce
+from ..data.arrays import frame_from_arrays
 from ..data.instruments import instrument_extras, require_excluded, treatment_column
 from ..data.options import losses_at
 from ..data.reading import Formulas
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..estimands import cautions
 from ..formulas import arguments
-from ..formulas.formula import caller_names, sides
+from ..formulas.formula import caller_names, require_intercept
 from ..linear.instrumented import IVEstimand
 from ..results.instrumented import IVQuantResults
 from .base import frame_for
@@ -93,8 +94,7 @@ class IVQuantReg(LineModel):
     def _with(self, reading: Reading, formula: str, treatment: str) -> Self:
         if not isinstance(treatment, str):
             raise TypeError("treatment must be the name of the formula's endogenous term.")
-        if [] not in sides(formula)[1]:
-            raise ValueError(f"formula={formula!r} removes the intercept, which the model needs.")
+        require_intercept(formula)
         self._read(reading, Formulas(formula))
         self._treatment = treatment_column(formula, self._table, treatment)
         require_excluded(formula, self._table, self._treatment)

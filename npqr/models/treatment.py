@@ -11,11 +11,12 @@ import numpy as np
 from .._threads import execution
 from .._types import ArrayLike, Bandwidth, Column, Data, Groups, Keywords, Levels, Names, Rows
 from .._warnings import NpqrWarning, SupportWarning, announce
+from ..data.arrays import frame_from_arrays
 from ..data.confounders import refuse_circular_terms
 from ..data.controls import check_controls, one_sided
 from ..data.options import losses_at
 from ..data.reading import Formulas, read_design
-from ..data.table import Reading, frame_from_arrays
+from ..data.table import Reading
 from ..data.treatment import require_treatment, treated_rows
 from ..estimands import cautions
 from ..estimands.combinations import GROUPS, Effect, group_rows

@@ -11,9 +11,10 @@ from .._types import ArrayLike, Column, Data, Groups, Keywords, Levels, Names, R
 from .._warnings import announce
 from ..causal.instrumented import Instrumented, offered_population
 from ..causal.reweighted import POPULATIONS, Reweighted
+from ..data.arrays import frame_from_arrays
 from ..data.confounders import refuse_circular_terms
 from ..data.reading import Formulas
-from ..data.table import Reading, Table, frame_from_arrays
+from ..data.table import Reading, Table
 from ..data.treatment import require_variation, treated_rows, two_valued, value_names
 from ..formulas import arguments
 from ..formulas.formula import caller_names

@@ -9,9 +9,10 @@ from .._types import Summary
 from ..core.losses import Loss
 from ..core.sample import effective_size
 from ..core.statistics import STATISTICS
+from ..data.clusters import ways_of
 from ..data.design import Design
 from ..data.effects import Effects
-from ..data.table import Table, ways_of
+from ..data.table import Table
 from ..inference.estimand import Estimand
 from ..inference.serial import Serial, TimeBlocks
 

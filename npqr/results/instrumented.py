@@ -13,7 +13,8 @@ from ..formulas import arguments
 from ..inference.estimand import Estimand
 from ..linear.instrumented import IVEstimand
 from .display import Facts, report
-from .estimates import REPS, Estimates, Labels, joint_of
+from .estimates import REPS, Estimates, joint_of
+from .labels import Labels
 from .linear import LineResults
 from .tests.outcome import TestResult
 

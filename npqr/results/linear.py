@@ -33,8 +33,9 @@ from .display import (
     report,
     sample_facts,
 )
-from .estimates import Estimates, Labels, joint_of
+from .estimates import Estimates, joint_of
 from .forecasts import Forecasts
+from .labels import Labels
 from .partitioned import by_partition
 from .tests.lack_of_fit import lack_of_fit
 from .tests.outcome import TestResult

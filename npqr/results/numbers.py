@@ -17,7 +17,8 @@ from ..inference.request import LEVEL, EvaluationRequest
 from .bandwidths import summed_bandwidths
 from .base import Results
 from .display import absorbed_names, covariance_facts
-from .estimates import Estimates, Labels, joint_of
+from .estimates import Estimates, joint_of
+from .labels import Labels
 from .tabled import Tabled, term_index
 
 _SUMMED = (

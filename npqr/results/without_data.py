@@ -81,11 +81,16 @@ class FitWithoutData(Displayed):
         return self._kept.tolerance
 
     def predict(
-        self, exog: Rows | None = None, *, exact: bool = False, extrapolate: str | None = None
+        self,
+        exog: Rows | None = None,
+        *,
+        exact: bool = False,
+        extrapolate: str | None = None,
+        unseen: str = "nan",
     ) -> Labelled:
         """The estimate at new rows, as from the original results, up to about `tolerance`.
 
-        `exog` must be given. `exact` and `extrapolate` need the rows, and are refused.
+        `exog` must be given. `exact`, `extrapolate` and `unseen` need the rows, and are refused.
         """
         if (predictor := self._kept.predictor) is None:
             raise ValueError(f"{self._kept.kind} has no predict: its effects are in params.")
@@ -93,6 +98,8 @@ class FitWithoutData(Displayed):
             raise _NotKept("predict at the fitted rows", "Pass new rows, or use")
         if exact or extrapolate is not None:
             raise _NotKept("exact=True" if exact else f"extrapolate={extrapolate!r}")
+        if unseen != "nan":
+            raise _NotKept(f"unseen={unseen!r}")
         points = predictor.encode(exog)
         values = predictor.at(points)
         beyond = predictor.beyond(points) & ~np.isnan(values).any(axis=0)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._types import Array
 from ...core.dummies import nested
-from ...data.table import ways_of
+from ...data.clusters import ways_of
 
 _INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 

@@ -13,7 +13,8 @@ from ..._types import Array
 from ...core.exact_fit import LinearFit, independent_columns, rounding_scale, snap
 from ...core.losses import Loss, Mean
 from ...data.design import Design
-from ...data.table import Reading, dependent_column, read_table, require_full_rank
+from ...data.rank import dependent_column, require_full_rank
+from ...data.table import Reading, read_table
 from ...formulas import arguments, columns
 from ...formulas.formula import sides
 from ...formulas.matrix import Linear

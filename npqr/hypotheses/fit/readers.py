@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.losses import Loss, Mean, Quantile
-from ...data.table import dependent_column, ways_of
+from ...data.clusters import ways_of
+from ...data.rank import dependent_column
 from ...formulas import columns, specs
 from ...formulas.formula import sides
 from ...formulas.names import names_in

@@ -9,7 +9,9 @@ import pandas as pd
 
 from ..._types import Array, Column, Data, Groups
 from ...core.losses import Loss
-from ...data.table import Reading, Table, cluster_columns, read_table, require_full_rank, ways_of
+from ...data.clusters import cluster_columns, ways_of
+from ...data.rank import require_full_rank
+from ...data.table import Reading, Table, read_table
 from ...formulas import columns
 from ...formulas.formula import label, sides
 from ...formulas.matrix import Linear

@@ -18,7 +18,8 @@ from ...report.options import PlotOptions
 from ...report.process import draw_together
 from ..base import Saved, Workers
 from ..display import report
-from ..estimates import Estimates, Labels, joint_of
+from ..estimates import Estimates, joint_of
+from ..labels import Labels
 from .distributions import KINDS, plot_laws
 from .unconditional import UnconditionalResults
 

@@ -23,7 +23,8 @@ from ...inference.units import Units
 from ...report.picture import Picture
 from ..base import Saved, Workers
 from ..display import Facts, loss_fact
-from ..estimates import REPS, Estimates, Labels, joint_of
+from ..estimates import REPS, Estimates, joint_of
+from ..labels import Labels
 from ..tests.outcome import TestResult, with_verdict
 
 _STEPS = (
