@@ -92,6 +92,23 @@ def contrast(world: World) -> Outcome:
 
 
 @claim
+def corridor_over_levels(world: World) -> Outcome:
+    world.loss, levels = "quantile", [0.2, 0.5, 0.8]
+    model = npqr.LocalQuantReg.from_formula("y ~ x", world.sample(), **world.survey)
+    table = model.fit(levels).corridor(rng=0).summary_frame()
+    truths = []
+    for world.level in levels:
+        truths.append(world.truth(table.x[table.q == world.level]))
+    return held(table.lower, table.upper, np.concatenate(truths), gross=0.2)
+
+
+@claim
+def average_slope(world: World) -> Outcome:
+    rows, slope = linear_rows(world)
+    return interval(regress(world, "Local", "y ~ u", rows).get_margeff(), "u", slope)
+
+
+@claim
 def control(world: World) -> Outcome:
     rows = world.sample().assign(z=unrelated(world))
     return interval(regress(world, "Local", "y ~ x", rows, controls="z"), "z")
@@ -309,6 +326,14 @@ def test_of_fit(world: World) -> Outcome:
 
 
 @claim
+def test_from_residuals(world: World) -> Outcome:
+    world.rows = min(world.rows, 1500)
+    world.clusters = world.clusters and world.pick(4, 8, 15, world.clusters)
+    results = regress(world, "Linear", "y ~ u", linear_rows(world)[0])
+    return accepted(results.test_fit(rng=0))
+
+
+@claim
 def test_of_shape(world: World) -> Outcome:
     """The level's curve is flat, unless it is one that rises."""
     rows = world.sample()
@@ -344,6 +369,17 @@ def test_of_a_constant_effect(world: World) -> Outcome:
 @claim
 def corridor_of_an_effect(world: World) -> Outcome:
     return band(_no_effect(world))
+
+
+@claim
+def average_effect(world: World) -> Outcome:
+    return interval(_no_effect(world).average(), "effect")
+
+
+@claim
+def test_of_dominance(world: World) -> Outcome:
+    results = compare(world, npqr.UnconditionalQTE, "y ~ t", _confounded(world), treatment="d")
+    return accepted(results.test_dominance(order=world.pick(1, 2), rng=0))
 
 
 @claim
@@ -503,6 +539,35 @@ def inequality(world: World) -> Outcome:
     rows = rows.assign(d=coin(world, expit(rows.t)), y=np.logaddexp(0, rows.y))
     model = npqr.UnconditionalQTE.from_formula("y ~ t", rows, treatment="d", **world.survey)
     return interval(model.fit(statistic=world.pick("variance", "gini")), "effect")
+
+
+def _long_tail(world: World, statistic: str) -> Outcome:
+    """The treated have a real long-tailed outcome, and the controls all but share one value."""
+    values = population(world.pick("living area", "spending", "income"))
+    rows = world.sample()
+    drawn = values[(rows["rank"].to_numpy() * len(values)).astype(int).clip(0, len(values) - 1)]
+    rows["d"] = coin(world, 0.5)
+    rows["y"] = np.where(rows.d, drawn, values.mean() * (1 + 1e-6 * rows["rank"]))
+    places = (2 * np.arange(len(values)) + 1) / len(values) - 1
+    truths = {"mean": 0.0, "variance": values.var(), "gini": places @ values / values.sum()}
+    model = npqr.UnconditionalQTE.from_formula("y ~ 1", rows, treatment="d", **world.survey)
+    results = model.fit(loss="mean") if statistic == "mean" else model.fit(statistic=statistic)
+    return interval(results, "effect", truths[statistic])
+
+
+@claim
+def mean_of_a_long_tail(world: World) -> Outcome:
+    return _long_tail(world, "mean")
+
+
+@claim
+def gini_of_a_long_tail(world: World) -> Outcome:
+    return _long_tail(world, "gini")
+
+
+@claim
+def variance_of_a_long_tail(world: World) -> Outcome:
+    return _long_tail(world, "variance")
 
 
 def _shifted(world: World) -> tuple[pd.DataFrame, float]:

@@ -62,10 +62,6 @@ class Design:
         return self.mean(*x) + self.scale(*x) * location(noise, loss, q)
 
 
-def uniform(d: int) -> Callable[[np.random.Generator, int], np.ndarray]:
-    return lambda rng, n: rng.random((n, d))
-
-
 def copula(rng: np.random.Generator, n: int) -> np.ndarray:
     z = rng.standard_normal((n, 2))
     z[:, 1] = 0.3 * z[:, 0] + np.sqrt(1 - 0.3**2) * z[:, 1]
@@ -80,49 +76,3 @@ def paper(s0: float, varying: bool) -> Design:
         lambda a, b: s0 + varying * 0.8 * a * (1 - a) * b * (1 - b),
         (0.1, 0.9), 20, 2,
     )  # fmt: skip
-
-
-AWKWARD = {
-    "wave": Design(
-        uniform(1), lambda x: np.sin(2 * np.pi * x), lambda x: 0.3 + 0.4 * x, (0.05, 0.95)
-    ),
-    "bump": Design(
-        uniform(1), lambda x: x + 2 * np.exp(-((x - 0.5) ** 2) / 0.008), lambda x: 0.4, (0.05, 0.95)
-    ),
-    "skewed": Design(
-        lambda rng, n: rng.lognormal(0, 0.6, n), np.log, lambda x: 0.1 + 0.2 * x, (0.37, 2.7)
-    ),
-    "line": Design(
-        lambda rng, n: rng.standard_normal(n), lambda x: x, lambda x: np.exp(0.4 * x), (-1.64, 1.64)
-    ),
-    "surface": Design(
-        uniform(2),
-        lambda a, b: np.sin(4 * a * b) + np.cos(4 * b),
-        lambda a, b: 0.2 + 0.3 * a,
-        (0.1, 0.9), 15, 2,
-    ),
-}  # fmt: skip
-AWKWARD_NOISES = [
-    ("normal", 0.5), ("t3", 0.5), ("t3", 0.9), ("lognormal", 0.1), ("lognormal", 0.9),
-    ("uniform", 0.25),
-]  # fmt: skip
-MORE = {
-    "cube": Design(
-        uniform(3),
-        lambda a, b, c: np.sin(np.pi * a) * b + c**2,
-        lambda a, b, c: 0.3 + 0.3 * b,
-        (0.1, 0.9),
-        7,
-        3,
-    ),
-    "years": Design(
-        lambda rng, n: np.column_stack(
-            [17 + rng.poisson(rng.gamma(2, 4, n)), rng.binomial(16, 0.64, n)]
-        ),
-        lambda age, school: np.log(age - 14) + 0.02 * (school - 8) ** 2,
-        lambda age, school: 0.3 + 0.04 * school,
-        (0, 0),
-        0,
-        2,
-    ),
-}

@@ -1,4 +1,4 @@
-"""RegressionDiscontinuity: coverage of a nominal 95%, and the mean's interval beside rdrobust's."""
+"""The interval of a sharp jump in the mean, beside rdrobust's."""
 
 import contextlib
 import io
@@ -16,7 +16,6 @@ from scipy.stats import norm
 import npqr
 from npqr import _constants
 
-LEVELS = [0.25, 0.5, 0.75]
 # Below the cutoff and above it: the three designs of Calonico, Cattaneo and Titiunik (2014).
 CURVES = {
     "elections": ([0.48, 1.27, 7.18, 20.21, 21.54, 7.33], [0.52, 0.84, -3, 7.99, -9.01, 3.56]),
@@ -39,12 +38,12 @@ def made_up(name: str) -> tuple[float, float]:
     return rows["x1"].quantile(REAL[name]), round(rows["y"].std() / 4, 2)
 
 
-def sample(rng: np.random.Generator, name: str, n: int) -> tuple[pd.DataFrame, dict, np.ndarray]:
-    """The rows, with the cutoff at zero; how to read them; the jumps in the mean and at LEVELS."""
+def sample(rng: np.random.Generator, name: str, n: int) -> tuple[pd.DataFrame, dict, float]:
+    """The rows, with the cutoff at zero; how to read them; and the jump in the mean."""
     if name in REAL:
         data, (cutoff, shift) = POPULATIONS[name].sample(rng, n), made_up(name)
         x = data["x1"] - cutoff
-        return pd.DataFrame({"x": x, "y": data["y"] + shift * (x >= 0)}), {}, np.full(4, shift)
+        return pd.DataFrame({"x": x, "y": data["y"] + shift * (x >= 0)}), {}, shift
     below, above = CURVES.get(name, CURVES["elections"])
     x, e, z = 2 * rng.beta(2, 4, n) - 1, *rng.standard_normal((2, n))
     data, reading = pd.DataFrame({"x": x, "z": z + x, "group": np.arange(n) % 50}), {}
@@ -58,13 +57,13 @@ def sample(rng: np.random.Generator, name: str, n: int) -> tuple[pd.DataFrame, d
     if name == "weights":
         kept = 0.3 + 0.7 * norm.cdf(e)
         data, reading = data.assign(w=1 / kept)[rng.random(n) < kept], {"weights": "w"}
-    return data, reading, above[0] - below[0] + wider * norm.ppf([0.5, *LEVELS])
+    return data, reading, above[0] - below[0]
 
 
 def mean(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
     from rdrobust import rdrobust
 
-    data, reading, (jump, *_) = sample(rng, name, n)
+    data, reading, jump = sample(rng, name, n)
     model = npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0, **reading)
     ours = model.fit(loss="mean").conf_int().to_numpy()[0]
     names = {"weights": "weights", "groups": "cluster", "controls": "covs"}
@@ -82,7 +81,7 @@ def mean(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
 
 def constant(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
     """The mean's interval, with the weight of the bias halved and doubled."""
-    (data, _, (jump, *_)), out = sample(rng, name, n), {}
+    (data, _, jump), out = sample(rng, name, n), {}
     model = npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0)
     for way, factor in (("", 1), (", halved", 0.5), (", doubled", 2)):
         with patch.object(_constants, "JUMP_BIAS_WEIGHT", factor * _constants.JUMP_BIAS_WEIGHT):
@@ -91,39 +90,22 @@ def constant(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
     return out
 
 
-def levels(rng: np.random.Generator, name: str, n: int) -> dict[str, float]:
-    data, reading, (_, *jumps) = sample(rng, name, n)
-    model = npqr.RegressionDiscontinuity.from_formula("y ~ x", data, cutoff=0, **reading)
-    results = model.fit(LEVELS)
-    band = results.corridor(reps=999, rng=rng).summary_frame()[["lower", "upper"]].to_numpy().T
-    held = [
-        (a - 1e-6 <= jumps) & (jumps <= b + 1e-6) for a, b in (band, results.conf_int().T.values)
-    ]
-    return {"corridor": held[0].all(), "conf_int": held[1].mean()}
-
-
 def main() -> None:
-    args, names = options(__doc__, ("mean", "levels", "constant")), ["design", "n"]
-    plan = [(name, n) for name in [*CURVES, *REAL] for n in (500, 5000)]
-    plan += [(name, 1000) for name in EXTRAS]
+    args, names = options(__doc__, ("mean", "constant")), ["design", "n"]
     if "constant" in args.part:
         cells = [Cell(constant, {"design": name, "n": 2000}, 100) for name in CURVES]
         store("discontinuity-constant", rates(run("discontinuity", cells, args), names), args)
-    for trial in (trial for trial in (mean, levels) if trial.__name__ in args.part):
-        samples = 200 if trial is mean else 150
-        cells = [Cell(trial, dict(zip(names, row, strict=True)), samples) for row in plan]
-        if len(table := rates(run("discontinuity", cells, args), names)):
-            if trial is mean:
-                table.insert(4, "length / rdrobust's", table.pop("length") / table.pop("theirs"))
-            store(f"discontinuity-{trial.__name__}-cells", table, args)
-            kinds = [
-                "curved" if d in CURVES else "real" if d in REAL else d for d in table["design"]
-            ]
-            groups = table.assign(design=kinds).groupby(names, sort=False)
-            columns = 1 if trial is mean else 2  # those that hold a coverage of ours
-            overview = groups.mean().assign(lowest=groups.min().iloc[:, :columns].min(axis=1))
-            overview["samples"] = groups["samples"].sum()
-            publish(f"discontinuity-{trial.__name__}", overview.reset_index(), args)
+    if "mean" in args.part:
+        plan = [(name, n) for name in [*CURVES, *REAL] for n in (500, 5000)]
+        plan += [(name, 1000) for name in EXTRAS]
+        cells = [Cell(mean, dict(zip(names, row, strict=True)), 200) for row in plan]
+        table = rates(run("discontinuity", cells, args), names)
+        table.insert(4, "length / rdrobust's", table.pop("length") / table.pop("theirs"))
+        store("discontinuity-mean-cells", table, args)
+        kinds = ["curved" if d in CURVES else "real" if d in REAL else d for d in table["design"]]
+        groups = table.assign(design=kinds).groupby(names, sort=False)
+        overview = groups.mean().assign(samples=groups["samples"].sum())
+        publish("discontinuity-mean", overview.reset_index(), args)
 
 
 if __name__ == "__main__":

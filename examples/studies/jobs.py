@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 import warnings
+from typing import Any
 
 import joblib
 import numpy as np
@@ -21,8 +22,12 @@ LEVELS = {"firm": 2000, "worker": 2000, "town": 400, "cell": 200}
 LARGEST = 10**7
 
 
-def data(n: int) -> pd.DataFrame:
+def data(n: int, covariates: int = 0) -> pd.DataFrame:
     rng = np.random.default_rng(n)
+    if covariates:
+        rows = pd.DataFrame(rng.random((n, covariates))).add_prefix("w_")
+        y = np.sin(3 * rows).sum(axis=1) + rng.standard_normal(n)
+        return rows.assign(wide=y, arm=rng.random(n) < 0.5, v=rng.random(n))
     if n >= LARGEST:  # columns that the job does not use would add to its peak memory
         x = rng.random(n)
         return pd.DataFrame({"x": x, "y": np.sin(6 * x) + rng.standard_normal(n) / 2})
@@ -93,13 +98,52 @@ SIZES += [
 ]
 
 
+def wide(model: type, rows: pd.DataFrame, **reading: str) -> Any:
+    """A model of the column `wide` on all the covariates that `data` added."""
+    return model.from_formula(f"wide ~ {' + '.join(rows.filter(like='w_'))}", rows, **reading)
+
+
+def additive(rows: pd.DataFrame) -> object:
+    return wide(npqr.AdditiveQuantReg, rows).fit([0.1, 0.5, 0.9]).summary()
+
+
+def line(rows: pd.DataFrame, levels: int) -> Any:
+    return wide(npqr.LinearQuantReg, rows).fit(np.arange(1, levels + 1) / (levels + 1))
+
+
+def compliers(rows: pd.DataFrame) -> object:
+    rows = rows.assign(takes=rows["arm"] & (rows["v"] < 0.7))
+    model = wide(npqr.UnconditionalQTE, rows, treatment="takes", instrument="arm")
+    return model.fit([0.1, 0.25, 0.5, 0.75, 0.9]).summary()
+
+
+# Each job's rows, its covariates, and its calls.
+WIDE = {
+    "linear fit and test_fit, 5 regressors": (10**5, 5, lambda d: line(d, 1).test_fit(rng=0)),
+    "additive fit and summary, 5 terms, 3 levels": (300_000, 5, additive),
+    "the same with 12 terms": (300_000, 12, additive),
+    "three variables and get_margeff": (
+        10**5,
+        3,
+        lambda d: wide(npqr.LocalQuantReg, d).fit().get_margeff(),
+    ),
+    "compliers' effects, 5 levels": (500_000, 3, compliers),
+    "linear corridor, 30 regressors, 9 levels": (5000, 30, lambda d: line(d, 9).corridor(rng=0)),
+    "the same at 99 levels": (5000, 30, lambda d: line(d, 99).corridor(rng=0)),
+    "linear fit, 10 regressors, 19 levels": (10**6, 10, lambda d: line(d, 19).summary()),
+}
+JOBS |= {name: job for name, (_, _, job) in WIDE.items()}
+UNIT = "fit and corridor", 500_000
+
+
 def timed(name: str, n: int, workers: int) -> list[float]:
     """The shortest of a few runs, each on new rows, and the peak memory in MB."""
-    JOBS[name](data(300 if "adaptive" in name else 1000))
+    covariates = WIDE[name][1] if name in WIDE else 0
+    JOBS[name](data(300 if "adaptive" in name else 1000, covariates))
     seconds: list[float] = []
     with joblib.parallel_config(n_jobs=workers or None):
         while len(seconds) < 3 and sum(seconds) < 2.5:
-            rows = data(n + len(seconds))
+            rows = data(n + len(seconds), covariates)
             start = time.perf_counter()
             JOBS[name](rows)
             seconds.append(time.perf_counter() - start)
@@ -113,11 +157,14 @@ def measure(name: str, n: int, workers: int = 0) -> list[float]:
 
 
 def times_table(scale: int) -> pd.DataFrame:
-    rows, plan = [], [*SIZES, ("fit", 500_000), *CORNERS.items(), ("fit and corridor", LARGEST)]
-    for name, size in plan:
+    plan = [UNIT, *SIZES, *((name, job[0]) for name, job in WIDE.items()), *CORNERS.items()]
+    rows = []
+    for name, size in [*plan, ("fit and corridor", LARGEST)]:
         seconds, peak = measure(name, size // scale)
         rows.append([name, f"{size // scale:,}", seconds, round(peak)])
-    return pd.DataFrame(rows, columns=["job", "rows", "seconds", "peak MB"])
+    table = pd.DataFrame(rows, columns=["job", "rows", "seconds", "peak MB"])
+    table.insert(3, "over the first", table["seconds"] / table["seconds"][0])
+    return table
 
 
 def cores_table(scale: int) -> pd.DataFrame:

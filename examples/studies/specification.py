@@ -1,15 +1,12 @@
 """Size and power of the tests of a parametric model, at a nominal 5%."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pandas as pd
-from designs import AWKWARD, NOISES, location
+from designs import location
 from runner import Cell, options, publish, rates, run
 from scipy.stats import norm
 
 import npqr
-from npqr.hypotheses.fit import residual
 
 REPS = 199
 MODELS = {"quantile": npqr.LocalQuantReg, "expectile": npqr.LocalExpectileReg}
@@ -58,66 +55,6 @@ def size(rng: np.random.Generator, noise: str, q: float) -> dict[str, float]:
     return out
 
 
-def size_of_others(rng: np.random.Generator, loss: str, noise: str, q: float) -> dict[str, float]:
-    """One covariate, with the other's effect taken out."""
-    data = quadratic(rng, 200, noise, q, 0.0, loss).eval("y = y - x")
-    null = (
-        "y ~ w"
-        if loss == "quantile"
-        else npqr.LinearExpectileReg.from_formula("y ~ w", data).fit(q)
-    )
-    out = {"sup": rejects(smooth_fit(data, "y ~ w", q, loss).test_fit(null, reps=REPS, rng=rng))}
-    if loss == "expectile":
-        return out | {"mlp": rejects(npqr.lack_of_fit(null, reps=REPS, rng=rng))}
-    for bootstrap in ("wild", "residual", "uniform", "asymptotic"):
-        test = npqr.lack_of_fit(
-            null,
-            data,
-            q=q,
-            bootstrap=bootstrap,
-            reps=None if bootstrap == "asymptotic" else REPS,
-            rng=rng,
-        )
-        out["mlp" if bootstrap == "wild" else f"mlp, {bootstrap}"] = rejects(test)
-    return out
-
-
-def awkward(rng: np.random.Generator, case: str, loss: str, q: float) -> dict[str, float]:
-    """A true line, in about 800 rows."""
-    noise = {"skewed": "lognormal", "long-tailed": "t3"}.get(case, "normal")
-    x, e = rng.random(1600), NOISES[noise].rvs(1600, random_state=rng)
-    data = pd.DataFrame({"x": x, "y": 1 + x + (0.5 + x) * (e - location(noise, loss, q))})
-    chance = np.full(1600, 0.5)
-    if case == "weights that follow the noise":
-        chance = 0.15 + 0.7 / (1 + np.exp(-2 * e - (x - 0.5)))
-    elif case == "unrelated weights":
-        chance = rng.uniform(0.1, 0.9, 1600)
-    elif case == "on an atom":
-        data["y"] = (rng.random(1600) > q + 0.3 * x) * np.exp(e)
-    kept = rng.random(1600) < chance
-    weights = 1 / chance[kept] if "weights" in case else None
-    results = MODELS[loss].from_formula("y ~ x", data[kept], weights=weights).fit(q)
-    return {"sup": rejects(results.test_fit("y ~ x", reps=REPS, rng=rng))}
-
-
-def shape(rng: np.random.Generator, loss: str, noise: str, q: float) -> dict[str, float]:
-    """A flat curve is on the boundary of every shape."""
-    x = AWKWARD["wave"].sample(rng, 300, noise)
-    errors = (x["y"] - np.sin(2 * np.pi * x["x1"])) - (0.3 + 0.4 * x["x1"]) * location(
-        noise, loss, q
-    )
-    results = MODELS[loss](errors, x["x1"]).fit(q)
-    return {
-        name: rejects(results.test_shape(name, reps=REPS, rng=rng))
-        for name in ("increasing", "convex")
-    }
-
-
-def unscaled(matrix: np.ndarray, centre: bool = False) -> np.ndarray:
-    """He and Zhu's statistic as it is printed, which depends on the covariates' units."""
-    return matrix
-
-
 def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, float]:
     if design == "(3.2)":
         data, null, q = oscillating(rng, 100, delta), "y ~ w1 + w2 + x1 + x2 + x3", 0.5
@@ -128,9 +65,6 @@ def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, floa
         m: rejects(npqr.lack_of_fit(null, data, q=q, method=m, reps=REPS, rng=rng))
         for m in ("mlp", "zheng", "he_zhu", "csg")
     }
-    with patch.object(residual, "_standardised", unscaled):
-        test = npqr.lack_of_fit(null, data, q=q, method="he_zhu", reps=REPS, rng=rng)
-    out["he_zhu, raw gradient"] = rejects(test)
     if design.endswith("0.5"):
         results = smooth_fit(data, null, q)
         out |= {
@@ -141,60 +75,17 @@ def power(rng: np.random.Generator, design: str, delta: float) -> dict[str, floa
 
 
 def main() -> None:
-    args = options(__doc__, ("size", "others", "awkward", "shape", "power"))
-    deltas = {
-        "(3.1), q = 0.5": (0.1, 0.2, 0.4),
-        "(3.1), q = 0.1": (0.1, 0.2, 0.4),
-        "(3.2)": (0.4, 0.8, 1.2),
-    }
-    noises = ("normal", "lognormal", "varying")
-    plans = {
-        "size": (size, 300, ["noise", "q"], [(noise, q) for noise in noises for q in (0.5, 0.1)]),
-        "others": (
-            size_of_others,
-            500,
-            ["loss", "noise", "q"],
-            [("quantile", "varying", 0.1), ("expectile", "varying", 0.2)],
-        ),
-        "awkward": (
-            awkward,
-            400,
-            ["case", "loss", "q"],
-            [
-                (case, *level)
-                for case in (
-                    "weights that follow the noise",
-                    "unrelated weights",
-                    "skewed",
-                    "long-tailed",
-                )
-                for level in [
-                    ("quantile", 0.5),
-                    ("quantile", 0.2),
-                    ("expectile", 0.5),
-                    ("expectile", 0.8),
-                ]
-            ]
-            + [("on an atom", "quantile", 0.25)],
-        ),
-        "shape": (
-            shape,
-            500,
-            ["loss", "noise", "q"],
-            [("quantile", "t3", 0.25), ("expectile", "lognormal", 0.5)],
-        ),
-        "power": (
-            power,
-            200,
-            ["design", "delta"],
-            [(d, delta) for d in deltas for delta in deltas[d]],
-        ),
-    }
-    for part in args.part:
-        trial, samples, names, rows = plans[part]
-        cells = [Cell(trial, dict(zip(names, row, strict=True)), samples) for row in rows]
-        table = rates(run("specification", cells, args), names)
-        publish(f"tests-{part}", table, args)
+    args, deltas = options(__doc__, ("size", "power")), (0.1, 0.2, 0.4)
+    if "size" in args.part:
+        plan = [(noise, q) for noise in ("normal", "lognormal", "varying") for q in (0.1, 0.5)]
+        cells = [Cell(size, {"noise": noise, "q": q}, 200) for noise, q in plan]
+        publish("tests-size", rates(run("specification", cells, args), ["noise", "q"]), args)
+    if "power" in args.part:
+        plan = [(f"(3.1), q = {q}", delta) for q in (0.5, 0.1) for delta in deltas]
+        plan += [("(3.2)", delta) for delta in (0.4, 0.8, 1.2)]
+        cells = [Cell(power, {"design": design, "delta": delta}, 100) for design, delta in plan]
+        table = rates(run("specification", cells, args), ["design", "delta"])
+        publish("tests-power", table, args, 2)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -51,7 +51,7 @@ class Averages(Estimand):
         self._grouping = Grouping()
         # Slopes share their rows, and a factor's contrasts share its base category.
         self._supports = lru_cache(2)(self.curve.supports)
-        self._at = lru_cache(2)(self.curve.at)
+        self._at: Callable[..., Array] = lru_cache(2)(self.curve.at)
 
     def enter(self, region: Region | None, default: list[int]) -> Array:
         """The rows of a region, over which the next means are taken."""

@@ -55,7 +55,7 @@ def _of_shared_columns(a: ScoreSums, b: ScoreSums) -> Array:
         return a.memo["products"]
     weights = _restored(a) * _restored(b)
     parts = (slice(k, k + _ROWS_IN_CACHE) for k in range(0, len(weights), _ROWS_IN_CACHE))
-    found = sum(a.sd[rows].T * weights[rows] @ a.sd[rows] for rows in parts)
+    found: Any = sum(a.sd[rows].T * weights[rows] @ a.sd[rows] for rows in parts)
     return a.memo.setdefault("products", found) if a is b else found
 
 
