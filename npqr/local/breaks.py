@@ -35,29 +35,40 @@ class Misfit(NamedTuple):
 
 
 class _Sides(NamedTuple):
-    """The bins' weights just before each place, and just after it."""
+    """The kernel just before each place and just after it, with a column for each bin."""
 
     before: Array
     after: Array
+    w: Array  # the bins'
     reach: Array
     rarity: Array  # the whole sample's weight, over twice that of the lighter side
 
 
+def _quartic(squares: Array, share: float = 1.0) -> Array:
+    """The kernel over its peak, given the squared offsets; in place, as the arrays are large."""
+    found = squares * -(share**-2)
+    found += 1
+    return np.square(np.maximum(found, 0, out=found), out=found)
+
+
 def _sides(bins: Sample, step: int, reach: Array) -> Iterator[_Sides]:
     """At every `step`-th bin: along each variable in turn, in ever narrower windows."""
-    offsets = [(x - x[::step, None]) / reach[:, [a]] for a, x in enumerate(bins.x)]
-    kernels = [QUARTIC(offset) / QUARTIC.peak for offset in offsets] if bins.d > 1 else []
-    for axis, offset in enumerate(offsets):
-        across = np.prod(kernels[:axis] + kernels[axis + 1 :], axis=0) * bins.w / QUARTIC.peak
+    squares = [((x - x[::step, None]) / reach[:, [a]]) ** 2 for a, x in enumerate(bins.x)]
+    kernels = list(map(_quartic, squares)) if bins.d > 1 else []
+    for axis, x in enumerate(bins.x):
+        across = np.prod(kernels[:axis] + kernels[axis + 1 :], axis=0)
+        is_later = x > x[::step, None]
+        masks = across * ~is_later, across * is_later
         for share in _SHARES:
-            weights = QUARTIC(offset / share) * across
-            after = weights * (offset > 0)
-            total, later = weights.sum(axis=1), after.sum(axis=1)
-            lighter = np.maximum(np.minimum(later, total - later), 1e-9 * total)
+            kernel = _quartic(squares[axis], share)
+            before, after = (kernel * mask for mask in masks)
+            earlier, later = before @ bins.w, after @ bins.w
+            total = earlier + later
+            lighter = np.maximum(np.minimum(earlier, later), 1e-9 * total)
             # What a few rows at an edge show does not reach far into the many beside them.
             narrowed = reach.copy()
             narrowed[:, axis] *= min(2 * share, 1.0) * np.minimum(4 * lighter / total, 1.0)
-            yield _Sides(weights - after, after, narrowed, bins.w.sum() / (2 * lighter))
+            yield _Sides(before, after, bins.w, narrowed, bins.w.sum() / (2 * lighter))
 
 
 def _beliefs(sides: _Sides, misfit: Misfit, dependent: bool) -> Array:
@@ -68,12 +79,12 @@ def _beliefs(sides: _Sides, misfit: Misfit, dependent: bool) -> Array:
     all gaps larger, so for them the typical gap is the standard error.
     """
     gap, variance, known = 0.0, 0.0, np.ones(len(sides.reach), bool)
-    for sign, weights in ((-1, sides.before), (1, sides.after)):
-        total = weights.sum(axis=1)
+    for sign, kernel in ((-1, sides.before), (1, sides.after)):
+        total = kernel @ sides.w
         known &= total > 0
         total[~known] = 1.0
-        gap += sign * (weights @ misfit.scores) / total
-        variance += weights**2 @ misfit.variances / total**2
+        gap += sign * (kernel @ (sides.w * misfit.scores)) / total
+        variance += kernel**2 @ (sides.w**2 * misfit.variances) / total**2
     z = np.abs(gap) / np.sqrt(np.where(known & (variance > 0), variance, np.inf))
     if dependent and known.any():
         z /= max(np.median(z[known]) / ndtri(0.75), 1.0)
@@ -84,7 +95,8 @@ def _beliefs(sides: _Sides, misfit: Misfit, dependent: bool) -> Array:
 def _height(sides: _Sides, place: int, residuals: Array) -> float:
     """The gap between the two sides' median residuals."""
     medians = []
-    for weights in (sides.before[place], sides.after[place]):
+    for kernel in (sides.before, sides.after):
+        weights = kernel[place] * sides.w
         held = weights > 0
         medians.append(weighted_quantiles(residuals[held], weights[held], [0.5])[0])
     return float(np.ptp(medians))
