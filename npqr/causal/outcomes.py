@@ -89,4 +89,11 @@ class FormulaDesign(PotentialOutcomes):
 
     @property
     def order(self) -> Array:
-        return np.lexsort((*self.table.linear.T[1:4], self.is_treated, self.y))
+        """By the outcome. Sorting by several keys is slow, so only its ties are sorted again."""
+        order = np.argsort(self.y)
+        repeats = np.diff(self.y[order]) == 0
+        tied = np.r_[repeats, False] | np.r_[False, repeats]
+        rows = np.sort(order[tied])
+        keys = (*self.table.linear[rows, 1:4].T, self.is_treated[rows], self.y[rows])
+        order[tied] = rows[np.lexsort(keys)]
+        return order

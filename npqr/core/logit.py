@@ -13,6 +13,7 @@ from .._types import Array
 from .columns import Columns
 
 _MOST_STEPS = 60
+_MOST_INDEX = 700.0  # its exponential is finite
 _ROWS_A_TASK = 10_000
 
 
@@ -28,13 +29,11 @@ def _derivatives(
     basis: Columns, events: Array, w: Array, beta: Array
 ) -> tuple[Array, Array, Array]:
     """The log likelihoods, their gradients and their information."""
-    index, weight = basis.values @ beta, w[:, None]
-    small = np.exp(-np.abs(index))
-    likelier, wrong = 1 / (1 + small), (index > 0) != events
-    value = -(w @ (np.log1p(small) + np.abs(index) * wrong))
-    miss = np.where(wrong, likelier, small * likelier) * weight
-    gradient = basis.values.T @ np.where(events, miss, -miss)
-    return value, gradient, basis.grams(small * likelier**2 * weight)
+    signs = 1.0 - 2.0 * events
+    odds = np.exp(np.minimum(signs * (basis.values @ beta), _MOST_INDEX))  # against what happened
+    chance = 1 / (1 + odds)
+    miss = odds * chance * w[:, None]
+    return -(w @ np.log1p(odds)), -(basis.values.T @ (signs * miss)), basis.grams(miss * chance)
 
 
 def _summed(basis: Columns, events: Array, w: Array, beta: Array) -> list[Array]:

@@ -61,6 +61,8 @@ def _word(role: str) -> str:
 
 def _splits_alike(column: pd.Series, arm: pd.Series) -> bool:
     """Whether a column has one value in one of the two groups, and another in the other."""
+    if column.head(100).nunique() > 2:  # spares most columns a pass over all their rows
+        return False
     whole = column.notna() & arm.notna()
     own, values = pd.factorize(column[whole])
     # Both are numbered in order of appearance, so equal splits have equal numbers.

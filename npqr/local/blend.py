@@ -93,14 +93,14 @@ class SmoothCurve:
         run = (after - before)[:, [axis]]
         return (self._values(after) - self._values(before)) / np.where(run > 0, run, np.nan)
 
-    def at(self, points: Array, column: int = 0, exact: bool = False) -> Array:
+    def at(self, points: Array, column: int = 0, exact: bool = False, spacing: int = 1) -> Array:
         """The curve; from column 1 on, its slope along each variable in turn."""
         inside = points.clip(*self.box)
         evaluate = partial(self._slopes, column - 1) if column else self._values
         if exact or len(points) <= EXACT_POINTS:
             found = at_distinct(evaluate, inside)[:, 0]
         else:
-            step = self.reach / NODES_PER_BANDWIDTH[len(self.reach)]
+            step = spacing * self.reach / NODES_PER_BANDWIDTH[len(self.reach)]
             found = on_lattice(evaluate, inside, step)[:, 0]
         if column:
             found[inside[:, column - 1] != points[:, column - 1]] = 0.0

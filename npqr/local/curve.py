@@ -60,7 +60,7 @@ class Curve:
     def untied(self) -> Untied | None:
         return self.loss.untied(self.sample)
 
-    def at(self, points: Array, column: int = 0, exact: bool = False) -> Array:
+    def at(self, points: Array, column: int = 0, exact: bool = False, spacing: int = 1) -> Array:
         """The fit, or one of its derivatives; NaN where the data say nothing."""
 
         def evaluate(where: Array) -> Array:
@@ -74,7 +74,7 @@ class Curve:
 
         if exact or len(points) <= EXACT_POINTS:
             return at_distinct(evaluate, points)[:, 0]
-        return on_lattice(evaluate, points, self.step())[:, 0]
+        return on_lattice(evaluate, points, spacing * self.step())[:, 0]
 
     def supports(self, points: Array, h: Array | None = None) -> Array:
         """Which points have a window of several rows, and lie among them."""

@@ -254,8 +254,10 @@ class LevelFit:
         out = np.full(len(points.x), np.nan)
         column = self.setting.smoother.column(points.x.shape[1], *derivative[:2])
         curves: Sequence[Curve | SmoothCurve] = self.smooths or self.curves
+        # An average needs the rows' own slopes only for their variance, so a coarser lattice does.
+        spacing = 2 if derivative.averaged and derivative.order else 1
         for cell, rows in points.by_cell(points.complete):
-            out[rows] = curves[cell].at(points.x[rows], column, exact)
+            out[rows] = curves[cell].at(points.x[rows], column, exact, spacing)
         return out + self.controls.at(points, derivative)
 
     def beyond(self, points: Points) -> Array:
