@@ -21,9 +21,10 @@ fits = {
     "Mean, an effect per woman": within,
     "Median, given her mean experience": model.fit(q=0.5),
 }
+labels = {"xlabel": "years of work experience", "ylabel": "log hourly wage"}
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), sharey=True, layout="constrained")
 for ax, (title, results) in zip(axes, fits.items(), strict=True):
-    results.corridor(rng=0).plot(ax, points="binned", title=title, legend=ax is axes[0])
+    results.corridor(rng=0).plot(ax, points="binned", title=title, legend=ax is axes[0], **labels)
     low, high = results.predict({"ttl_exp": [1, 12]})
     print(f"{title}: log wages rise by {high - low:.3f} from 1 to 12 years")
 figure.savefig("panel.png", dpi=100)

@@ -239,3 +239,12 @@ def test_the_regressor_is_the_formulas_fit_and_works_in_a_search():
     search = GridSearchCV(steps, {"additivequantileregressor__interactions": [None, "auto"]}, cv=2)
     data = rows(600)
     assert search.fit(data[["a", "b"]], data.a * data.b).best_estimator_[-1].terms_[-1] == "x0:x1"
+
+
+@pytest.mark.parametrize("model", [npqr.AdditiveQuantReg, npqr.AdditiveMeanReg])
+def test_one_far_row_does_not_hide_a_plain_term(model):
+    rng = np.random.default_rng(28)
+    x, z = rng.lognormal(size=1000), rng.standard_normal(1000)
+    x[0] = 60
+    data = {"x": x, "z": z, "y": np.log(x) + np.sin(z) + 0.5 * rng.standard_normal(1000)}
+    assert model.from_formula("y ~ x + z", data).fit().terms.loc["x", "p-value"] < 1e-10

@@ -21,6 +21,7 @@ from scipy import sparse
 
 from .._lazy import cached_property
 from .._types import Array
+from ..core.approach import gram
 from ..core.losses import Loss
 from ..core.sample import effective_size
 from ..data.design import Design
@@ -154,3 +155,17 @@ class Directions:
         columns = self.columns @ np.hstack([constant, self.apart(term)])
         problem, w = problem_of(self.design, columns), self._weights(term)
         return replace(problem, w=w / w.mean())
+
+
+def steady_contrasts(problem: LinearProblem) -> Array:
+    """Combinations of a term's directions, a row each, that no lone row can hold up.
+
+    A direction's coefficient is ``sum_i w_i r_i f(x_i)``. A far row bends every direction towards
+    itself, and its value of f is all but unknown. So each row counts by ``(1 - leverage)**2`` too.
+    """
+    columns, w = problem.columns, problem.w / problem.w.sum()
+    inverse = np.linalg.pinv(gram(columns, w), hermitian=True)
+    leverage = w * np.einsum("ij,ij->i", columns @ inverse, columns)
+    steady = gram(columns, w * (1 - leverage) ** 2)
+    centred = steady - np.outer(steady[0], steady[0]) / steady[0, 0]
+    return centred[1:, 1:]

@@ -252,11 +252,11 @@ class SplineFit(ResponseCurve):
                 parts.append(Influence.of(loading @ delta, errors.mapped(loading.__matmul__)))
         return total(parts)
 
-    def pvalue(self, term: str, problem: LinearProblem) -> float:
-        """That the term is zero: the least of its directions', adjusted by Šidák's rule."""
+    def pvalue(self, term: str, problem: LinearProblem, contrasts: Array) -> float:
+        """That the term is zero: the least of the `contrasts`' own, adjusted by Šidák's rule."""
         delta, errors = self.refit(term, problem)
         found = Influence.of(self.directions.coordinates(term, self.theta_of(term)) + delta, errors)
-        law = SamplingDistribution(found, self.dependence)
+        law = SamplingDistribution(contrasts @ found, self.dependence)
         least = 2 * ndtr(-np.nanmax(np.abs(law.departure()), initial=0.0))
         return float(-np.expm1(len(delta) * np.log1p(-min(least, 1 - 1e-16))))
 

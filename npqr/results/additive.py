@@ -26,6 +26,7 @@ from .._types import (
 )
 from ..additive.component import Component
 from ..additive.levels import Additive, components_of, curves_of
+from ..additive.refit import steady_contrasts
 from ..additive.spline_fit import SplineFit
 from ..data.grid import region_by_axis
 from ..estimands.curves import CurveEstimand
@@ -200,8 +201,10 @@ class AdditiveResults(Residuals, Coefficients):
         quartiles: dict[Any, Any] = {}
         rows, first = {}, self._splines[0]
 
-        def tested(fit: SplineFit, term: str, problem: LinearProblem) -> tuple[float, Any]:
-            pvalue, table = fit.pvalue(term, problem), None
+        def tested(
+            fit: SplineFit, term: str, problem: LinearProblem, contrasts: Array
+        ) -> tuple[float, Any]:
+            pvalue, table = fit.pvalue(term, problem, contrasts), None
             if term in self._design.names:
                 table = self.component(term)[fit.loss.q]._quartile_table(_ALPHA)
             fit.forget_refits()
@@ -212,7 +215,8 @@ class AdditiveResults(Residuals, Coefficients):
                 found = [(np.nan, None)] * len(self._levels)
                 if not (is_chosen := term in first.chosen_terms):
                     problem = first.directions.problem(term)
-                    jobs = [partial(tested, fit, term, problem) for fit in self._splines]
+                    contrasts = steady_contrasts(problem)
+                    jobs = [partial(tested, fit, term, problem, contrasts) for fit in self._splines]
                     found = side_by_side(jobs, 100.0 * self.nobs * len(jobs))
                 for fit, (pvalue, _) in zip(self._splines, found, strict=True):
                     overlap = fit.directions.overlap(term, fit.theta_of(term))
