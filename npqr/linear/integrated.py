@@ -263,10 +263,12 @@ def _first_guess(pieces: list[Units], beta: Array) -> list[Posterior]:
     gamma = np.eye(pieces[0].scale.shape[1])[0]
     guesses = [Parameters(beta, gamma, NoiseLaw(np.zeros(len(tables().penalty))))]
     few = pieces[::_THINNING]
-    if len(pieces) > _THINNING and sum(units.w.sum() for units in few) > _ROWS_TO_START * len(
-        gamma
-    ):
-        guesses.append(fit_working_model(few, beta).parts[0].at)
+    enough = sum(units.w.sum() for units in few) > _ROWS_TO_START * len(gamma)
+    if len(pieces) > _THINNING and enough:
+        guess = fit_working_model(few, beta).parts[0].at
+        # A scale that vanishes at a row which that fit never saw takes many steps to recover.
+        if all((units.scale @ guess.gamma).min() > 0 for units in pieces):
+            guesses.append(guess)
     return max(map(around, guesses), key=_objective)
 
 

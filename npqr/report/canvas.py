@@ -57,7 +57,7 @@ def panels(
     ax: Any,
     count: int,
     across: int | None = None,
-    fewer: str = "Plot one q, or pass a grid= with fewer cells.",
+    fewer: str = "Pass a grid= with fewer cells, or plot fewer levels.",
     **options: Any,
 ) -> tuple[Figure, list[Any]]:
     """The figure or subfigure, and axes for each panel; a single given one serves them all."""
