@@ -90,3 +90,23 @@ def test_the_conditional_test_runs_from_all_instruments_to_the_first_stages_own(
 def test_bad_input_is_refused_by_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         model(sample(), **options)
+
+
+def outer_level(seed):
+    """A strong instrument in 400 rows, which says little about the first decile."""
+    rng = np.random.default_rng(seed)
+    z, u, first, second = rng.standard_normal((4, 400))
+    offer = rng.integers(2, size=400)
+    data = {"z": z, "offer": offer, "s": offer + u + first, "w": rng.lognormal(0, 0.7, 400)}
+    data["y"] = data["s"] + z + u + second
+    reading = {"treatment": "s", "instrument": "offer", "weights": "w"}
+    return npqr.IVQuantReg.from_formula("y ~ s + z", data, **reading).fit(0.1)
+
+
+def test_the_end_of_the_search_is_never_shown_as_a_limit_or_an_error():
+    tables = [
+        outer_level(seed).summary_frame()[["std err", "lower", "upper"]] for seed in range(20)
+    ]
+    sizes = np.abs(tables)
+    assert np.isinf(sizes).any()
+    assert sizes[np.isfinite(sizes)].max() < 500

@@ -69,6 +69,11 @@ class Distribution(ABC):
         """The shares that are known only to lie below all its outcomes, and above them."""
         return np.zeros(2)
 
+    @property
+    def barely_placed(self) -> Array:
+        """The lowest and the highest share, which rest on too few outcomes for an outer limit."""
+        return np.zeros(2)
+
     @cached_property
     def masses(self) -> Array:
         """The chance of each distinct outcome."""
@@ -178,6 +183,7 @@ class Distribution(ABC):
         unplaced = self.unplaced[:, None]
         room = np.maximum([levels, 1 - levels] - unplaced, 0) / se
         placed = np.where(unplaced > 0, room, np.inf)
+        placed[np.array([levels, 1 - levels]) < self.barely_placed[:, None]] = 0.0
         return np.minimum(reach_of(levels, _EXTRAPOLATED * self.size, self._open_ends), placed)
 
     def expectiles(self, levels: Array) -> Influence:

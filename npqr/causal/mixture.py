@@ -65,6 +65,10 @@ class Mixture(Distribution):
         return outside * (outside.sum() > by_chance + 1 / effective_size(self.means[-1].shares))
 
     @cached_property
+    def barely_placed(self) -> Array:
+        return self._weights @ np.array([law.barely_placed for law in self.laws])
+
+    @cached_property
     def cdf(self) -> tuple[Array, Array]:
         outcomes = np.concatenate([law.cdf[0] for law in self.laws])
         pairs = zip(self._weights, self.laws, strict=True)

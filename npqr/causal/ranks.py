@@ -19,6 +19,7 @@ from .distribution import Functions, Observed
 _EQUAL = 1e-12  # between two shares
 _MOST_BEYOND = 0.01  # the share of the treated that may lie outside the controls' range
 _BY_CHANCE = 5  # controls' worth of them; two are expected where the groups have one law
+_FEW_CONTROLS = 4  # a 95% limit from order statistics needs -log(0.025) rows beyond its quantile
 _LEVELS = np.arange(1, 100) / 100
 _DRAWS = 5  # ranks that stand for an outcome which ties with several conditional quantiles
 
@@ -54,6 +55,14 @@ class Counterfactual(Later):
     @property
     def by_chance(self) -> float:
         return _MOST_BEYOND + _BY_CHANCE / self.cell.control_before.size
+
+    @cached_property
+    def barely_placed(self) -> Array:
+        """The treated's shares beyond the outermost few controls, less those controls' own."""
+        controls, treated = self.cell.control_before, self.cell.treated_before
+        few = min(_FEW_CONTROLS / controls.size, 0.5)
+        low, high = controls.quantile_function(np.array([few, 1 - few]))
+        return np.array([treated.y < low, treated.y > high]) @ treated.shares - few
 
     @cached_property
     def _earlier(self) -> Array:

@@ -15,6 +15,7 @@ from .dependence import Dependence, Variance
 from .order_limits import OrderLimits, term_reach
 from .terms import InfluenceTerm
 
+_FAR = 6.0  # standard errors
 _LEAST_SHARE = 0.1
 _OPPOSED = 0.4  # the negative correlation from which one term's step can cancel another's
 _RUNGS = 1 / 64, 1 / 4  # in standard errors: for few estimates, and for many
@@ -140,7 +141,8 @@ class Block:
             if term.source.means:  # at the limit, an arm errs by its correlation with the sum
                 reach = np.minimum(reach, own / np.maximum(with_sum[k], _LEAST_SHARE**0.5))
             else:
-                reach = np.where(self._matters(k), np.minimum(reach, own), reach)
+                matters = self._matters(k) | self._runs_away(k)
+                reach = np.where(matters, np.minimum(reach, own), reach)
         return reach
 
     @cached_property
@@ -157,6 +159,13 @@ class Block:
         """The part of each estimate's variance for which order statistics stand."""
         parts = (limits.variance for limits in self._order_limits.values())
         return sum(parts, np.zeros(len(self.where)))
+
+    def _runs_away(self, k: int) -> Array:
+        """Those that term k's steps carry far off, however small its share near the estimate."""
+        if not (steps := self.terms[k].steps):
+            return np.zeros(len(self.where), bool)
+        ends = [steps.followed(t * self.sizes[k]) for t in (-_FAR, _FAR)]
+        return np.abs(ends).max(axis=0) > _FAR * self._se
 
     def with_order_limits(self, shift: Array, t: Array) -> Array:
         """The shift, with those parts replaced. The parts add in squares (Zou and Donner, 2008)."""

@@ -163,7 +163,7 @@ class SamplingDistribution:
 
         With limits a below and b above the estimate, it is ``(a**2 + b**2) / (a + b) / 1.96``:
         as one limit comes to lie on a mass point, the interval takes the other's reach. It is
-        infinite where nothing shows the error.
+        infinite where either of those limits is, and where nothing shows the error.
         """
         se = np.nan_to_num(self.se)
         for block in self._blocks:
@@ -171,6 +171,7 @@ class SamplingDistribution:
                 z = np.full(len(block.where), -ndtri(0.025))
                 above, below = block.shift(z), -block.shift(-z)
                 se[block.where] = (above**2 + below**2) / np.maximum(above + below, 1e-300) / z
+                se[block.where[(block.reach < z).any(axis=0)]] = np.inf
         return np.where(self.unbounded, np.inf, se)
 
     def flat_within(self, reach: int, length: int) -> Array:

@@ -27,6 +27,7 @@ _ANGLES = np.tan(np.pi * (np.arange(1, 6) / 6 - 0.5))  # candidates spread over 
 _FARTHEST = 1e4
 _IN_USE = 3.6  # critical values, up to which candidates must lie close
 _CLOSE, _CLOSE_TO_ROOT = 1.25, 0.1  # neighbours' statistics
+_CLOSE_FAR_OUT = 0.1  # the same, if one lies several times as far out: no line joins such points
 _MOST_ROUNDS = 9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -144,6 +145,7 @@ def _between(trials: dict[float, Trial], centre: float, step: float) -> list[tup
     found, order = [], sorted(trials)
     for low, high in zip(order, order[1:], strict=False):
         left, right = trials[low], trials[high]
+        ends = np.arcsinh((np.array([low, high]) - centre) / (10 * step))
         crosses = left.score * right.score < 0
         if crosses:
             wanted = abs(left.score - right.score) > _CLOSE_TO_ROOT
@@ -151,9 +153,9 @@ def _between(trials: dict[float, Trial], centre: float, step: float) -> list[tup
                 max(left.size, right.size) > _CLOSE
             )
         else:
-            wanted = min(left.size, right.size) < _IN_USE and abs(left.size - right.size) > _CLOSE
+            close = _CLOSE_FAR_OUT if np.ptp(ends) > 1 else _CLOSE
+            wanted = min(left.size, right.size) < _IN_USE and abs(left.size - right.size) > close
         if wanted and high - low > 0.05 * step:
-            ends = np.arcsinh((np.array([low, high]) - centre) / (10 * step))
             share = np.clip(left.score / (left.score - right.score), 0.15, 0.85) if crosses else 0.5
             a = centre + 10 * step * np.sinh(ends[0] + share * (ends[1] - ends[0]))
             found.append((a, left.beta + (a - low) / (high - low) * (right.beta - left.beta)))
