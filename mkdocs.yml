@@ -54,7 +54,9 @@ nav:
       - Fixed effects and clusters: methods/panels.md
       - Few units: methods/few-units.md
       - Sums over partitions: methods/partitions.md
+  - For developers:
       - Architecture: architecture.md
+      - The file format: format.md
 plugins:
   - search
   - mkdocstrings:
