@@ -1,5 +1,6 @@
 """Controls that involve the smoothing variable, or that some rows cannot identify."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,3 +105,17 @@ def test_a_control_that_is_constant_in_one_arm_is_named(loss, formula):
 def test_a_control_that_only_tells_the_cells_apart_is_named(kind):
     with pytest.raises(ValueError, match="'same'.*collinear"):
         fit(kind, "y ~ x + C(s)", sample().eval("same = 0.3 * s"), controls="z + same")
+
+
+@pytest.mark.parametrize("partitioned", [False, True])
+@pytest.mark.parametrize("model", [npqr.LocalQuantReg, npqr.LocalMeanReg])
+def test_a_control_that_follows_a_faint_peak_does_not_take_it_up(model, partitioned):
+    rng, statistics = np.random.default_rng(0), []
+    for _ in range(6):
+        x, own, noise = rng.uniform(-1, 1, 3000), *rng.standard_normal((2, 3000))
+        peak = np.exp(-80 * x**2)
+        data = pd.DataFrame({"x": x, "z": 8 * peak + own, "y": 0.7 * peak + noise})
+        data = dd.from_pandas(data, npartitions=1) if partitioned else data
+        results = model.from_formula("y ~ x", data, controls="z").fit()
+        statistics.append(results.params["z"] / results.bse["z"])
+    assert abs(np.mean(statistics)) < 2.5 / np.sqrt(6)

@@ -115,6 +115,14 @@ def control(world: World) -> Outcome:
 
 
 @claim
+def control_that_follows_the_curve(world: World) -> Outcome:
+    rows, own = world.sample(), unrelated(world)
+    curve = world.truth(rows.x.to_numpy())
+    rows["z"] = world.pick(0.5, 1, 2) * curve / curve.std() + own / own.std()
+    return interval(regress(world, "Local", "y ~ x", rows, controls="z"), "z")
+
+
+@claim
 def component(world: World) -> Outcome:
     rows = world.sample().assign(z=unrelated(world))
     return band(regress(world, "Additive", "y ~ x + z", rows).component("z"))

@@ -121,7 +121,8 @@ class SmoothingProblem:
             ]
             return fit_effects(curves, design, choose if self.chosen else None)
         if design.control_names:
-            return *fit_controls(self.samples, design.z, loss, smoother, choose), *np.zeros((2, 0))
+            found = fit_controls(self.samples, design.z, loss, smoother, choose, self.chosen)
+            return *found, *np.zeros((2, 0))
         h = np.array([choose(*cell) for cell in enumerate(self.samples)])
         return h, *np.zeros((3, 0))
 
@@ -240,7 +241,9 @@ class LevelFit:
         if design.effects:
             return self.absorbed.within.of_last(np.eye(len(self.beta)))
         rows = self.setting.placed(np.arange(design.n))
-        return control_errors(self.exact_influence, design.z, rows, self.window)
+        return control_errors(
+            self.exact_influence, design.z, rows, self.window, self.setting.chosen
+        )
 
     @property
     def linear_errors(self) -> LinearErrors:

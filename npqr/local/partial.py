@@ -8,17 +8,20 @@ from .._types import Array
 from ..core.losses import Loss
 from ..core.sample import Sample, spread
 from ..core.smoother import Smoother
+from ..core.splines import Splines
 from ..linear.engine import LinearProblem
 from .bandwidth import reference
 from .curve import Curve
 
 _MOST_STEPS = 8
+_MOST_SPLINES = 40
+_KNOT_ROWS = 4000
 
 
-def net_of_curve(curve: Curve, z: Array, weights: Array | None = None) -> Array:
+def net_of_curve(curve: Curve, z: Array, weights: Array | float = 1.0) -> Array:
     """The columns of z, less their local linear mean in x, on the curve's rows."""
     bins, linear = curve.coarse_bins, Smoother(curve.smoother.kernel, 1)
-    mass = curve.sample.w * (1.0 if weights is None else weights)
+    mass = curve.sample.w * weights
     summed = bins.total(mass)
     binned = Sample(bins.sample.x, bins.sample.y, summed, bins.sample.rows)
     h = curve.widened(bins.points, linear, bins)
@@ -30,12 +33,39 @@ def net_of_curve(curve: Curve, z: Array, weights: Array | None = None) -> Array:
     return out
 
 
+def close_fit(sample: Sample, columns: Array, w: Array) -> Array:
+    """The columns' least-squares fit on about ``n**0.4`` splines in each variable.
+
+    A coefficient's bias is the product of what smoothing leaves of the curve and of its control's
+    mean. A bandwidth that suits the curve alone leaves too much of a control that follows it
+    (Belloni, Chernozhukov and Hansen, 2014).
+    """
+    # The knots follow the weight, since a row may stand for many.
+    mass = np.cumsum(sample.w)
+    typical = sample.x[:, np.searchsorted(mass, np.linspace(0, mass[-1], _KNOT_ROWS))]
+    # Half the values at most, so that a dummy for one of them keeps a coefficient.
+    halves = np.array([len(np.unique(column)) // 2 for column in typical])
+    counts = np.minimum(halves, int(min(sample.size**0.4 / sample.d**0.5, _MOST_SPLINES)))
+    used = counts > 0
+    splines = Splines.on(typical[used].T, counts[used])
+    basis = splines.design(sample.x[used].T, np.empty((sample.n, 0)))
+    weighted = basis.T * w
+    return basis @ np.linalg.lstsq((weighted @ basis).toarray(), weighted @ columns, 1e-10)[0]
+
+
+def net_controls(curve: Curve, z: Array, closely: bool, weights: Array | float = 1.0) -> Array:
+    """`net_of_curve`; and if `closely`, less the `close_fit` of what that leaves."""
+    net = net_of_curve(curve, z, weights)
+    return net - close_fit(curve.sample, net, curve.sample.w * weights) if closely else net
+
+
 def fit_controls(
     samples: list[Sample],
     z: Array,
     loss: Loss,
     smoother: Smoother,
     bandwidth: Callable[[int, Sample], Array],
+    closely: bool,
 ) -> tuple[Array, Array]:
     """A row of bandwidths per cell, and the controls' coefficients, which the cells share.
 
@@ -49,7 +79,7 @@ def fit_controls(
         return [s.less(z[s.rows] @ beta) for s in samples]
 
     def step(curves: list[Curve]) -> tuple[Array, bool]:
-        net = np.vstack([net_of_curve(curve, z[curve.sample.rows]) for curve in curves])
+        net = np.vstack([net_controls(curve, z[curve.sample.rows], closely) for curve in curves])
         if (net.std(axis=0) < 1e-6 * z[rows].std(axis=0)).any():
             raise ValueError(
                 "At this bandwidth the curve alone fits a control, so its coefficient is "

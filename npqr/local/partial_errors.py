@@ -19,7 +19,7 @@ from ..linear.engine import LinearProblem
 from ..linear.powell import linear_scores
 from ..linear.sandwich import Scores, coefficient_errors
 from .influence import LocalInfluence
-from .partial import net_of_curve
+from .partial import close_fit, net_controls
 
 
 class Window(NamedTuple):
@@ -31,7 +31,7 @@ class Window(NamedTuple):
 
 
 def control_errors(
-    cells: list[LocalInfluence], z: Array, rows: Array, window: Window | None
+    cells: list[LocalInfluence], z: Array, rows: Array, window: Window | None, closely: bool
 ) -> InfluenceTerm:
     """For the controls' coefficients in a partially linear model (Robinson, 1988).
 
@@ -39,8 +39,9 @@ def control_errors(
     the loss's curvature (Lee, 2003).
     """
     n, p = z.shape
-    # A plane in x stands in for the curve's share of each cluster's leverage.
-    design = np.ones((n, p + 1 + cells[0].working.sample.d))
+    # A plane in x and the controls' `close_fit` stand for the curve in each cluster's leverage.
+    plane = p + 1 + cells[0].working.sample.d
+    design = np.ones((n, plane + p * closely))
     w, residuals, sd = np.zeros((3, n))
     for cell in cells:
         curve, gains = cell.working, cell.gains[cell.working.bins.index]
@@ -51,8 +52,11 @@ def control_errors(
     scores, curvature = loss.score(residuals), _curvature(loss, z, residuals, sd, w)
     for cell in cells:
         curve, own = cell.working, cell.working.sample.rows
-        design[own, :p] = net_of_curve(curve, z[own], curvature[own] / curvature[own].mean())
-        design[own, p + 1 :] = curve.sample.x.T
+        weights = curvature[own] / curvature[own].mean()
+        design[own, :p] = net_controls(curve, z[own], closely, weights)
+        design[own, p + 1 : plane] = curve.sample.x.T
+        if closely:
+            design[own, plane:] = close_fit(curve.sample, z[own], curve.sample.w * weights)
     if window is not None:
         w *= window.weights
         root = np.sqrt(w * curvature)[window.inside, None]

@@ -17,6 +17,7 @@ from ..core.losses import Mean
 from ..core.smoother import Smoother
 from ..local import bandwidth as rules
 from ..local.blend import Blend
+from ..local.partial import close_fit
 from .binned import BinSample, BinScores, Guess, Step, ramp_mass, taylor
 from .passes import Guesses, Passes
 from .sums import Sums
@@ -109,6 +110,10 @@ class Pass:
             weights /= self.sums.mass[bins, 1] * step.density
             total = np.maximum(weights @ curvature[bins], 0.25)  # about one
             means[bins] = weights @ local[bins] / total[:, None]
+            if self.passes.given[group][level] is None:
+                mass = np.maximum(curvature[bins], 1e-300)
+                left = local[bins] / mass[:, None] - means[bins]
+                means[bins] += close_fit(step.sample, left, mass)
         crossed = local.T @ means
         squares = means.T * curvature @ means
         hessian = own.hessian[arm, level] - crossed - crossed.T + squares

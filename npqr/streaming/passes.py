@@ -146,7 +146,7 @@ class Passes:
         if not z.shape[1]:
             return np.zeros(0)
         samples = [self._samples[g] for g in self.groups_of(arm)]
-        return fit_controls(samples, z, loss, line, lambda _, s: rules.reference(s, line))[1]
+        return fit_controls(samples, z, loss, line, lambda _, s: rules.reference(s, line), True)[1]
 
     def _first_guess(self, group: int, level: int, beta: Array) -> Guess:
         """The sample's own fit, with bandwidths shrunk from its size to the whole's."""
