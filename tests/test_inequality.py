@@ -143,3 +143,15 @@ def test_a_variance_that_may_be_infinite_has_no_upper_limit():
     exact = 1999 / chi2.ppf([0.975, 0.025], 1999) - 1 / 12
     assert lower == pytest.approx(exact[0], abs=0.004)
     assert upper == pytest.approx(exact[1], abs=0.001)
+
+
+@pytest.mark.parametrize(("power", "bounded"), [(0.5, False), (0.05, True)])
+def test_a_variance_that_may_be_infinite_bounds_no_coefficient(power, bounded):
+    """Pareto's law has a variance only if this power is under a half."""
+    rng, ranks = np.random.default_rng(0), (np.arange(2000) + 0.5) / 2000
+    data = {"y": ranks**-power, "x": rng.random(2000), "g": np.arange(2000) % 2}
+    line = npqr.RIFReg.from_formula("y ~ x", data).fit(statistic="variance")
+    gap = npqr.Decomposition.from_formula("y ~ x", data, group="g", reference=0)
+    terms = gap.fit(statistic="variance").detailed
+    assert (np.isfinite(line.conf_int().loc["x"]) == bounded).all()
+    assert (np.isfinite(terms.conf_int().loc["structure[x]"]) == bounded).all()

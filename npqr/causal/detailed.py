@@ -14,8 +14,9 @@ from ..formulas.matrix import Linear
 from ..inference.estimand import Numbers
 from ..inference.influence import Influence
 from ..inference.leverage import row_scores
+from ..inference.terms import InfluenceTerm, explicit
 from ..linear.engine import LinearProblem
-from ..linear.recentred import recentred, row_weights
+from ..linear.recentred import Recentred, recentred, row_weights
 from .decomposition import Decomposed
 from .distribution import Observed
 
@@ -36,7 +37,7 @@ class _Group:
         own.add_to(influence, own.deviations(own.x))
         return own.shares @ own.x, influence
 
-    def regression(self, loss: Loss) -> tuple[Array, Array]:
+    def regression(self, loss: Loss) -> tuple[Array, Array, Recentred]:
         own, w = self.own, self.own.shares * len(self.own.y)
         function = recentred(loss, own.y, w)
         solution = LinearProblem(own.x, w, full_rank=False).solve(function.values, Mean(0.5))
@@ -44,7 +45,7 @@ class _Group:
         a = row_weights(term)
         influence = np.zeros((own.n, a.shape[1]))
         influence[own.rows] = a * row_scores(term.source)[:, None] + function.estimated(a)
-        return solution.params, influence
+        return solution.params, influence, function
 
 
 def detailed(fit: Decomposed) -> Numbers:
@@ -64,14 +65,17 @@ def detailed(fit: Decomposed) -> Numbers:
     names = {"composition": list(owned)[1:], "structure": list(owned)}
     means, found = other.own.means + reference.own.means, []
     for k, loss in enumerate(fit.losses):
-        (b1, of_b1), (b0, of_b0) = other.regression(loss), reference.regression(loss)
+        b1, of_b1, own = other.regression(loss)
+        b0, of_b0, theirs = reference.regression(loss)
+        function = own if own.unbounded else theirs
         by_column = {
             "composition": ((x1 - x0) * b0, (of_x1 - of_x0) * b0 + (x1 - x0) * of_b0),
             "structure": (x1 * (b1 - b0), of_x1 * (b1 - b0) + x1 * (of_b1 - of_b0)),
         }
         for part, (values, influence) in by_column.items():
             sums = np.array([owned[name] for name in names[part]], float).T
-            each = Influence.of_rows(values @ sums, influence @ sums, means)
+            term = InfluenceTerm(explicit(influence @ sums, means), np.eye(sums.shape[1]))
+            each = Influence.of(values @ sums, function.allowed_for(term))
             whole = fit.parts[part].coefficients.take(np.array([k]))
             found += [each, whole.linearised() - np.ones((1, sums.shape[1])) @ each]
     listed = [f"{part}[{name}]" for part in _SPLIT for name in [*names[part], "remainder"]]

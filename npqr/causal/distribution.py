@@ -18,7 +18,7 @@ from .._types import Array
 from ..core.kernels import GAUSSIAN
 from ..core.losses import rank_of_expectile
 from ..core.sample import effective_size, spread
-from ..core.statistics import distances, gini_of, tail_index
+from ..core.statistics import distances, gini_of, may_be_infinite
 from ..core.ties import open_ends_of
 from ..inference.influence import Influence
 from ..inference.order_limits import reach_of
@@ -218,8 +218,8 @@ class Distribution(ABC):
         """
         mean, _ = self.expectations(lambda y: y)
         value, influence = self.expectations(lambda y: (y - mean) ** 2)
-        bounded = tail_index((self.y - mean) ** 2) <= _constants.LONGEST_SQUARES
-        return self._inequality(value, influence, np.inf if bounded else 0.0)
+        upper_reach = 0.0 if may_be_infinite((self.y - mean) ** 2) else np.inf
+        return self._inequality(value, influence, upper_reach)
 
     def gini(self) -> Influence:
         """With ``D(y) = E |y - Y|`` and m the mean, ``G = E D(Y) / (2 m)``.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import _constants
 from .._types import Array
 from .losses import LOSSES, Found, Law, Loss, Mean
 
@@ -62,6 +63,11 @@ def tail_index(values: Array) -> float:
         return 0.0
     logs = np.log(top[1:] / top[0])
     return float(logs.mean() + 1 - np.mean(logs**2) / max(2 * logs.var(), 1e-12))
+
+
+def may_be_infinite(squares: Array) -> bool:
+    """Whether these squared deviations have so long a tail that their mean may not exist."""
+    return tail_index(squares) > _constants.LONGEST_SQUARES
 
 
 def require_gini(y: Array) -> None:

@@ -49,7 +49,7 @@ def _with_tails(variance: Variance, term: InfluenceTerm) -> Variance:
     Beyond normal errors', the variance of ``sum e**2`` is ``sum e**4 - 3 (sum e**2)**2 / n``.
     """
     sizes = np.sqrt(np.abs(variance.value))
-    errors = term.source.sd @ _over(term.loading.T, sizes)
+    errors = term.source.sd @ _over(term.loading.T, sizes) * term.source.scores[:, None]
     squares, rows = errors**2, np.count_nonzero(errors, axis=0)
     excess = np.einsum("ij,ij->j", squares, squares) - 3 * _over(squares.sum(axis=0) ** 2, rows)
     uncertainty = variance.uncertainty + np.maximum(excess, 0) / 4

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._types import Array
 from ..core.kernels import GAUSSIAN
 from ..core.losses import Expectile, Loss, Quantile
-from ..core.statistics import distances, gini_of
+from ..core.statistics import distances, gini_of, may_be_infinite
 from ..inference.terms import InfluenceTerm
 from .engine import LinearProblem
 
@@ -29,6 +30,15 @@ class Recentred(NamedTuple):
     values: Array
     estimated: Callable[[Array], Array]
     doubt: Array
+    tailed: bool = False  # whether a few large outcomes weigh much in it
+    unbounded: bool = False  # whether its mean may be infinite
+
+    def allowed_for(self, term: InfluenceTerm) -> InfluenceTerm:
+        """The errors of a fit to these values, with what their tail means for its limits."""
+        if not self.tailed:
+            return term
+        reach = np.zeros((2, 1)) if self.unbounded else None
+        return replace(term, source=replace(term.source, tailed=True, reach=reach))
 
 
 def silverman(y: Array) -> float:
@@ -79,7 +89,11 @@ def _expectile(loss: Loss, y: Array, shares: Array) -> Recentred:
 
 def _variance(y: Array, shares: Array) -> Recentred:
     centred = y - shares @ y
-    return Recentred(centred**2, lambda a: np.outer(shares * centred, -2 * centred @ a), 0 * y)
+
+    def estimated(a: Array) -> Array:
+        return np.outer(shares * centred, -2 * centred @ a)
+
+    return Recentred(centred**2, estimated, 0 * y, True, may_be_infinite(centred**2))
 
 
 def _gini(y: Array, shares: Array) -> Recentred:
@@ -94,7 +108,7 @@ def _gini(y: Array, shares: Array) -> Recentred:
         of_gini, of_mean = np.outer(values - gini, y @ a), np.outer(y - m, values @ a)
         return shares[:, None] * (of_distance - of_gini - of_mean) / m
 
-    return Recentred(values, estimated, 0 * y)
+    return Recentred(values, estimated, 0 * y, tailed=True)
 
 
 class _Sample(NamedTuple):

@@ -44,6 +44,11 @@ class RIFEstimand(LinearEstimand):
         return [LinearSolution(self.problem, Mean(0.5), own.values, *fit) for own, *fit in levels]
 
     @cached_property
+    def _terms(self) -> list[InfluenceTerm]:
+        levels = zip(self._recentred, self.solutions, strict=True)
+        return [own.allowed_for(solution.errors()) for own, solution in levels]
+
+    @cached_property
     def _estimated(self) -> list[InfluenceTerm]:
         found = []
         for own, term in zip(self._recentred, self._terms, strict=True):
