@@ -203,3 +203,12 @@ def test_order_units_tables_plots_and_files(tmp_path):
     again = npqr.load(tmp_path / "effect.npqr")
     assert again.summary().as_text() == found.summary().as_text()
     assert again.model.fit(0.25).params.item() == found.params.iloc[0]
+
+
+def test_an_expectile_of_a_skewed_outcome_has_a_longer_upper_limit():
+    ranks = (np.arange(300) + 0.5) / 300
+    data = {"y": np.r_[ranks / 100, -(np.log(ranks) ** 3)], "d": np.arange(600) >= 300}
+    effect = npqr.UnconditionalQTE.from_formula("y ~ 1", data, treatment="d")
+    results = effect.fit(0.8, loss="expectile")
+    below, above = np.abs(results.conf_int().to_numpy()[0] - results.params.iloc[0])
+    assert above > 1.15 * below

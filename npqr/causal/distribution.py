@@ -202,7 +202,7 @@ class Distribution(ABC):
         expectiles = mean + [self._from_mean(values - mean[0], masses, tilt) for tilt in tilts]
         influence = influence + tilts * self.expectations(lambda y: np.abs(y - expectiles))[1]
         slopes = 1 - tilts * (2 * self.below(expectiles) - 1)
-        source = explicit(influence, self.means, reach)
+        source = replace(explicit(influence, self.means, reach), tailed=True)
         return Influence.of(expectiles, InfluenceTerm(source, np.diag(1 / slopes)))
 
     def _inequality(self, value: Array, influence: Array, upper_reach: float = np.inf) -> Influence:
