@@ -15,7 +15,7 @@ from .simplex import scratch, solve_quantile
 from .squares import factor, solve_expectile
 from .windows import QUANTILE
 
-_LARGE = 500_000  # rows times columns
+_SLOW_QR, _LARGE = 50_000, 500_000  # rows times columns
 _LEAST_EIGENVALUE = 1e-6  # of a well conditioned design, with columns of one size
 _FAR = 1e4  # ranges of the response
 _WIDE = 6  # columns from which Newton's method starts a large fit sooner than the solver does
@@ -61,7 +61,7 @@ def quick_whitening(design: Array) -> Array | None:
 
     It is None unless the design is well conditioned.
     """
-    if design.size <= _LARGE:
+    if design.size <= _SLOW_QR:
         return None
     with np.errstate(all="ignore"):
         inner = design.T @ design

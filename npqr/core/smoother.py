@@ -120,7 +120,7 @@ class Smoother:
         strip -= np.searchsorted(x[0], points[:, 0] - reach)
         work = float(strip.sum()) * p
         # A task starts cold, which costs about as much as five warm fits.
-        count = int(min(work / _TASK_WORK + 1, len(points) / (24 if p < 8 else 4) + 1))
+        count = int(min(work / _TASK_WORK + 1, len(points) / (24 if p < 8 else 16) + 1))
         count += count % 2 * (count > 1)
         tasks = []
         for a, b in pairwise(len(points) * k // count for k in range(count + 1)):
